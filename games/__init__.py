@@ -1,0 +1,1 @@
+"""Dynamic games, their solver and its derivatives. Nothing here knows of cars."""
