@@ -1,0 +1,169 @@
+"""A driving scenario as a game. A car's state is `[lat, lon, v_lat, v_lon]` and its control `[a_lat, a_lon]`."""
+
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from ..games.game import Constraint, Game
+from .model import Model
+from .presets import ScenarioLike, load_scenario
+from .scenario import MOST_CARS, Scenario, ScenarioError
+
+OUTSIDER_ACCELERATION = 2.5  # m/s²: how freely an observer lets a car move that plays no game
+
+
+class CostTerms(NamedTuple):
+    """The weights of the stage cost, and each car's desired speed."""
+
+    lane: Any
+    velocity: Any
+    control: Any
+    following: Any  # None without that term, which keeps the costs quadratic
+    car_length: Any
+    desired_speed: Any
+
+
+def cost_terms(scenario: Scenario, cars: int) -> CostTerms:
+    if isinstance(scenario.desired_speed, tuple) and cars != scenario.cars:
+        raise ScenarioError(f"the scenario gives desired speeds for {scenario.cars} cars, not {cars}")
+    weights = scenario.weights
+    return CostTerms(
+        weights.lane,
+        np.array(weights.velocity),
+        np.array(weights.control),
+        weights.following or None,
+        scenario.car_size[1],
+        np.broadcast_to(scenario.desired_speed, cars),
+    )
+
+
+def stage_costs(terms: CostTerms, car: int, state: Array, controls: Array, wish: Array) -> dict[str, Array]:
+    """One car's stage cost, term by term. `wish` is its target offset, or that and its desired speed."""
+    target, speed = (wish, terms.desired_speed[car]) if wish.ndim == 0 else wish
+    lat, lon, v_lat, v_lon = state[car]
+    velocity = terms.velocity[0] * v_lat**2 + terms.velocity[1] * (v_lon - speed) ** 2
+    if terms.following is not None:
+        for other in (state[index] for index in range(len(state)) if index != car):
+            velocity += terms.following * jax.nn.sigmoid((other[1] - lon) / terms.car_length) * (v_lon - other[3]) ** 2
+    control = terms.control[0] * controls[car, 0] ** 2 + terms.control[1] * controls[car, 1] ** 2
+    return {"lane": terms.lane * (lat - target) ** 2, "velocity": velocity, "control": control}
+
+
+@dataclass(frozen=True)
+class _Cost:
+    """Equal for equal cars, so that every scenario with as many cars shares one compilation."""
+
+    car: int
+
+    def __call__(self, terms: CostTerms, state: Array, controls: Array, wish: Array) -> Array:
+        return sum(stage_costs(terms, self.car, state, controls, wish).values(), jnp.zeros(()))
+
+
+def double_integrator(dt: Array, state: Array, control: Array) -> Array:
+    return state + dt * jnp.concatenate([state[..., 2:], control], axis=-1)
+
+
+def clearance(buffer: Array, state: Array, controls: Any = None) -> Array:
+    """For each pair of cars: the squared distance, with the buffer's ellipse made a circle, less its radius squared."""
+    pairs = [(state[i] - state[j]) for i, j in zip(*np.triu_indices(len(state), 1), strict=True)]
+    squash = buffer[0] / buffer[1]
+    return jnp.stack([gap[0] ** 2 + (squash * gap[1]) ** 2 - buffer[0] ** 2 for gap in pairs])
+
+
+def positions(state: Array) -> Array:
+    return state[:, :2]
+
+
+def state_bounds(scenario: Scenario) -> np.ndarray:
+    """(lower or upper, 4)."""
+    limits = scenario.limits
+    return np.transpose([scenario.road.sides, scenario.road.ends, limits.lat_speed, limits.lon_speed])
+
+
+def control_bounds(scenario: Scenario) -> np.ndarray:
+    return np.transpose([scenario.limits.lat_acceleration, scenario.limits.lon_acceleration])
+
+
+_IN_THE_GAME = ("desired_speed", "dt", "horizon", "buffer", "penalty", "car_size", "road", "weights", "limits")
+_games: dict[Any, Game] = {}
+
+
+def driving_game(scenario: Scenario, cars: int, with_speeds: bool = False) -> Game:
+    """Scenarios that differ only in starts or beliefs share one game, and so the work of preparing it."""
+    key = (cars, with_speeds, *(getattr(scenario, name) for name in _IN_THE_GAME))
+    if key not in _games:
+        if len(_games) >= 64:
+            _games.clear()
+        terms = cost_terms(scenario, cars)
+        _games[key] = Game(
+            dynamics=[Partial(double_integrator, scenario.dt)] * cars,
+            costs=[Partial(_Cost(car), terms) for car in range(cars)],
+            horizon=scenario.horizon,
+            state_size=4,
+            control_size=2,
+            parameter_shape=(2,) if with_speeds else (),
+            state_bounds=tuple(state_bounds(scenario)),
+            control_bounds=tuple(control_bounds(scenario)),
+            constraints=[Constraint(Partial(clearance, np.array(scenario.buffer)))] if scenario.buffer[0] else [],
+            penalty=scenario.penalty,
+        )
+    return _games[key]
+
+
+def lane_change_game(scenario: ScenarioLike = None) -> Game:
+    """The scenario's game, by default the paper's. Its parameters are the cars' target offsets, shape (N,)."""
+    loaded = load_scenario(scenario)
+    return driving_game(loaded, loaded.cars)
+
+
+def _near_the_start(reach: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    start = state[:, [0, 3]] if reach.ndim else state[:, 0]
+    return start - reach, start + reach
+
+
+@lru_cache(maxsize=64)
+def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()) -> Model:
+    """What an observer knows of the scenario: nothing of its starts or beliefs."""
+    if not 2 <= cars <= MOST_CARS:
+        raise ScenarioError(f"inference takes 2 to {MOST_CARS} vehicles at a time, not {cars}")
+    known, (low, high) = scenario.inference, state_bounds(scenario)
+    with_speeds = known.speed_reach > 0
+    wishes: Any = slice(None) if with_speeds else 0
+    top_speed = max(-low[3], high[3])
+    control_noise = np.tile(known.acceleration_noise, (cars, 1))
+    control_noise[list(outsiders)] = OUTSIDER_ACCELERATION
+    return Model(
+        game=driving_game(scenario, cars, with_speeds),
+        parameter_bounds=(low[[0, 3]][wishes], high[[0, 3]][wishes]),
+        noise=scenario.noise,
+        state_prior=(
+            [(low[0] + high[0]) / 2, 0.0, 0.0, top_speed / 5],
+            [high[0] - low[0], 1e5, max(-low[2], high[2]) / 10, top_speed / 4],
+        ),
+        observe=positions,
+        dt=scenario.dt,
+        replan_every=scenario.replan_every,
+        selection=scenario.selection,
+        control_noise=control_noise,
+        parameter_drift=np.array([known.target_drift, known.speed_drift])[wishes],
+        common_knowledge=np.array([False, True])[wishes],
+        correlated_noise=known.correlated_noise,
+        correlation_time=known.correlation_time,
+        prior_range=partial(_near_the_start, np.array([known.target_reach, known.speed_reach])[wishes]),
+        outsiders=outsiders,
+        hypotheses=known.hypotheses,
+    )
+
+
+def beliefs_at(scenario: Scenario, steps: int) -> np.ndarray:
+    """(steps, N, N): the beliefs in force at each step."""
+    table = np.tile(np.array(scenario.beliefs), (steps, 1, 1))
+    for change in sorted(scenario.changes, key=lambda change: change.step):
+        table[change.step :, change.car, change.about] = change.target
+    return table

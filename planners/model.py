@@ -1,0 +1,131 @@
+"""A game, how its players replan, and what an observer sees of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from numpy.typing import ArrayLike
+
+from ..games.checks import GameError
+from ..games.equilibrium import Selection, mode_of
+from ..games.game import Bounds, Game
+from ..games.sensitivity import SKIP
+
+
+def _whole_state(state: Any) -> Any:
+    return state
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """Your own game as a scenario, for `simulate`, `infer`, `Observer` and `forecast`.
+
+    Every array broadcasts to the shape that it describes. Beliefs have shape (N, N, *game.parameter_shape).
+
+    Attributes:
+        game: The game that each player solves, with its own beliefs as the parameters.
+        parameter_bounds: (lower, upper) of the game's parameters. The observer's prior is flat between them.
+        noise: The standard deviation of the white noise on an observation.
+        state_prior: (mean, standard deviation) of the first state, as an observer knows it.
+        observe: `f(state) -> array`, in JAX; by default the whole state.
+        dt: Seconds in a step.
+        replan_every: Steps between a player's solves.
+        selection: As in `solve`.
+        control_noise: How far players stray from their planned controls, each step, in the observer's eyes.
+        parameter_drift: The standard deviation of a parameter's change in one second.
+        common_knowledge: True for those of a player's parameters that nobody is wrong about.
+        correlated_noise, correlation_time: Standard deviation and time constant of a smooth observation error.
+        prior_range: `f(first state) -> (lower, upper)`, to narrow the prior to where the players start.
+        outsiders: Players who do not play the game: anything may drive them.
+        hypotheses: How many cells the posterior observer cuts the beliefs' prior into.
+    """
+
+    game: Game
+    parameter_bounds: Bounds
+    noise: ArrayLike
+    state_prior: tuple[ArrayLike, ArrayLike] = (0.0, 10.0)
+    observe: Callable[[Any], Any] = _whole_state
+    dt: float = 1.0
+    replan_every: int = 1
+    selection: Selection = "nearest"
+    control_noise: ArrayLike = 0.01
+    parameter_drift: ArrayLike = 0.0
+    common_knowledge: ArrayLike = False
+    correlated_noise: ArrayLike = 0.0
+    correlation_time: ArrayLike = 1.0
+    prior_range: Callable[[np.ndarray], Bounds] | None = None
+    outsiders: tuple[int, ...] = ()
+    hypotheses: int = 16
+
+    def __post_init__(self) -> None:
+        game = self.game
+        if not isinstance(game, Game):
+            raise GameError(f"game must be a level2.Game, not {type(game).__name__}")
+        mode_of(self.selection)
+        if self.replan_every not in range(1, game.horizon):
+            raise GameError(f"replan_every must be from 1 to {game.horizon - 1}, not {self.replan_every!r}")
+        if not 0 < self.dt < np.inf or self.hypotheses not in range(1, 257):
+            raise GameError("dt must be positive, and hypotheses from 1 to 256")
+        if not set(self.outsiders) < set(range(game.players)):
+            raise GameError(f"outsiders must be some, not all, of players 0 to {game.players - 1}")
+        lower, upper = self.bounds
+        if not np.all(lower < upper):
+            raise GameError("parameter_bounds: every lower bound must be below its upper bound")
+        _spread("state_prior's mean", self.state_prior[0], game.state_shape, least=-np.inf)
+        _spread("state_prior's standard deviation", self.state_prior[1], game.state_shape, least=1e-12)
+        _spread("control_noise", self.control_noise, game.control_shape, least=1e-12)
+        _spread("parameter_drift", self.parameter_drift, self.parameter_shape)
+        _spread("common_knowledge", self.common_knowledge, self.parameter_shape)
+
+    @property
+    def parameter_shape(self) -> tuple[int, ...]:
+        return (self.game.players, *self.game.parameter_shape)
+
+    @property
+    def belief_shape(self) -> tuple[int, ...]:
+        return (self.game.players, *self.parameter_shape)
+
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = (_spread("parameter_bounds", b, self.parameter_shape, -np.inf) for b in self.parameter_bounds)
+        return lower, upper
+
+    @cached_property
+    def modes(self) -> np.ndarray:
+        """What the solver is asked for each player."""
+        playing = [player not in self.outsiders for player in range(self.game.players)]
+        return np.where(playing, mode_of(self.selection), SKIP).astype(np.int32)
+
+    @cached_property
+    def sensor(self) -> Partial:
+        return self.observe if isinstance(self.observe, Partial) else Partial(self.observe)
+
+    @cached_property
+    def observation_shape(self) -> tuple[int, ...]:
+        try:
+            shape = jax.eval_shape(lambda state: jnp.asarray(self.observe(state)), np.zeros(self.game.state_shape)).shape
+        except Exception as error:
+            raise GameError(f"observe fails on a state of shape {self.game.state_shape}: {error}") from error
+        _spread("noise", self.noise, shape)
+        _spread("correlated_noise", self.correlated_noise, shape)
+        _spread("correlation_time", self.correlation_time, shape, least=1e-12)
+        return shape
+
+    def per_observation(self, value: ArrayLike) -> np.ndarray:
+        return np.broadcast_to(np.asarray(value, float), self.observation_shape).ravel()
+
+
+def _spread(name: str, value: ArrayLike, shape: tuple[int, ...], least: float = 0.0) -> np.ndarray:
+    try:
+        array = np.broadcast_to(np.asarray(value, float), shape)
+    except (TypeError, ValueError):
+        raise GameError(f"{name} must be numbers that broadcast to shape {shape}") from None
+    if not np.all(np.isfinite(array) & (array >= least)):
+        sign = "" if least < 0 else " and positive" if least > 0 else " and not negative"
+        raise GameError(f"{name} must be finite{sign}")
+    return array

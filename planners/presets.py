@@ -1,0 +1,63 @@
+"""Ready-made scenarios."""
+
+import math
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+from .scenario import Road, Scenario, ScenarioError
+
+ScenarioLike = Scenario | str | PathLike[str] | None
+
+PRESETS = {
+    "aligned": Scenario(),
+    "deadlock": Scenario(beliefs=((1, 3), (3, 1))),
+    # Fixed beliefs that merge this late do so only by luck of the start, so both cars learn the truth at 2.5 s.
+    "late-merge": Scenario(beliefs=((1, 3), (3, 1)), changes=[{"step": 25, "car": car, "about": 1 - car, "target": 1} for car in (0, 1)]),
+}
+
+
+def load_scenario(source: ScenarioLike = None) -> Scenario:
+    """A scenario from a preset's name ("aligned", "deadlock", "late-merge") or a TOML file; None is the paper's."""
+    if source is None or isinstance(source, Scenario):
+        return source or PRESETS["aligned"]
+    if not isinstance(source, str | PathLike):
+        raise ScenarioError(f"a scenario must be a Scenario, a preset's name or a path, not {type(source).__name__}")
+    if source in PRESETS:
+        return PRESETS[str(source)]
+    if not Path(source).exists():
+        raise ScenarioError(f"{str(source)!r} is neither a scenario file nor a preset ({', '.join(PRESETS)})")
+    return Scenario.from_toml(source)
+
+
+def highway(lane_edges: Sequence[float]) -> Scenario:
+    """A scenario for real vehicles on a straight road with these lane edges, in metres.
+
+    Each driver's desired speed is inferred beside its target. The weights and the noise come from
+    `level2 calibrate` on lane changes recorded on US-101.
+    """
+    edges = Road(lane_edges=lane_edges).lane_edges
+    centres = [(left + right) / 2 for left, right in zip(edges, edges[1:], strict=False)]
+    narrowest = min(right - left for left, right in zip(edges, edges[1:], strict=False))
+    near, far = centres[0], centres[min(1, len(centres) - 1)]
+    return Scenario(
+        initial_state=((near, 0, 0, 15), (far, 12, 0, 15)),
+        beliefs=((near, near), (near, near)),
+        desired_speed=15,
+        noise=0.01,
+        buffer=(min(2.3, 0.7 * narrowest), 8.0),
+        penalty=5.0,
+        car_size=(1.8, 4.5),
+        road={"lane_edges": edges, "length": math.inf},
+        weights={"lane": 1.0, "velocity": (1.0, 0.5), "control": (1.0, 1.0), "following": 0.5},
+        limits={"lat_speed": (-6, 6), "lon_speed": (-2, 70), "lat_acceleration": (-4, 4), "lon_acceleration": (-8, 4)},
+        inference={
+            "acceleration_noise": (0.5, 1.0),
+            "correlated_noise": (0.2, 0.3),
+            "target_reach": 1.5 * narrowest,
+            "target_drift": 0.5,
+            "speed_reach": 6.0,
+            "speed_drift": 1.0,
+            "hypotheses": 4,
+        },
+    )
