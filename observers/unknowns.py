@@ -1,0 +1,82 @@
+"""What an observer does not know at the start: the first state, and the numbers that fill the beliefs."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from ..games.game import problem_of
+from ..games.problem import Problem
+from ..planners.model import Model
+from ..planners.play import roll_out
+
+_FIT_STEPS = 8
+
+
+class Tying(NamedTuple):
+    """`beliefs = unknowns[index]`. At level 1 a column of the beliefs is one unknown; at level 2 each entry is."""
+
+    index: np.ndarray
+    parameter: np.ndarray  # for each unknown: which of the game's parameters, flattened, it is a value of
+    holder: np.ndarray  # for each unknown: the player who holds it
+    is_belief: np.ndarray  # for each unknown: whether it is about another player
+
+
+def tying(model: Model, level: int) -> Tying:
+    holder, about = np.indices(model.belief_shape)[:2]
+    parameter = np.broadcast_to(np.arange(holder[0].size).reshape(model.parameter_shape), model.belief_shape)
+    holder = np.where((level == 1) | np.asarray(model.common_knowledge, bool), about, holder)
+    _, first, index = np.unique(holder * holder[0].size + parameter, return_index=True, return_inverse=True)
+    parts = (array.ravel()[first] for array in (parameter, holder, holder != about))
+    return Tying(index.reshape(model.belief_shape), *parts)
+
+
+def prior_range(model: Model, first_state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(lower, upper) of the game's parameters, flattened."""
+    lower, upper = model.bounds
+    if model.prior_range is not None:
+        least = 0.05 * (upper - lower)
+        near_lower, near_upper = model.prior_range(first_state)
+        lower, upper = np.clip(near_lower, lower, upper - least), np.clip(near_upper, lower + least, upper)
+    return lower.ravel(), upper.ravel()
+
+
+@jax.jit
+def _sights(problem: Problem, sensor: Partial, unknowns: Array) -> tuple[Array, Array]:
+    layout = problem.layout
+
+    def seen(unknowns: Array) -> Array:
+        state = unknowns[: layout.states].reshape(layout.state_shape)
+        later = roll_out(problem, state, unknowns[layout.states :].reshape(-1, layout.players, layout.control_size))
+        return jax.vmap(sensor)(jnp.concatenate([state[None], later])).ravel()
+
+    return seen(unknowns), jax.jacfwd(seen)(unknowns)
+
+
+def fit_first_state(model: Model, samples: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The state at the first sample and its standard deviation, from the dynamics alone: any controls will do.
+
+    `samples` is (steps, observation size), with NaN where missing.
+    """
+    game, steps = model.game, len(samples) - 1
+    span = np.broadcast_to(np.subtract(game.control_bounds[1], game.control_bounds[0]), game.control_shape)
+    mean, spread = (np.broadcast_to(np.asarray(a, float), game.state_shape).ravel() for a in model.state_prior)
+    centre = np.append(mean, np.zeros(steps * span.size))
+    scale = np.append(spread, np.tile(np.where(np.isfinite(span), span / 4, 1.0).ravel(), steps))
+    weight = (np.isfinite(samples) / noise).ravel()
+    target, unknowns = np.nan_to_num(samples).ravel(), centre
+    sights = partial(_sights, problem_of(game), model.sensor)
+    for _ in range(_FIT_STEPS):
+        with jax.enable_x64(True):
+            seen, slopes = (np.nan_to_num(np.asarray(a)) for a in sights(unknowns))
+        system = np.vstack([weight[:, None] * slopes, np.diag(1 / scale)])
+        inverse = np.linalg.pinv(system)
+        step = inverse @ np.append(weight * (target - seen), (centre - unknowns) / scale)
+        unknowns = unknowns + step
+        if np.linalg.norm(system @ step) < 1e-2:
+            break
+    return unknowns[: len(mean)].reshape(game.state_shape), np.linalg.norm(inverse[: len(mean)], axis=1)
