@@ -119,7 +119,7 @@ def _arrival_cost(prior: Gaussian, point: np.ndarray) -> float:
     return float(offset @ np.linalg.solve(prior.covariance, offset))
 
 
-def _variances(loop: ClosedLoop, rung: int) -> np.ndarray:
+def disturbance_variances(loop: ClosedLoop, rung: int) -> np.ndarray:
     variances = np.ones(loop.disturbances)
     variances[: loop.strays] = LOOSENING ** (2 * rung)
     return variances
@@ -127,7 +127,7 @@ def _variances(loop: ClosedLoop, rung: int) -> np.ndarray:
 
 def _filtered(loop: ClosedLoop, rung: int, start: int, interval: Interval, before: Gaussian, samples: Samples) -> Node:
     values, weights = samples.between(start, start + interval.steps)
-    size, sights, variances = loop.size, len(values), _variances(loop, rung)
+    size, sights, variances = loop.size, len(values), disturbance_variances(loop, rung)
     by_state, by_noise = interval.jacobian[:, :size], interval.jacobian[:, size:]
     disturbances = interval.point[size:]
     mean = interval.value + by_state @ (before.mean - interval.point[:size]) - by_noise @ disturbances
@@ -201,7 +201,7 @@ def catch_up(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, changed
 
 def smooth(loop: ClosedLoop, hypothesis: Hypothesis) -> list[np.ndarray]:
     """The most likely `[s, w]` of each interval, under the linearisation."""
-    variances, adjoint, points = _variances(loop, hypothesis.label.rung), np.zeros(loop.size), []
+    variances, adjoint, points = disturbance_variances(loop, hypothesis.label.rung), np.zeros(loop.size), []
     for node in reversed(hypothesis.nodes):
         pulled = np.concatenate([node.pull - node.gain @ adjoint, adjoint]) @ node.interval.jacobian
         adjoint = pulled[: loop.size]
@@ -251,7 +251,7 @@ def forget(loop: ClosedLoop, hypothesis: Hypothesis, count: int, keep_states: bo
     surprise = sum(node.surprise for node in gone)
     kept = replace(hypothesis, nodes=hypothesis.nodes[count:])
     # Failed promises about the data that leave must not be forgiven.
-    settled = hypothesis.doubt - kept.doubt
+    settled = hypothesis.doubt - (kept.doubt if kept.nodes else 0.0)
     totals = Totals(
         past.cost + surprise + sum(node.spread for node in gone) + settled,
         past.surprise + surprise + settled,

@@ -1,15 +1,24 @@
 """What a bank of hypotheses says, taken together."""
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import logsumexp, ndtri, softmax
 
-from .closed_loop import ClosedLoop
-from .hypothesis import Gaussian, Hypothesis
+from ..games.sensitivity import Status
+from ..planners.model import Model
+from .closed_loop import ClosedLoop, closed_loop
+from .estimate import Estimate, Explanation
+from .hypothesis import Gaussian, Hypothesis, disturbance_variances, smooth, states_at
+from .rollout import Launch
+from .samples import Samples
 
 import os
 _CAUTION=float(os.environ.get('CA',1.5))
+_UNRULY_RUNG = 3
 _POINTS = 50
 _NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
 
@@ -70,3 +79,66 @@ def mix(loop: ClosedLoop, hypotheses: list[Hypothesis]) -> Mixture:
     offsets = means - weights @ means
     covariance = np.tensordot(weights, covariances, 1) + offsets.T @ (weights[:, None] * offsets)
     return Mixture(weights, points.mean(axis=1), columns @ mass, covariance, np.array(intervals))
+
+
+def explains(hypothesis: Hypothesis) -> bool:
+    """Whether its errors are no larger than noise, and its drivers keep near their plans."""
+    ratio, seen = misfit(hypothesis)
+    return ratio < 1.2 + 4 * np.sqrt(2 / max(seen, 1)) and hypothesis.label.rung < _UNRULY_RUNG
+
+
+def conclusions(
+    model: Model,
+    level: int,
+    hypotheses: tuple[Hypothesis, ...],
+    ranges: tuple[np.ndarray, np.ndarray] | None,
+    samples: Samples,
+    origin: int,
+) -> Estimate:
+    """`origin` is the number of empty samples before the first."""
+    loop = closed_loop(model, level)
+    index, parameter = loop.tying.index, loop.tying.parameter
+    prior = np.stack(ranges or [bound.ravel() for bound in model.bounds], -1)[parameter]
+    middle, span = prior.mean(axis=1), prior[:, 1] - prior[:, 0]
+    estimate = partial(Estimate, level=level, method="posterior", samples=origin + samples.count, prior=prior[index])
+    entries = np.ix_(index.ravel(), index.ravel())
+    if not hypotheses:
+        return estimate(
+            estimate=middle[index],
+            interval=(middle[:, None] + span[:, None] * [-0.45, 0.45])[index],
+            identified=np.zeros(index.shape, bool),
+            covariance=np.diag(span**2 / 12)[entries],
+            log_bayes_factor=0.0 if level == 2 else None,
+            explained=True,
+        )
+    own = [h for h in hypotheses if h.label.level == level]
+    mixture, best, tip = mix(loop, own), own[0], own[0].nodes[-1]
+    widest = 0.3 * span if model.resolution is None else np.broadcast_to(model.resolution, model.parameter_shape).ravel()[parameter]
+    fittest = min(hypotheses, key=lambda h: h.cost)
+    explained = bool(explains(best) or explains(fittest))
+    state = states_at(loop, tip.interval, smooth(loop, replace(best, nodes=(tip,)))[0])[samples.count - 1 - tip.start]
+    return estimate(
+        estimate=mixture.mean[index],
+        interval=mixture.interval[index],
+        identified=((mixture.interval[:, 1] - mixture.interval[:, 0] < widest) & explained)[index],
+        covariance=mixture.covariance[entries],
+        hypotheses=tuple(Explanation(float(w), mean[index]) for w, mean in zip(mixture.weights, mixture.means, strict=True)),
+        log_bayes_factor=log_evidence_ratio(hypotheses) if level == 2 else None,
+        misfit=float(misfit(best)[0]),
+        explained=explained,
+        noise=float(samples.noise[-1].mean()),
+        changes=tuple((origin + step, player) for step, player, _ in best.label.jumps),
+        state=state.reshape(model.game.state_shape),
+        status=Status(best.status),
+    )
+
+
+def launch(loop: ClosedLoop, hypothesis: Hypothesis, weight: float, samples: Samples) -> Launch:
+    tip, variances = hypothesis.nodes[-1], disturbance_variances(loop, hypothesis.label.rung)
+    prior = block_diag(tip.before.covariance, np.diag(variances))
+    weights = samples.between(tip.start, hypothesis.end)[1]
+    slopes = weights[:, None] * tip.interval.jacobian[: len(weights)]
+    cross = slopes @ prior
+    covariance = prior - cross.T @ np.linalg.solve(cross @ slopes.T + np.eye(len(weights)), cross)
+    mean = smooth(loop, replace(hypothesis, nodes=(tip,)))[0]
+    return Launch(weight, loop, tip.interval.steps, samples.count - tip.start, mean, covariance, np.sqrt(variances))

@@ -16,6 +16,9 @@ from ..planners.model import Model
 from . import moves
 from .closed_loop import ClosedLoop, closed_loop
 from .hypothesis import Gaussian, Hypothesis, Label, catch_up, forget, refit, smooth
+from .estimate import Estimate
+from .mixture import conclusions, launch, weights_of
+from .rollout import Launch
 from .samples import Samples, estimate_noise
 from .unknowns import fit_first_state, prior_range
 
@@ -70,6 +73,22 @@ class Posterior:
             samples, changed = self._screened(bank, samples, changed)
             bank = self._kept(bank, (self._caught_up(h, samples, changed) for h in bank.hypotheses))._replace(samples=samples)
         return self._forgetful(self._pruned(self.refined(self._varied(bank), _BUDGET)))
+
+    def report(self, bank: Bank) -> Estimate:
+        return conclusions(self.model, self.level, bank.hypotheses, bank.ranges, bank.samples, bank.origin)
+
+    def launches(self, bank: Bank) -> list[Launch]:
+        own = [h for h in bank.hypotheses if h.label.level == self.level]
+        weights = weights_of(own) if own else []
+        return [launch(self.loop(h), h, weight, bank.samples) for h, weight in zip(own, weights, strict=True)]
+
+    def finish(self, bank: Bank) -> tuple[Bank, np.ndarray]:
+        """Refit the whole recording until nothing improves. Returns the best hypothesis's smoothed states too."""
+        bank = self._pruned(self.refined(bank, 20 * bank.samples.count))
+        best = bank.hypotheses[0]
+        states = np.concatenate(forget(self.loop(best), best, len(best.nodes), True).past.states)
+        unseen = np.full((bank.origin, states.shape[1]), np.nan)
+        return bank, np.vstack([unseen, states[: bank.samples.count]]).reshape(-1, *self.model.game.state_shape)
 
     def _ready(self, samples: Samples) -> bool:
         all_seen = np.all(np.isfinite(samples.values).sum(axis=0) >= 3)

@@ -76,6 +76,15 @@ def clearance(buffer: Array, state: Array, controls: Any = None) -> Array:
     return jnp.stack([gap[0] ** 2 + (squash * gap[1]) ** 2 - buffer[0] ** 2 for gap in pairs])
 
 
+def buffer_violation(buffer: Any, state: Any) -> Any:
+    """(..., N): how far each car is inside another's buffer, in lateral metres. For NumPy and JAX alike."""
+    gaps = state[..., :, None, :2] - state[..., None, :, :2]
+    squash = buffer[0] / (buffer[1] + (buffer[1] == 0))
+    squared = gaps[..., 0] ** 2 + (squash * gaps[..., 1]) ** 2
+    itself = np.broadcast_to(np.eye(state.shape[-2]), squared.shape)
+    return ((buffer[0] - (squared + itself) ** 0.5) * (1 - itself)).max(axis=-1)
+
+
 def positions(state: Array) -> Array:
     return state[:, :2]
 
@@ -156,6 +165,7 @@ def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()
         correlated_noise=known.correlated_noise,
         correlation_time=known.correlation_time,
         prior_range=partial(_near_the_start, np.array([known.target_reach, known.speed_reach])[wishes]),
+        resolution=np.array([0.6 * min(np.diff(scenario.road.lane_edges)), 2.0])[wishes],
         outsiders=outsiders,
         hypotheses=known.hypotheses,
     )

@@ -41,6 +41,7 @@ class Model:
         common_knowledge: True for those of a player's parameters that nobody is wrong about.
         correlated_noise, correlation_time: Standard deviation and time constant of a smooth observation error.
         prior_range: `f(first state) -> (lower, upper)`, to narrow the prior to where the players start.
+        resolution: The widest 90% interval that counts as identified; by default 0.3 of the bounds' range.
         outsiders: Players who do not play the game: anything may drive them.
         hypotheses: How many cells the posterior observer cuts the beliefs' prior into.
     """
@@ -59,6 +60,7 @@ class Model:
     correlated_noise: ArrayLike = 0.0
     correlation_time: ArrayLike = 1.0
     prior_range: Callable[[np.ndarray], Bounds] | None = None
+    resolution: ArrayLike | None = None
     outsiders: tuple[int, ...] = ()
     hypotheses: int = 16
 
@@ -80,6 +82,8 @@ class Model:
         _spread("state_prior's standard deviation", self.state_prior[1], game.state_shape, least=1e-12)
         _spread("control_noise", self.control_noise, game.control_shape, least=1e-12)
         _spread("parameter_drift", self.parameter_drift, self.parameter_shape)
+        if self.resolution is not None:
+            _spread("resolution", self.resolution, self.parameter_shape, least=1e-12)
         _spread("common_knowledge", self.common_knowledge, self.parameter_shape)
 
     @property

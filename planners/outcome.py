@@ -18,10 +18,15 @@ class Progress(NamedTuple):
     outcome: Any = UNDECIDED
 
 
+def lane_of(lat: Any, lane_edges: Any) -> Any:
+    """Counted from 0. The outer lanes extend beyond the road."""
+    return (lat[..., None] >= lane_edges[(None,) * lat.ndim][..., 1:-1]).sum(-1)
+
+
 def track_progress(last: Progress, step: Any, car: Any, target: Any, lane_edges: Any, dt: Any) -> Progress:
     """A car has merged while its centre is in the lane that holds its target. It is deadlocked once it has been
     outside that lane, and nearing it at under `STALL_SPEED`, for `STALL_SECONDS` on end."""
-    lane, wanted = ((lat[..., None] >= lane_edges[1:-1]).sum(-1) for lat in (car[..., 0], target))
+    lane, wanted = lane_of(car[..., 0], lane_edges), lane_of(target, lane_edges)
     merged = lane == wanted
     approach = car[..., 2] * (2 * (wanted > lane) - 1)
     stalled = (last.stalled_steps + 1) * (~merged & (approach < STALL_SPEED))

@@ -1,0 +1,83 @@
+"""What an observer concludes."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..games.sensitivity import Status
+
+CONVINCING = np.log(20.0)  # the log Bayes factor from which a misunderstanding is reported
+
+
+class Explanation(NamedTuple):
+    """One of the competing hypotheses."""
+
+    weight: float
+    estimate: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """Entry `[i][j]` is what player i thinks player j wants; the diagonal is what each really wants.
+
+    What the gradient method does not give is None.
+
+    Attributes:
+        estimate: (N, N) target offsets for cars; (N, N, *parameter_shape) for a `Model`.
+        interval: The 90% interval of each entry, in a last axis of two.
+        identified: Whether each interval is narrow, under a model that explains the data.
+        prior: The range that each entry was known to lie in beforehand, in a last axis of two.
+        covariance: Of `estimate.ravel()`.
+        hypotheses: The competing explanations, likeliest first.
+        log_bayes_factor: At level 2, the natural log of the evidence for level 2 against level 1.
+        misfit: Mean squared error over what the noise accounts for; near 1 for a model that fits.
+        explained: False if no model tried explains the data.
+        noise: The standard deviation of white noise that the latest sample was given.
+        changes: (step, player) of the latest changes of mind.
+        state: The game's state at the latest sample; None before the first fit.
+        status: The worst `Status` of the solves behind the best explanation.
+        samples: How many steps the observer has been given.
+        desired_speed, desired_speed_interval: (N,) and (N, 2), where the scenario has them inferred.
+    """
+
+    level: int
+    method: str
+    samples: int
+    estimate: np.ndarray
+    prior: np.ndarray
+    status: Status = Status.CONVERGED
+    state: np.ndarray | None = None
+    interval: Any = None
+    identified: Any = None
+    covariance: Any = None
+    hypotheses: tuple[Explanation, ...] = ()
+    log_bayes_factor: float | None = None
+    misfit: float | None = None
+    explained: bool | None = None
+    noise: float | None = None
+    changes: tuple[tuple[int, int], ...] = ()
+    desired_speed: Any = None
+    desired_speed_interval: Any = None
+
+    @property
+    def misunderstanding(self) -> bool | None:
+        """Whether level 2 explains the data, and is at least 20 times as likely as level 1."""
+        if self.log_bayes_factor is None:
+            return None
+        return bool(self.explained and self.log_bayes_factor >= CONVINCING)
+
+
+def with_speeds_apart(found: Estimate) -> dict[str, Any]:
+    """The fields that change when a car's parameters are (target, desired speed)."""
+    fields: dict[str, Any] = {
+        name: getattr(found, name)[:, :, 0]
+        for name in ("estimate", "prior", "interval", "identified")
+        if getattr(found, name) is not None
+    }
+    fields["desired_speed"] = found.estimate[:, :, 1].diagonal().copy()
+    if found.interval is not None:
+        fields["desired_speed_interval"] = found.interval[:, :, 1].diagonal().T.copy()
+        fields["covariance"] = found.covariance[::2, ::2]
+        fields["hypotheses"] = tuple(Explanation(h.weight, h.estimate[..., 0]) for h in found.hypotheses)
+    return fields

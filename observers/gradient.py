@@ -1,0 +1,128 @@
+"""The paper's Algorithm 1: fit open-loop plans to each sliding window by projected gradient descent."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from ..games.descent import projected_descent
+from ..games.game import problem_of
+from ..games.problem import Problem
+from ..games.sensitivity import SKIP, Status
+from ..planners.model import Model
+from ..planners.play import imagine, read_plans, roll_out
+from .closed_loop import closed_loop
+from .estimate import Estimate
+from .rollout import Launch
+from .unknowns import fit_first_state, prior_range, tying
+
+# Supplement C.
+ITERATIONS = 40
+LEARNING_RATE = 0.1
+THRESHOLD = 0.1
+
+
+class Window(NamedTuple):
+    """The observer's state."""
+
+    samples: np.ndarray
+    count: int = 0
+    unknowns: np.ndarray | None = None
+    ranges: tuple[np.ndarray, np.ndarray] | None = None
+    state: np.ndarray | None = None
+    loss: float = 0.0
+    status: int = 0
+
+
+def _open_loop(problem: Problem, modes: Array, state: Array, beliefs: Array, steps: int) -> tuple[Array, Array]:
+    """Each player follows its own plan to the end; only a window longer than the horizon needs a second one."""
+
+    def follow(state: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        plans = read_plans(problem.layout, imagine(problem, state, beliefs, modes), modes)
+        later = roll_out(problem, state, plans.own_controls * (modes != SKIP)[None, :, None])
+        return later[-1], (later, plans.status.max())
+
+    later, status = jax.lax.scan(follow, state, length=-(-steps // (problem.layout.horizon - 1)))[1]
+    return jnp.concatenate([state[None], later.reshape(-1, *state.shape)[:steps]]), status.max()
+
+
+@partial(jax.jit, static_argnums=0)
+def _fit(iterations: int, problem: Problem, sensor: Partial, modes: Array, given: dict[str, Any]) -> Any:
+    samples = given["samples"]
+
+    def loss(padded: Array) -> tuple[Array, Any]:
+        states, status = _open_loop(problem, modes, given["state"], padded[given["index"]], len(samples) - 1)
+        errors = jax.vmap(sensor)(states).reshape(samples.shape) - jnp.nan_to_num(samples)
+        return jnp.sum(jnp.where(jnp.isnan(samples), 0.0, errors) ** 2), (states[-1], status)
+
+    def project(padded: Array) -> Array:
+        return jnp.clip(padded, given["lower"], given["upper"])
+
+    return projected_descent(loss, project, given["start"], iterations, THRESHOLD, step=LEARNING_RATE)
+
+
+@dataclass(frozen=True)
+class Gradient:
+    model: Model
+    level: int
+    window: int
+    noise: float | None
+
+    def init(self) -> Window:
+        return Window(np.zeros((0, int(np.prod(self.model.observation_shape)))))
+
+    def _noise(self) -> np.ndarray:
+        return np.maximum(self.model.per_observation(self.noise or self.model.noise), 1e-3)
+
+    def update(self, last: Window, sample: np.ndarray) -> Window:
+        model, ties = self.model, tying(self.model, self.level)
+        last = last._replace(samples=np.vstack([last.samples, sample])[-self.window :], count=last.count + 1)
+        seen = np.isfinite(last.samples)
+        # With under two samples of a coordinate, its velocity at the window's start would be a guess.
+        if len(seen) < self.window or np.any(seen.sum(axis=0) < 2):
+            return last
+        state, _ = fit_first_state(model, last.samples, self._noise() + model.per_observation(model.correlated_noise))
+        ranges = last.ranges or prior_range(model, state)
+        start = np.mean(ranges, axis=0)[ties.parameter] if last.unknowns is None else last.unknowns
+        lower, upper = (bound.ravel()[ties.parameter] for bound in model.bounds)
+        # Padded to one length, both levels share a compilation.
+        padded = {
+            name: np.resize(values, ties.index.size)
+            for name, values in {"start": start, "lower": lower, "upper": upper}.items()
+        }
+        given = {"samples": last.samples, "state": state, "index": ties.index, **padded}
+        with jax.enable_x64(True):
+            found = jax.device_get(_fit(ITERATIONS, problem_of(model.game), model.sensor, model.modes, given))
+        if not np.isfinite(found.loss):
+            return last._replace(status=Status.FAILED)
+        end, status = found.extra
+        unknowns = found.point[: len(start)]
+        return last._replace(unknowns=unknowns, ranges=ranges, state=end, loss=float(found.loss), status=int(status))
+
+    def report(self, last: Window) -> Estimate:
+        ties = tying(self.model, self.level)
+        prior = np.stack(last.ranges or [bound.ravel() for bound in self.model.bounds], -1)[ties.parameter]
+        expected = np.sum(np.isfinite(last.samples) * self._noise() ** 2)
+        return Estimate(
+            level=self.level,
+            method="gradient",
+            samples=last.count,
+            estimate=(prior.mean(axis=1) if last.unknowns is None else last.unknowns)[ties.index],
+            prior=prior[ties.index],
+            state=last.state,
+            status=Status(last.status),
+            misfit=last.loss / expected if last.unknowns is not None and expected else None,
+        )
+
+    def launches(self, last: Window) -> list[Launch]:
+        if last.state is None or last.unknowns is None:
+            return []
+        loop = closed_loop(self.model, self.level)
+        point = np.zeros(loop.size + loop.disturbances)
+        point[loop.state], point[loop.unknowns] = last.state.ravel(), last.unknowns
+        return [Launch(1.0, loop, loop.steps, 1, point, np.zeros((len(point),) * 2), np.zeros(loop.disturbances))]

@@ -1,0 +1,114 @@
+"""Roll inferred players forward."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..games.sensitivity import Status
+from ..planners.driving import buffer_violation
+from ..planners.outcome import DEADLOCKED, MERGED, STALL_SECONDS, Progress, lane_of, track_progress
+from ..planners.scenario import Scenario
+from .closed_loop import ClosedLoop
+
+_NEGLIGIBLE = 0.02
+_GRAZE = 0.01  # m: a car that rides along the buffer does not violate it
+
+
+class Launch(NamedTuple):
+    """One explanation's latest replanning interval, as a Gaussian over `[s, w]`."""
+
+    weight: float
+    loop: ClosedLoop
+    steps: int  # in that interval
+    seen: int  # how many of them are past
+    mean: np.ndarray
+    covariance: np.ndarray
+    later_spread: np.ndarray  # of the disturbances of later intervals
+
+
+class Future(NamedTuple):
+    observations: np.ndarray
+    states: np.ndarray
+    beliefs: np.ndarray
+    status: int
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The steps after the last sample.
+
+    Attributes:
+        positions: (steps, N, 2): the expected positions; for a `Model`, the expected observations.
+        interval: The 90% band of each, in a last axis of two, without the white noise.
+        draws: (draws, steps, N, 2): the sampled futures behind the band and the chances.
+        status: The worst `Status` of the solves behind `positions`.
+        merge: The chance that some car ends in its target's lane, having started the track in another.
+        deadlock: The chance that some car ends stalled outside its target's lane.
+        buffer_violation: The chance that two cars come over 1 cm inside the buffer.
+    """
+
+    positions: np.ndarray
+    interval: np.ndarray
+    draws: np.ndarray
+    status: Status
+    merge: float | None = None
+    deadlock: float | None = None
+    buffer_violation: float | None = None
+
+
+def _future(launch: Launch, point: np.ndarray, steps: int, random: np.random.Generator | None) -> Future:
+    loop, model = launch.loop, launch.loop.model
+    played = [loop.interval(point[: loop.size], point[loop.size :], launch.steps)]
+    while sum(interval.steps for interval in played) < launch.seen + steps:
+        disturbances = launch.later_spread * (random.normal(size=loop.disturbances) if random else 0.0)
+        played.append(loop.interval(loop.end(played[-1]), disturbances, loop.steps))
+    ahead = slice(launch.seen, launch.seen + steps)
+    seen = np.concatenate([interval.value[: -loop.size] for interval in played])
+    return Future(
+        seen.reshape(-1, *model.observation_shape)[ahead],
+        np.concatenate([interval.states for interval in played]).reshape(-1, *model.game.state_shape)[ahead],
+        loop.end(played[-1])[loop.unknowns][loop.tying.index],
+        max(interval.status for interval in played),
+    )
+
+
+def _chances(scenario: Scenario, futures: list[Future], first_lat: np.ndarray) -> dict[str, float]:
+    states, edges = np.stack([future.states for future in futures], axis=1), np.array(scenario.road.lane_edges)
+    cars = states.shape[2]
+    targets = np.array([future.beliefs.reshape(cars, cars, -1)[..., 0].diagonal() for future in futures])
+    # A car that is stalled from now to the end counts as deadlocked, however short the forecast.
+    progress = Progress(stalled_steps=STALL_SECONDS / scenario.dt)
+    for step, state in enumerate(states):
+        progress = track_progress(progress, step, state, targets, edges, scenario.dt)
+    merged = (progress.outcome == MERGED) & (lane_of(targets, edges) != lane_of(first_lat, edges))
+    inside = buffer_violation(np.array(scenario.buffer), states) > _GRAZE
+    return {
+        "merge": float(merged.any(axis=1).mean()),
+        "deadlock": float((progress.outcome == DEADLOCKED).any(axis=1).mean()),
+        "buffer_violation": float(inside.any(axis=(0, 2)).mean()),
+    }
+
+
+def roll_forward(
+    launches: list[Launch], steps: int, draws: int, scenario: Scenario | None, first_sample: np.ndarray
+) -> Forecast:
+    """The expectation averages each explanation's central future, so it does not hang on the draws."""
+    weights = np.array([launch.weight for launch in launches])
+    likely = np.flatnonzero(weights >= _NEGLIGIBLE * weights.max())
+    central = [_future(launches[index], launches[index].mean, steps, None) for index in likely]
+    expected = np.average([future.observations for future in central], axis=0, weights=weights[likely])
+    random, futures = np.random.default_rng(0), []
+    for index in np.searchsorted(np.cumsum(weights), (np.arange(draws) + 0.5) / max(draws, 1) * weights.sum()):
+        launch = launches[index]
+        point = random.multivariate_normal(launch.mean, launch.covariance, method="eigh", check_valid="ignore")
+        futures.append(_future(launch, point, steps, random))
+    sampled = np.array([future.observations for future in futures or central])
+    lower, upper = np.quantile(sampled, [0.05, 0.95], axis=0, method="weibull")
+    return Forecast(
+        expected,
+        np.stack([np.minimum(lower, expected), np.maximum(upper, expected)], axis=-1),
+        sampled,
+        Status(max(future.status for future in central)),
+        **(_chances(scenario, futures or central, first_sample[:, 0]) if scenario else {}),
+    )

@@ -1,0 +1,119 @@
+"""An estimate in plain words, claiming no more than its intervals allow."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..games.sensitivity import Status
+from ..planners.model import Model
+from ..planners.outcome import lane_of
+from ..planners.scenario import Scenario
+from .estimate import CONVINCING, Estimate
+
+_OPEN_END = 0.15  # an interval that ends this near the prior's end, as a share of its range, is open there
+_NINETY = 1.645
+
+
+def _amount(found: Estimate, entry: tuple[int, ...], unit: str) -> str | None:
+    """None where the data say next to nothing."""
+    value = f"{found.estimate[entry]:.2f}{unit}"
+    if found.interval is None:
+        return value
+    (low, high), (least, most) = found.interval[entry], found.prior[entry]
+    open_below, open_above = np.array([low - least, most - high]) < _OPEN_END * (most - least)
+    if found.identified[entry]:
+        return f"{value} (90%: {low:.2f} to {high:.2f})"
+    if open_below and open_above:
+        return None
+    if open_below or open_above:
+        return f"{f'at most {high:.2f}' if open_below else f'at least {low:.2f}'}{unit} (the data bound this on one side only)"
+    return f"between {low:.2f} and {high:.2f}{unit} (not pinned down)"
+
+
+def _target(found: Estimate, entry: tuple[int, int], scenario: Scenario) -> str | None:
+    amount = _amount(found, entry, " m")
+    span = found.estimate[entry][None] if found.interval is None else found.interval[entry]
+    lanes = set(lane_of(span, np.array(scenario.road.lane_edges)))
+    return amount and f"lat {amount}" + (f", in lane {lanes.pop() + 1}" if len(lanes) == 1 else "")
+
+
+def _sum(found: Estimate, car: int, other: int) -> str | None:
+    """The sum of a car's target and its belief, if that is far better known than either."""
+    if found.covariance is None or found.identified[car, car] or found.identified[car, other]:
+        return None
+    pair = car * len(found.estimate) + np.array([car, other])
+    block = found.covariance[np.ix_(pair, pair)]
+    if block.sum() > 0.2 * block.diagonal().min():
+        return None
+    return f"{found.estimate.ravel()[pair].sum():.2f} ± {_NINETY * np.sqrt(max(block.sum(), 0)):.2f} m"
+
+
+def _drivers(found: Estimate, names: Sequence[str], scenario: Scenario) -> Iterator[str]:
+    for car, name in enumerate(names):
+        wish = _target(found, (car, car), scenario)
+        speed = "" if found.desired_speed is None else f" Its desired speed is about {found.desired_speed[car]:.1f} m/s."
+        yield (f"Vehicle {name} wants {wish}." if wish else f"The data do not show what vehicle {name} wants.") + speed
+        for other in (other for other in range(len(names)) if other != car and found.level == 2):
+            if belief := _target(found, (car, other), scenario):
+                yield f"  It thinks vehicle {names[other]} wants {belief}."
+            else:
+                yield f"  The data do not show what it thinks vehicle {names[other]} wants."
+            if total := _sum(found, car, other):
+                yield f"  Only the sum of its target and that belief is well known: {total}."
+
+
+def _players(found: Estimate) -> Iterator[str]:
+    for entry in np.ndindex(found.estimate.shape):
+        player, about, *part = entry
+        what = f"parameter {list(part)}" if part else "parameter"
+        amount = _amount(found, entry, "") or "not shown by the data"
+        if player == about:
+            yield f"Player {player}'s {what} is {amount}."
+        elif found.level == 2:
+            yield f"Player {player}'s belief about player {about}'s {what} is {amount}."
+
+
+def widest_gap(found: Estimate) -> tuple[int, int]:
+    """(holder, about) of the belief that lies most plainly off what its subject wants."""
+    cars = len(found.estimate)
+    low, high = (end.reshape(cars, cars, -1) for end in np.moveaxis(found.interval, -1, 0))
+    gaps = np.maximum(low - high.diagonal().T, low.diagonal().T - high).max(axis=-1)
+    holder, about = np.unravel_index(np.argmax(np.where(np.eye(cars), -np.inf, gaps)), gaps.shape)
+    return int(holder), int(about)
+
+
+def verdict(found: Estimate, names: Sequence[str], noun: str = "vehicle") -> str:
+    """One sentence on whether there was a misunderstanding."""
+    if found.explained is False:
+        models = "Neither level 1 nor level 2 explains" if found.level == 2 else "Level 1 does not explain"
+        return f"{models} these tracks, so do not trust the estimates; check the scenario and the noise."
+    if found.level == 1:
+        return f"Level 1 assumes that every {noun} knows what the others want."
+    if found.log_bayes_factor is None:
+        return "The gradient method gives no intervals, and its beliefs are unreliable; prefer the posterior."
+    odds = abs(found.log_bayes_factor)
+    times = "over a million times" if odds > np.log(1e6) else f"{float(f'{np.exp(odds):.2g}'):,g} times"
+    if found.misunderstanding:
+        holder, about = widest_gap(found)
+        return (
+            f"The data point to a misunderstanding, most plainly {noun} {names[holder]}'s of {noun} {names[about]}: "
+            f"level 2 is {times} as likely as level 1."
+        )
+    if found.log_bayes_factor <= -CONVINCING / 3:
+        return f"No sign of a misunderstanding: level 1 is {times} as likely as level 2."
+    return "The data cannot tell whether there was a misunderstanding: both levels explain them about as well."
+
+
+def describe(found: Estimate, names: Sequence[str], scenario: Scenario | None, model: Model, start: float) -> str:
+    noun = "vehicle" if scenario else "player"
+    lines = list(_drivers(found, names, scenario) if scenario else _players(found))
+    for step, player in found.changes:
+        lines.append(f"{noun.title()} {names[player]} seems to have changed its mind near {start + step * model.dt:.1f} s.")
+    lines.append(verdict(found, names, noun))
+    if found.status != Status.CONVERGED:
+        lines.append(
+            "Some games behind this fit could not meet their constraints, and were relaxed."
+            if found.status == Status.RELAXED
+            else "Some games behind this fit could not be solved, so treat it with care."
+        )
+    return "\n".join(lines)
