@@ -1,26 +1,76 @@
 """level2: infer what each driver wants, and what it thinks the others want.
 
-Importing this package registers its Gymnasium environments. Everything else loads at first use.
+Importing this package registers its Gymnasium environments. Everything else loads at first use. The names in
+`__all__` are the public interface; the modules below it are not.
 """
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import gymnasium
+
+if TYPE_CHECKING:
+    from .envs.parallel import parallel_env as parallel_env
+    from .envs.pure import jax_env as jax_env
+    from .games.checks import GameError as GameError
+    from .games.equilibrium import Equilibrium as Equilibrium
+    from .games.equilibrium import solve as solve
+    from .games.game import Constraint as Constraint
+    from .games.game import Game as Game
+    from .games.lq import LQGame as LQGame
+    from .games.nash import check_nash as check_nash
+    from .games.sensitivity import Status as Status
+    from .observers.estimate import Estimate as Estimate
+    from .observers.inference import Inference as Inference
+    from .observers.inference import forecast as forecast
+    from .observers.inference import infer as infer
+    from .observers.lq import infer_lq as infer_lq
+    from .observers.observer import InferenceError as InferenceError
+    from .observers.observer import Observer as Observer
+    from .observers.rollout import Forecast as Forecast
+    from .observers.wrapper import OnlineObserver as OnlineObserver
+    from .planners.driving import lane_change_game as lane_change_game
+    from .planners.model import Model as Model
+    from .planners.presets import highway as highway
+    from .planners.presets import load_scenario as load_scenario
+    from .planners.scenario import Scenario as Scenario
+    from .planners.scenario import ScenarioError as ScenarioError
+    from .planners.simulation import Episode as Episode
+    from .planners.simulation import simulate as simulate
+    from .tracks.reading import read_tracks as read_tracks
+    from .tracks.tracks import TrackError as TrackError
+    from .tracks.tracks import Tracks as Tracks
+    from .tracks.writing import write_tracks as write_tracks
+
 _MODULES = {
+    "envs.parallel": ("parallel_env",),
+    "envs.pure": ("jax_env",),
     "games.checks": ("GameError",),
     "games.equilibrium": ("Equilibrium", "solve"),
     "games.game": ("Constraint", "Game"),
+    "games.lq": ("LQGame",),
     "games.nash": ("check_nash",),
     "games.sensitivity": ("Status",),
+    "observers.estimate": ("Estimate",),
+    "observers.inference": ("Inference", "forecast", "infer"),
+    "observers.lq": ("infer_lq",),
+    "observers.observer": ("InferenceError", "Observer"),
+    "observers.rollout": ("Forecast",),
+    "observers.wrapper": ("OnlineObserver",),
     "planners.driving": ("lane_change_game",),
     "planners.model": ("Model",),
     "planners.presets": ("highway", "load_scenario"),
     "planners.scenario": ("Scenario", "ScenarioError"),
     "planners.simulation": ("Episode", "simulate"),
+    "tracks.reading": ("read_tracks",),
+    "tracks.tracks": ("TrackError", "Tracks"),
+    "tracks.writing": ("write_tracks",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)
+
+gymnasium.register("LaneChangeL2-v0", f"{__name__}.envs.gym_envs:LaneChangeEnv")
+gymnasium.register("LaneChangeL2Drive-v0", f"{__name__}.envs.gym_envs:LaneChangeDriveEnv")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,77 @@
+"""A window on screen, with keys to pause, step and quit."""
+
+import time
+
+import numpy as np
+
+from .canvas import SIZE, pygame
+
+HELP = "space: pause     n: one step     q: quit"
+_ARROWS = {pygame.K_UP: (-1, 0), pygame.K_DOWN: (1, 0), pygame.K_LEFT: (0, -1), pygame.K_RIGHT: (0, 1)}
+_open: dict[int, "Window"] = {}
+
+
+class Window:
+    """Each environment has its own, so closing one leaves the others alone."""
+
+    def __init__(self) -> None:
+        pygame.display.init()
+        self._window = pygame.Window("level2", SIZE, resizable=True)
+        self._window.get_surface()
+        _open[self._window.id] = self
+        self._events: list[pygame.event.Event] = []
+        self._held: set[int] = set()
+        self._tapped: set[int] = set()
+        self._due = 0.0
+        self.paused = False
+
+    def arrows(self) -> np.ndarray:
+        """(lat, lon) of the arrow keys that are down, or were tapped since the last call."""
+        keys, self._tapped = self._held | self._tapped, set()
+        return sum((np.array(_ARROWS[key], float) for key in keys), np.zeros(2))
+
+    def show(self, frame: pygame.Surface, seconds: float) -> bool:
+        """Show a frame once the last has had its time, and wait while paused. False if the user quit."""
+        time.sleep(max(self._due - time.monotonic(), 0.0))
+        self._due = time.monotonic() + seconds
+        while True:
+            self._paint(frame)
+            stepped = False
+            for event in self._own_events():
+                key = event.key if event.type == pygame.KEYDOWN else None
+                if event.type in (pygame.QUIT, pygame.WINDOWCLOSE) or key in (pygame.K_q, pygame.K_ESCAPE):
+                    return False
+                if key == pygame.K_SPACE:
+                    self.paused = not self.paused
+                elif key in (pygame.K_n, pygame.K_PERIOD):
+                    stepped, self.paused = self.paused, True
+                elif key in _ARROWS:
+                    self._held.add(key)
+                    self._tapped.add(key)
+                elif event.type == pygame.KEYUP:
+                    self._held.discard(event.key)
+            if stepped or not self.paused:
+                return True
+            time.sleep(0.03)
+
+    def _own_events(self) -> list[pygame.event.Event]:
+        """All windows share one queue."""
+        for event in pygame.event.get():
+            _open.get(getattr(getattr(event, "window", None), "id", -1), self)._events.append(event)
+        events, self._events = self._events, []
+        return events
+
+    def _paint(self, frame: pygame.Surface) -> None:
+        screen = self._window.get_surface()
+        place = frame.get_rect().fit(screen.get_rect())
+        screen.fill(frame.get_at((0, 0)))
+        screen.blit(frame if place.size == frame.get_size() else pygame.transform.smoothscale(frame, place.size), place)
+        title = f"level2{' (paused)' if self.paused else ''}     {HELP}"
+        if self._window.title != title:
+            self._window.title = title
+        self._window.flip()
+
+    def close(self) -> None:
+        del _open[self._window.id]
+        if pygame.display.get_init():
+            self._window.destroy()
