@@ -1,0 +1,1 @@
+"""Recorded positions: the `Tracks` type, its files, and the interactions in it."""

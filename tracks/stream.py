@@ -1,0 +1,108 @@
+"""Tracks that arrive row by row."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .layouts import Wanted
+from .reading import assemble, is_table
+from .table import Row, TextTable
+from .text import lines_of, unpacked
+from .tracks import MOST_ROWS, MOST_STEPS, TrackError, Tracks, clean_id
+
+_ROLL_CALL = 5  # steps in which every vehicle must appear
+_RECENT_SECONDS = 1.0
+
+
+class Sample(NamedTuple):
+    vehicles: tuple[str, ...]
+    time: float
+    positions: np.ndarray
+
+
+class Stream:
+    """Yields a step once every vehicle has reported it, or a later row has come.
+
+    Rows that are out of order from the start, as in a file sorted by vehicle, are read to the end first.
+    """
+
+    def __init__(self, file: Any, mapping: Wanted, dt: float, vehicles: list[str] | None = None) -> None:
+        file = unpacked(file)
+        if not is_table(file):
+            raise TrackError("XML and Parquet cannot be streamed; give the file's path")
+        self._table, self._dt = TextTable(lines_of(file), mapping), dt
+        if self._table.layout.format != "plain" or "x" in self._table.layout.places:
+            raise TrackError("only time, vehicle, lat and lon can be streamed; give the file's path")
+        self._wanted = vehicles and {clean_id(vehicle) for vehicle in vehicles}
+
+    def _rows(self) -> Iterator[Row]:
+        place = list(self._table.layout.places).index("vehicle")
+        return (row for row in self._table.rows() if not self._wanted or clean_id(row[1][place]) in self._wanted)
+
+    def _tracks(self, rows: list[Row]) -> Tracks:
+        if not rows:
+            raise TrackError("there are no samples" + " of those vehicles" * bool(self._wanted))
+        tracks = assemble(self._table.layout, self._table.columns(rows), Path())
+        return tracks.select(self._wanted) if self._wanted else tracks
+
+    def _opening(self, rows: Iterator[Row]) -> tuple[list[Row], bool]:
+        """The first rows, and whether more may follow in order."""
+        opening: list[Row] = []
+        for row in rows:
+            opening.append(row)
+            if len(opening) > MOST_ROWS:
+                raise TrackError(f"more than {MOST_ROWS:,} rows came out of order or for one vehicle only")
+            if _ROLL_CALL < len(opening) <= 64 or (len(opening) > 64 and len(opening).bit_count() == 1):
+                columns = self._table.columns(opening)
+                time, (codes, names) = columns["time"], columns["vehicle"]
+                present = {clean_id(names[code]) for code in set(codes)}
+                in_order = np.all(np.diff(time) > -self._dt / 2)
+                called = in_order and len(time) and np.ptp(time) > (_ROLL_CALL - 0.5) * self._dt
+                if called and len(present) >= max(len(self._wanted or ()), 2):
+                    return opening, True
+        return opening, False
+
+    def __iter__(self) -> Iterator[Sample]:
+        rows = self._rows()
+        opening, live = self._opening(rows)
+        tracks = self._tracks(opening)
+        vehicles, origin, dt = tracks.vehicles, float(tracks.times[0]), self._dt
+        if not live:
+            yield from (Sample(vehicles, *step) for step in zip(*tracks.on_grid(dt), strict=True))
+            return
+        recent = [(time, vehicles[car], lat, lon) for time, car, lat, lon in tracks.rows.tolist()]
+        done = 0
+
+        def steps_until(end: int) -> Iterator[Sample]:
+            nonlocal done
+            if end > done:
+                seen = Tracks(*zip(*recent, strict=True))
+                grid = np.full((end - done, len(vehicles), 2), np.nan)
+                known = seen.on_grid(dt, origin + done * dt)[1][: len(grid)]
+                grid[: len(known), [vehicles.index(name) for name in seen.vehicles]] = known
+                yield from (Sample(vehicles, origin + (done + step) * dt, sample) for step, sample in enumerate(grid))
+                done = end
+                recent[:] = [row for row in recent if row[0] >= origin + done * dt - max(_RECENT_SECONDS, 2 * dt)]
+
+        def complete() -> int:
+            """How many steps can gain no nearer sample."""
+            newest = {name: (time - origin) / dt for time, name, *_ in sorted(recent, key=lambda row: row[0])}
+            everyone = int(np.floor(min(newest.values()) + 1e-3)) + 1 if len(newest) == len(vehicles) else 0
+            return max(everyone, int(np.floor(max(newest.values()) + 0.5)))
+
+        yield from steps_until(complete())
+        for row in rows:
+            columns = self._table.columns([row])
+            for time, code, lat, lon in zip(columns["time"], columns["vehicle"].codes, columns["lat"], columns["lon"], strict=True):
+                name, step = clean_id(columns["vehicle"].names[code]), (time - origin) / dt
+                if name not in vehicles:
+                    raise TrackError(f"line {row[0]}: vehicle {name} was not there at the start; list the vehicles with --vehicles")
+                if step < done - 1.5:
+                    raise TrackError(f"line {row[0]}: time goes back to {time:.10g} s; a stream must be in order, but a file need not")
+                if step > done + MOST_STEPS:
+                    raise TrackError(f"line {row[0]}: time jumps to {time:.10g} s, over {MOST_STEPS * dt:g} s ahead")
+                recent.append((time, name, lat, lon))
+                yield from steps_until(complete())
+        yield from steps_until(int(np.floor((max(row[0] for row in recent) - origin) / dt + 0.5)) + 1)
