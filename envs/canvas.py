@@ -56,14 +56,18 @@ def _font_file(bold: bool) -> str | None:
     return str(path) if path and path.exists() else None
 
 
+def font(size: int, bold: bool = False) -> pygame.font.Font:
+    """Never keep one: it dies with pygame.quit(), which any other code may call."""
+    pygame.font.init()
+    return pygame.font.Font(_font_file(bold), size)
+
+
 class Canvas:
     """Coordinates are pixels of the finished frame."""
 
     def __init__(self) -> None:
-        pygame.font.init()
         self._surface = pygame.Surface([_OVERSAMPLE * side for side in SIZE], depth=32)
         self._surface.fill(BACKGROUND)
-        # Fonts die with pygame.quit(), which any other code may call, so none outlives a frame.
         self._fonts: dict[tuple[int, bool], pygame.font.Font] = {}
 
     @staticmethod
@@ -98,7 +102,7 @@ class Canvas:
     def text(self, words: str, point: Any, size: int = 14, colour: Colour = INK, *, align: float = 0.0, bold: bool = False) -> float:
         """`align` runs from 0 (left) to 1 (right); the text is centred vertically. Returns its width."""
         if (size, bold) not in self._fonts:
-            self._fonts[size, bold] = pygame.font.Font(_font_file(bold), _OVERSAMPLE * size)
+            self._fonts[size, bold] = font(_OVERSAMPLE * size, bold)
         image = self._fonts[size, bold].render(words, True, colour)
         x, y = self._large(point)
         self._surface.blit(image, (x - align * image.get_width(), y - image.get_height() / 2))

@@ -73,7 +73,8 @@ def _cars(canvas: Canvas, scene: Scene, camera: _Camera) -> None:
                 ghost = camera.shape(_BODY, plans[car, -1, other], size)
                 canvas.dashes(colour, np.vstack([ghost, ghost[:1]]), 1.5, 4)
                 if len(cars) == 2:
-                    canvas.text(f"{car} expects {other}", camera(plans[car, -1, other]) + np.array([0, 18]), 12, colour, align=0.5)
+                    label = f"{car} expects {'you' if scene.outsiders else other} here"
+                    canvas.text(label, (ghost[:, 0].mean(), ghost[:, 1].max() + 10), 12, colour, align=0.5)
     for car in everyone:
         colour = WARNING if scene.state.contact[car] or scene.report.off_road[car] else CAR_COLOURS[car]
         canvas.polygon(colour, camera.shape(_BODY, cars[car], size))
@@ -81,7 +82,6 @@ def _cars(canvas: Canvas, scene: Scene, camera: _Camera) -> None:
         name = "you" if scene.outsiders == (car,) else str(car)
         place = camera.shape(np.array([-0.2, 0.0]), cars[car], size)
         canvas.text(name, place, int(np.clip(0.3 * camera.scale * size[0], 9, 20)), BACKGROUND, align=0.5, bold=True)
-        canvas.dot(INK, camera(scene.sights[-1, car]), 2.5)
 
 
 def _header(canvas: Canvas, scene: Scene) -> None:

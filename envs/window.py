@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from .canvas import SIZE, pygame
+from .canvas import FAINT, INK, SIZE, font, pygame
 
 HELP = "space: pause     n: one step     q: quit"
 _ARROWS = {pygame.K_UP: (-1, 0), pygame.K_DOWN: (1, 0), pygame.K_LEFT: (0, -1), pygame.K_RIGHT: (0, 1)}
@@ -23,12 +23,18 @@ class Window:
         self._held: set[int] = set()
         self._tapped: set[int] = set()
         self._due = 0.0
+        self._prompt = ""
         self.paused = False
 
     def arrows(self) -> np.ndarray:
         """(lat, lon) of the arrow keys that are down, or were tapped since the last call."""
         keys, self._tapped = self._held | self._tapped, set()
         return sum((np.array(_ARROWS[key], float) for key in keys), np.zeros(2))
+
+    def wait_for_key(self, prompt: str) -> None:
+        """Pause at the next frame, with these words on it, until an arrow key or space is pressed."""
+        self.paused, self._prompt = True, prompt
+        self._tapped.clear()
 
     def show(self, frame: pygame.Surface, seconds: float) -> bool:
         """Show a frame once the last has had its time, and wait while paused. False if the user quit."""
@@ -48,9 +54,11 @@ class Window:
                 elif key in _ARROWS:
                     self._held.add(key)
                     self._tapped.add(key)
+                    self.paused = self.paused and not self._prompt
                 elif event.type == pygame.KEYUP:
                     self._held.discard(event.key)
             if stepped or not self.paused:
+                self._prompt = ""
                 return True
             time.sleep(0.03)
 
@@ -66,9 +74,9 @@ class Window:
         place = frame.get_rect().fit(screen.get_rect())
         screen.fill(frame.get_at((0, 0)))
         screen.blit(frame if place.size == frame.get_size() else pygame.transform.smoothscale(frame, place.size), place)
-        title = f"level2{' (paused)' if self.paused else ''}     {HELP}"
-        if self._window.title != title:
-            self._window.title = title
+        words = self._prompt or "paused     " * self.paused + HELP
+        label = font(max(round(14 * place.width / SIZE[0]), 6)).render(words, True, INK if self.paused else FAINT)
+        screen.blit(label, label.get_rect(center=(place.left + 0.39 * place.width, place.top + 28 * place.width / SIZE[0])))
         self._window.flip()
 
     def close(self) -> None:

@@ -60,7 +60,7 @@ def check_on_road(scenario: Scenario, vehicles: Iterable[str], positions: np.nda
                 )
 
 
-def _check_direction(scenario: Scenario, vehicles: Iterable[str], positions: np.ndarray) -> None:
+def check_direction(scenario: Scenario, vehicles: Iterable[str], positions: np.ndarray) -> None:
     low, high = scenario.limits.lon_speed
     for vehicle, lon in zip(vehicles, positions[..., 1].T, strict=True):
         steps = np.flatnonzero(np.isfinite(lon))
@@ -120,7 +120,7 @@ def infer(
     observer = Observer(setting, level=level, method=method, window=window, noise=noise, cars=len(vehicles))
     if isinstance(setting, Scenario):
         check_on_road(setting, vehicles, observations)
-        _check_direction(setting, vehicles, observations)
+        check_direction(setting, vehicles, observations)
         for vehicle, counts in zip(vehicles, np.isfinite(observations).sum(axis=0), strict=True):
             if counts.min() < 3:
                 raise InferenceError(f"vehicle {vehicle} has {counts.min()} samples of {('lat', 'lon')[counts.argmin()]}, too few to infer from")

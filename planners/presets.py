@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 
@@ -30,6 +31,13 @@ def load_scenario(source: ScenarioLike = None) -> Scenario:
     return Scenario.from_toml(source)
 
 
+def with_lanes(scenario: Scenario, lane_edges: Sequence[float]) -> Scenario:
+    """The scenario on another road, with its starts moved onto it."""
+    edges = Road(lane_edges=lane_edges).lane_edges
+    starts = [(min(max(lat, edges[0]), edges[-1]), *rest) for lat, *rest in scenario.initial_state]
+    return scenario.replace(road={"lane_edges": edges}, initial_state=starts)
+
+
 def highway(lane_edges: Sequence[float]) -> Scenario:
     """A scenario for real vehicles on a straight road with these lane edges, in metres.
 
@@ -37,8 +45,8 @@ def highway(lane_edges: Sequence[float]) -> Scenario:
     `level2 calibrate` on lane changes recorded on US-101.
     """
     edges = Road(lane_edges=lane_edges).lane_edges
-    centres = [(left + right) / 2 for left, right in zip(edges, edges[1:], strict=False)]
-    narrowest = min(right - left for left, right in zip(edges, edges[1:], strict=False))
+    centres = [(left + right) / 2 for left, right in pairwise(edges)]
+    narrowest = min(right - left for left, right in pairwise(edges))
     near, far = centres[0], centres[min(1, len(centres) - 1)]
     return Scenario(
         initial_state=((near, 0, 0, 15), (far, 12, 0, 15)),

@@ -1,0 +1,1 @@
+"""The `level2` command, one module a subcommand. Each imports its heavy parts late, so that help is instant."""

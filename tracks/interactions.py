@@ -1,6 +1,7 @@
 """Lane changes, and the neighbours that they involve."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ def _lane_changes(time: np.ndarray, lat: np.ndarray, edges: np.ndarray) -> Itera
     # A track may begin or end just inside a lane, so a visit there need only be more than a stray sample.
     ends = (0, len(visits) - 1)
     visits = [v for index, v in enumerate(visits) if time[v[-1]] - time[v[0]] >= (1e-9 if index in ends else _DWELL)]
-    for old, new in zip(visits, visits[1:], strict=False):
+    for old, new in pairwise(visits):
         left, entered = int(place[old[0]]), int(place[new[0]])
         between = np.arange(old[-1], new[0] + 1)
         if left != entered and np.diff(time[between]).max() <= _LONGEST_GAP:
@@ -49,9 +50,9 @@ def _lane_changes(time: np.ndarray, lat: np.ndarray, edges: np.ndarray) -> Itera
 
 
 class _Road:
-    def __init__(self, name: str, tracks: Tracks) -> None:
+    def __init__(self, name: str, tracks: Tracks, edges: Edges | None) -> None:
         self.name, self.tracks = name, tracks
-        self.edges = tracks.lane_edges or estimate_edges(tracks)
+        self.edges = tracks.lane_edges or edges or estimate_edges(tracks)
         self.paths = {}
         for vehicle in tracks.vehicles:
             rows = np.asarray(tracks.of(vehicle))
@@ -81,11 +82,11 @@ class _Road:
         return Interaction(self.name, changer, time, left, entered, follower, leader, self.edges, tracks)
 
 
-def find_interactions(tracks: Tracks) -> list[Interaction]:
+def find_interactions(tracks: Tracks, default_edges: Edges | None = None) -> list[Interaction]:
     """Each lane change, with the nearest vehicles behind and ahead in the lane entered, by road and time."""
     found = []
     for name, part in tracks.roads().items():
-        road = _Road(name, part)
+        road = _Road(name, part, default_edges)
         for vehicle, path in road.paths.items():
             for change in _lane_changes(path["time"], path["lat"], np.array(road.edges)):
                 found.append(road.interaction(vehicle, *change))

@@ -1,0 +1,44 @@
+"""The command's entry point."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import typer
+
+from . import calibrate, demo, forecast, infer, play, reproduce, scan, scenario, simulate, sweep
+
+app = typer.Typer(
+    help="Infer what each driver wants, and what it thinks the others want, from noisy positions.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for module in (demo, simulate, infer, forecast, scan, calibrate, scenario, sweep, reproduce, play):
+    app.command(module.__name__.rpartition(".")[2])(module.run)
+
+
+def _prepare_process() -> None:
+    """Before JAX and SciPy load; workers inherit it."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # threads only slow matrices this small
+    with suppress(OSError, RuntimeError):
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "level2"
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            cache.mkdir(parents=True, exist_ok=True, mode=0o700)
+            if os.access(cache, os.W_OK):
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def main() -> None:
+    _prepare_process()
+    try:
+        app(prog_name="level2")
+    except (ValueError, OSError, ImportError) as error:
+        named = isinstance(error, OSError) and error.filename and error.strerror
+        sys.exit(f"level2: {f'{error.filename}: {error.strerror}' if named else error}")  # type: ignore[union-attr]

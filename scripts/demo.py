@@ -1,0 +1,109 @@
+"""`level2 demo`."""
+
+from __future__ import annotations
+
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from . import options
+from .terminal import progress
+
+if TYPE_CHECKING:
+    from ..planners.scenario import Scenario
+
+_GIF_SIZE = (840, 480)
+_MOST_FRAMES = 300
+
+
+def has_display() -> bool:
+    """Whether a window would be seen."""
+    if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
+        return False
+    from ..envs.canvas import pygame
+
+    try:
+        pygame.display.init()
+    except pygame.error:
+        return False
+    return pygame.display.get_driver() not in ("dummy", "offscreen")
+
+
+def run(
+    scenario: options.ScenarioName = "late-merge",
+    method: options.Method = options.MethodName.posterior,
+    seed: options.Seed = 0,
+    out: Annotated[Path | None, Option(help="Write the GIF and the plot here, even with a display.", metavar="DIR")] = None,
+) -> None:
+    """Watch two cars misread each other while an observer works it out.
+
+    With a display this opens a window. Without one it writes a GIF and a plot to out/.
+    """
+    import numpy as np
+
+    from ..envs.gym_envs import LaneChangeEnv
+    from ..observers.summary import describe
+    from ..observers.wrapper import OnlineObserver
+    from ..planners.presets import load_scenario
+
+    road = load_scenario(scenario)
+    folder = out or (None if has_display() else Path("out"))
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+    stride, frames = -(-road.steps // _MOST_FRAMES), []
+    env = OnlineObserver(LaneChangeEnv(road, render_mode="rgb_array" if folder else "human"), method=method.value)  # type: ignore[arg-type]
+    with progress("Playing (the first run compiles for a while)") as report:
+        observation, info = env.reset(seed=seed)
+        seen, truth, ended = [observation], [info["beliefs"]], False
+        while not ended:
+            if folder and (len(seen) - 1) % stride == 0:
+                frames.append(_shrunk(env.render()))
+            observation, _, _, ended, info = env.step([0, 0])
+            seen.append(observation)
+            truth.append(info["beliefs"])
+            report(len(seen) - 1, road.steps)
+    env.close()
+    names = [str(car) for car in range(road.cars)]
+    print(f"Outcome: {info['outcome']}. The true beliefs at the end: {info['beliefs'].tolist()}. From positions alone:")
+    print(describe(env.latest, names, road, env._observer._model, 0.0))
+    if folder:
+        _write_gif(folder / "demo.gif", frames, stride * road.dt)
+        _write_comparison(folder / "levels.png", road, np.array(seen), np.array(truth), method.value)
+        print(f"Wrote {(folder / 'demo.gif').resolve()}\nWrote {(folder / 'levels.png').resolve()}")
+
+
+def _shrunk(frame: Any) -> Any:
+    from PIL import Image
+
+    return Image.fromarray(frame).resize(_GIF_SIZE, Image.Resampling.LANCZOS)
+
+
+def _write_gif(path: Path, frames: list[Any], seconds: float) -> None:
+    """One palette for all frames keeps colours steady and the file small."""
+    import numpy as np
+    from PIL import Image
+
+    from ..tracks.writing import replacing
+
+    palette = Image.fromarray(np.vstack(frames[:: -max(len(frames) // 6, 1)])).quantize(96, Image.Quantize.FASTOCTREE)
+    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    with replacing(path) as draft:
+        first.save(draft, "GIF", save_all=True, append_images=rest, duration=round(1000 * seconds), loop=0)
+
+
+def _write_comparison(path: Path, road: Scenario, seen: Any, truth: Any, method: Any) -> None:
+    from ..observers.inference import infer
+    from .plots import compare_levels, figure
+
+    results = []
+    for level in (1, 2):
+        with progress(f"Inferring at level {level}") as report:
+            results.append(infer(seen, level, method, road, progress=report))
+    with figure(path, size=(4.5 * road.cars, 0.6 + 2.7 * road.cars)) as drawing:
+        grid = drawing.subplots(road.cars, road.cars, sharex=True, sharey=True)
+        compare_levels(grid, road, truth, results)
+        drawing.suptitle(f"Level 1 against level 2, by the {method} method" + ", with 90% intervals" * (method == "posterior"))
+        drawing.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)

@@ -1,0 +1,59 @@
+"""`level2 forecast`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from . import options
+from .terminal import print_json, progress
+
+
+def run(
+    file: Annotated[Path, Argument(help="A track file.", show_default=False)],
+    seconds: Annotated[float, Option(help="How far past the last sample.")] = 3.0,
+    level: options.Level = 2,
+    scenario: options.RoadName = None,
+    as_json: options.AsJson = False,
+    plot: options.Plot = None,
+    noise: options.Noise = None,
+    vehicles: options.Vehicles = None,
+    start: options.Start = None,
+    end: options.End = None,
+    lane_edges: options.LaneEdges = None,
+    columns: options.Columns = None,
+    units: options.Units = None,
+) -> None:
+    """Roll the inferred drivers forward, with bands and chances."""
+    tracks, road = options.chosen(options.read(file, columns, units, lane_edges), scenario, vehicles, start, end)
+    import numpy as np
+
+    from ..observers.inference import forecast, infer
+    from ..observers.observer import Observer
+    from ..observers.summary import verdict
+    from .plots import Recording, check_figure, draw_forecast
+
+    steps = Observer(road)._forecast_steps(seconds)
+    if plot:
+        check_figure(plot)
+    with progress("Inferring") as report:
+        result = infer(tracks, level, scenario=road, noise=options.noise_of(noise), progress=report)
+    with progress("Forecasting"):
+        ahead = forecast(result, seconds, full_output=True)
+    times = result.times[-1] + road.dt * np.arange(1, steps + 1)
+    chances = {"merge": ahead.merge, "deadlock": ahead.deadlock, "buffer_violation": ahead.buffer_violation}
+    if as_json:
+        record = {"version": 1, "vehicles": result.vehicles, "times": times, "positions": ahead.positions}
+        print_json(record | {"interval": ahead.interval, **chances, "explained": result.explained, "status": str(ahead.status)})
+    else:
+        print(f"At {times[-1]:.1f} s, with 90% bands:")
+        for name, position, band in zip(result.vehicles, ahead.positions[-1], ahead.interval[-1], strict=True):
+            axes = (f"{axis} {at:.2f} m ({low:.2f} to {high:.2f})" for axis, at, (low, high) in zip(("lat", "lon"), position, band, strict=True))
+            print(f"  vehicle {name}: {', '.join(axes)}")
+        print("Chance of a " + ", of a ".join(f"{name.replace('_', ' ')} {chance:.0%}" for name, chance in chances.items()) + ".")
+        if not result.explained:
+            print(verdict(result, result.vehicles))
+        if ahead.status:
+            print(f"Some solves in this forecast ended {ahead.status}.")
+    if plot:
+        draw_forecast(plot, Recording(road, result.vehicles, result.times, result.observations), times, ahead)

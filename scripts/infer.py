@@ -1,0 +1,111 @@
+"""`level2 infer`."""
+
+from __future__ import annotations
+
+import sys
+from collections import deque
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from . import options
+from .terminal import print_json, progress, record_of
+
+if TYPE_CHECKING:
+    from ..observers.estimate import Estimate
+    from ..planners.scenario import Scenario
+    from ..tracks.stream import Stream
+
+
+def run(
+    file: Annotated[Path, Argument(help="A track file, or - to stream standard input.", show_default=False)],
+    level: options.Level = 2,
+    method: options.Method = options.MethodName.posterior,
+    scenario: options.RoadName = None,
+    as_json: options.AsJson = False,
+    plot: options.Plot = None,
+    noise: options.Noise = None,
+    window: Annotated[int, Option(help="Steps in the observer's window.")] = 15,
+    offline: Annotated[bool, Option("--offline", help="Fit the whole recording at once; JSON gains smoothed states.")] = False,
+    vehicles: options.Vehicles = None,
+    start: options.Start = None,
+    end: options.End = None,
+    lane_edges: options.LaneEdges = None,
+    columns: options.Columns = None,
+    units: options.Units = None,
+) -> None:
+    """Say who wants what, and who believes what."""
+    settings: dict[str, Any] = {"level": level, "method": method.value, "window": window, "noise": options.noise_of(noise)}
+    if plot:
+        from .plots import check_figure
+
+        check_figure(plot)
+    if str(file) == "-":
+        from ..tracks.layouts import wanted
+        from ..tracks.reading import blamed_on
+        from ..tracks.stream import Stream
+
+        if offline or start is not None or end is not None:
+            raise ValueError("--offline, --start and --end need a file, not a stream")
+        road = options.road_of(scenario, options.edges_of(lane_edges))
+        mapping = wanted(options.pairs(columns, "--columns"), options.pairs(units, "--units"))
+        with blamed_on("standard input"):
+            _follow(Stream(sys.stdin.buffer, mapping, road.dt, options.names(vehicles)), road, settings, as_json, plot)
+        return
+    tracks, road = options.chosen(options.read(file, columns, units, lane_edges), scenario, vehicles, start, end)
+    from ..observers.inference import infer
+
+    with progress("Inferring") as report:
+        result = infer(tracks, scenario=road, offline=offline, progress=report, **settings)
+    if as_json:
+        print_json(record_of(result, result.vehicles) | {"summary": result.summary(), "states": result.states})
+    else:
+        print(result.summary())
+    if plot:
+        from .plots import Recording, draw_inference
+
+        recording = Recording(road, result.vehicles, result.times, result.observations)
+        draw_inference(plot, recording, result.history, result.interval_history, f"Level {level}, {method} method")
+
+
+def _line(time: float, found: Estimate, vehicles: tuple[str, ...]) -> str:
+    parts = []
+    for car, (name, row) in enumerate(zip(vehicles, found.estimate, strict=True)):
+        beliefs = [f"{vehicles[other]} wants {row[other]:.2f}" for other in range(len(row)) if other != car]
+        parts.append(f"{name} wants {row[car]:.2f}" + f", thinks {' and '.join(beliefs)}" * (found.level == 2))
+    return f"{time:6.1f} s  {' | '.join(parts)}" + f"  (a solve {found.status})" * bool(found.status)
+
+
+def _follow(stream: Stream, road: Scenario, settings: dict[str, Any], as_json: bool, plot: Path | None) -> None:
+    import numpy as np
+
+    from ..observers.inference import check_direction, check_on_road
+    from ..observers.observer import InferenceError, Observer
+    from ..observers.summary import describe
+
+    observer, first = None, 0.0
+    kept: deque[tuple[Any, ...]] = deque(maxlen=None if plot else 50)
+    for vehicles, time, positions in stream:
+        if observer is None:
+            observer, first = Observer(road, cars=len(vehicles), **settings), time
+            state = observer.init()
+        recent = np.array([*(kept[-back][1] for back in range(min(len(kept), 50), 0, -1)), positions])
+        check_on_road(road, vehicles, recent)
+        check_direction(road, vehicles, recent)
+        state, found = observer.update(state, positions)
+        kept.append((time, positions, found.estimate, found.interval))
+        if found.state is not None and as_json:
+            print_json({"time": time} | record_of(found, vehicles))
+        elif found.state is not None:
+            print(_line(time, found, vehicles), flush=True)
+    if observer is None or found.state is None:
+        raise InferenceError(f"the stream ended before the {settings['method']} method had enough samples for a fit")
+    if not as_json:
+        print(describe(found, vehicles, road, observer._model, first))
+    if plot:
+        from .plots import Recording, draw_inference
+
+        times, seen, history, intervals = map(np.array, zip(*kept, strict=True))
+        title = f"Level {found.level}, {found.method} method"
+        draw_inference(plot, Recording(road, vehicles, times, seen), history, None if found.interval is None else intervals, title)
