@@ -34,7 +34,9 @@ class ParallelRoadEnv(ParallelEnv):
         low, high = observation_bounds(setup)
         self.observation_spaces = {agent: gym.spaces.Box(low, high) for agent in self._cars}
         self.action_spaces = {agent: gym.spaces.Box(-1.0, 1.0, (2,), np.float32) for agent in self._cars}
-        self.state_space = gym.spaces.Box(-np.inf, np.inf, (setup.scenario.cars * (4 + setup.scenario.cars),), np.float64)
+        self.state_space = gym.spaces.Box(
+            -np.inf, np.inf, (setup.scenario.cars * (4 + setup.scenario.cars),), np.float64
+        )
 
     def observation_space(self, agent: str) -> gym.Space:
         return self.observation_spaces[agent]
@@ -46,7 +48,9 @@ class ParallelRoadEnv(ParallelEnv):
         if seed is not None:
             self._random = np.random.default_rng(seed)
         # PettingZoo's own API test passes {"options": 1}.
-        self._stage.reset(self._random, {name: value for name, value in (options or {}).items() if name != "options"})
+        self._stage.reset(
+            self._random, {name: value for name, value in (options or {}).items() if name != "options"}
+        )
         self.agents = list(self._cars)
         results = self._results()
         return results.observation, results.info
@@ -84,7 +88,11 @@ class ParallelRoadEnv(ParallelEnv):
 
 
 def parallel_env(
-    scenario: ScenarioLike = None, *, controlled: Sequence[int] | None = None, render_mode: str | None = None, **settings: Any
+    scenario: ScenarioLike = None,
+    *,
+    controlled: Sequence[int] | None = None,
+    render_mode: str | None = None,
+    **settings: Any,
 ) -> ParallelRoadEnv:
     """A PettingZoo parallel environment. The `controlled` cars, by default all, are driven from outside.
 

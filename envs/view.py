@@ -4,7 +4,22 @@ import numpy as np
 
 from ..games.sensitivity import Status
 from ..planners.outcome import OUTCOMES
-from .canvas import ASPHALT, BACKGROUND, CAR_COLOURS, FAINT, GOOD, INK, PANEL, SIZE, WARNING, Canvas, Colour, Scene, blend, pygame
+from .canvas import (
+    ASPHALT,
+    BACKGROUND,
+    CAR_COLOURS,
+    FAINT,
+    GOOD,
+    INK,
+    PANEL,
+    SIZE,
+    WARNING,
+    Canvas,
+    Colour,
+    Scene,
+    blend,
+    pygame,
+)
 
 _MARGIN = 20
 _ROAD = (0, 52, SIZE[0], 310)
@@ -47,10 +62,14 @@ def _road(canvas: Canvas, scene: Scene, camera: _Camera) -> None:
     period = length * 2 ** np.ceil(np.log2(max((end - start) / length / 40, 1)))
     for edge in road.lane_edges[1:-1]:
         for lon in np.arange(start // period, end / period) * period:
-            canvas.line(blend(INK, ASPHALT, 0.5), camera(np.array([(edge, lon), (edge, lon + period / 2)])), 2)
+            canvas.line(
+                blend(INK, ASPHALT, 0.5), camera(np.array([(edge, lon), (edge, lon + period / 2)])), 2
+            )
     tick = 5 * 10 ** np.floor(np.log10(np.ptp(camera.lon_range) / 12))
     for lon in np.arange(np.ceil(start / tick), end / tick) * tick:
-        canvas.text(f"{lon + 0:g} m", camera(np.array([right, lon])) + np.array([0, 13]), 12, FAINT, align=0.5)
+        canvas.text(
+            f"{lon + 0:g} m", camera(np.array([right, lon])) + np.array([0, 13]), 12, FAINT, align=0.5
+        )
 
 
 def _cars(canvas: Canvas, scene: Scene, camera: _Camera) -> None:
@@ -81,7 +100,9 @@ def _cars(canvas: Canvas, scene: Scene, camera: _Camera) -> None:
         canvas.polygon(blend(colour, BACKGROUND, 0.35), camera.shape(_WINDSCREEN, cars[car], size))
         name = "you" if scene.outsiders == (car,) else str(car)
         place = camera.shape(np.array([-0.2, 0.0]), cars[car], size)
-        canvas.text(name, place, int(np.clip(0.3 * camera.scale * size[0], 9, 20)), BACKGROUND, align=0.5, bold=True)
+        canvas.text(
+            name, place, int(np.clip(0.3 * camera.scale * size[0], 9, 20)), BACKGROUND, align=0.5, bold=True
+        )
 
 
 def _header(canvas: Canvas, scene: Scene) -> None:
@@ -102,12 +123,22 @@ def _header(canvas: Canvas, scene: Scene) -> None:
 
 
 def _legend(canvas: Canvas, scene: Scene) -> None:
-    entries = [("dots", FAINT, "observed"), ("line", CAR_COLOURS[0], "own plan"), ("dashes", CAR_COLOURS[0], "what it expects of another")]
+    entries = [
+        ("dots", FAINT, "observed"),
+        ("line", CAR_COLOURS[0], "own plan"),
+        ("dashes", CAR_COLOURS[0], "what it expects of another"),
+    ]
     if "forecast" in scene.overlay:
         entries.append(("thin", FAINT, "forecasts"))
     entries.append(("dashes", INK, "truth"))
     if scene.overlay:
-        entries.append(("band" if "intervals" in scene.overlay else "line", FAINT, scene.overlay["title"] + ", 90%" * ("intervals" in scene.overlay)))
+        entries.append(
+            (
+                "band" if "intervals" in scene.overlay else "line",
+                FAINT,
+                scene.overlay["title"] + ", 90%" * ("intervals" in scene.overlay),
+            )
+        )
     x: float = _MARGIN
     for style, colour, words in entries:
         stroke = np.array([(x, _LEGEND_Y), (x + 13, _LEGEND_Y), (x + 26, _LEGEND_Y)])
@@ -123,7 +154,9 @@ def _legend(canvas: Canvas, scene: Scene) -> None:
         x += 34 + canvas.text(words, (x + 34, _LEGEND_Y), 13, FAINT) + 26
 
 
-def _chart(canvas: Canvas, scene: Scene, holder: int, about: int, box: tuple[float, float, float, float]) -> None:
+def _chart(
+    canvas: Canvas, scene: Scene, holder: int, about: int, box: tuple[float, float, float, float]
+) -> None:
     """One belief over time, with `lat` downwards as on the road."""
     (x, y, width, height), scenario, colour = box, scene.scenario, CAR_COLOURS[holder]
     step, truth, (left, right) = int(scene.state.step), scene.beliefs[:, holder, about], scenario.road.sides
@@ -144,7 +177,13 @@ def _chart(canvas: Canvas, scene: Scene, holder: int, about: int, box: tuple[flo
         canvas.line(blend(FAINT, PANEL, 0.25), [(x + 34, level), (x + width - 10, level)])
         canvas.text(f"{edge:.3g}" + " m" * (len(f"{edge:.3g}") < 2), (x + 30, level), 10, FAINT, align=1)
     for at, align in ((0, 0.0), (span, 1.0)):
-        canvas.text(f"{(first + at) * scenario.dt:.0f} s", (x + 34 + align * (width - 44), y + height - 10), 10, FAINT, align=align)
+        canvas.text(
+            f"{(first + at) * scenario.dt:.0f} s",
+            (x + 34 + align * (width - 44), y + height - 10),
+            10,
+            FAINT,
+            align=align,
+        )
     if "intervals" in scene.overlay:
         low, high = scene.overlay["intervals"][-len(truth) :, holder, about].T
         canvas.polygon(blend(colour, PANEL, 0.28), np.vstack([place(low), place(high)[::-1]]))
@@ -160,7 +199,9 @@ def _chart(canvas: Canvas, scene: Scene, holder: int, about: int, box: tuple[flo
 def _charts(canvas: Canvas, scene: Scene) -> None:
     cars, merging = scene.scenario.cars, scene.scenario.merging_car
     planners = [car for car in range(cars) if car not in scene.outsiders]
-    entries = [(car, about) for car in planners for about in sorted(range(cars), key=lambda other: other != car)]
+    entries = [
+        (car, about) for car in planners for about in sorted(range(cars), key=lambda other: other != car)
+    ]
     if len(entries) > 10:
         entries = [(car, about) for car, about in entries if about in (car, merging)][:10]
     entries = entries or [(car, car) for car in range(cars)]
@@ -169,7 +210,13 @@ def _charts(canvas: Canvas, scene: Scene) -> None:
     width, height = (SIZE[0] - 2 * _MARGIN + 10) / columns, (SIZE[1] - _CHARTS_TOP - 4) / rows
     for index, (holder, about) in enumerate(entries):
         row, column = divmod(index, columns)
-        _chart(canvas, scene, holder, about, (_MARGIN + column * width, _CHARTS_TOP + row * height, width - 10, height - 10))
+        _chart(
+            canvas,
+            scene,
+            holder,
+            about,
+            (_MARGIN + column * width, _CHARTS_TOP + row * height, width - 10, height - 10),
+        )
 
 
 def draw(scene: Scene) -> pygame.Surface:

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 
+_STATIONARY = 1e-8  # the norm of the projected gradient
+
+
 class Descent(NamedTuple):
     point: Any
     loss: Any
@@ -26,7 +29,7 @@ def projected_descent(
     step: float = 0.0,
     accelerate: bool = False,
 ) -> Descent:
-    """Descend until the loss is under `threshold`. `loss` returns (value, extra).
+    """Descend until the loss is under `threshold` or stationary. `loss` returns (value, extra).
 
     With no `step`, a backtracking line search halves the step until the loss falls enough.
     """
@@ -56,7 +59,8 @@ def projected_descent(
 
     def unfinished(carry: tuple[Any, Any, Any]) -> Array:
         state = carry[2]
-        return (state.iter_num == 0) | ((state.iter_num <= iterations) & (state.aux[0] >= threshold))
+        going = (state.iter_num <= iterations) & (state.aux[0] >= threshold) & (state.error > _STATIONARY)
+        return (state.iter_num == 0) | going
 
     # The first state's `aux` would cost a second compilation of the loss, only to be overwritten.
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(with_value, start)[1])

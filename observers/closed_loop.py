@@ -43,7 +43,9 @@ def _advance(steps: int, problem: Problem, sensor: Partial, modes: Array, inputs
     layout = problem.layout
 
     def play(inputs: Array) -> tuple[Array, Array]:
-        state, beliefs, strays = jnp.split(inputs, (layout.states, layout.states + layout.players * layout.parameters))
+        state, beliefs, strays = jnp.split(
+            inputs, (layout.states, layout.states + layout.players * layout.parameters)
+        )
         state = state.reshape(layout.state_shape)
         plans = read_plans(layout, imagine(problem, state, beliefs.reshape(layout.players, -1), modes), modes)
         planned = plans.own_controls[:steps] * (modes != SKIP)[None, :, None]
@@ -121,7 +123,9 @@ class ClosedLoop:
         beliefs = inputs[n : -self.strays].reshape(model.belief_shape)
         np.clip(beliefs, *model.bounds, out=beliefs)
         with jax.enable_x64(True):
-            result = np.asarray(_advance(self.steps, problem_of(model.game), model.sensor, model.modes, inputs))
+            result = np.asarray(
+                _advance(self.steps, problem_of(model.game), model.sensor, model.modes, inputs)
+            )
         played, slopes = result[:, 0], result[:, 1:] @ self._inputs
         sights, end = steps * self.sights, steps * n
         rows = np.r_[self.steps * n : self.steps * n + sights, end - n : end]

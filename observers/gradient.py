@@ -39,7 +39,9 @@ class Window(NamedTuple):
     status: int = 0
 
 
-def _open_loop(problem: Problem, modes: Array, state: Array, beliefs: Array, steps: int) -> tuple[Array, Array]:
+def _open_loop(
+    problem: Problem, modes: Array, state: Array, beliefs: Array, steps: int
+) -> tuple[Array, Array]:
     """Each player follows its own plan to the end; only a window longer than the horizon needs a second one."""
 
     def follow(state: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -86,7 +88,9 @@ class Gradient:
         # With under two samples of a coordinate, its velocity at the window's start would be a guess.
         if len(seen) < self.window or np.any(seen.sum(axis=0) < 2):
             return last
-        state, _ = fit_first_state(model, last.samples, self._noise() + model.per_observation(model.correlated_noise))
+        state, _ = fit_first_state(
+            model, last.samples, self._noise() + model.per_observation(model.correlated_noise)
+        )
         ranges = last.ranges or prior_range(model, state)
         start = np.mean(ranges, axis=0)[ties.parameter] if last.unknowns is None else last.unknowns
         lower, upper = (bound.ravel()[ties.parameter] for bound in model.bounds)
@@ -102,7 +106,9 @@ class Gradient:
             return last._replace(status=Status.FAILED)
         end, status = found.extra
         unknowns = found.point[: len(start)]
-        return last._replace(unknowns=unknowns, ranges=ranges, state=end, loss=float(found.loss), status=int(status))
+        return last._replace(
+            unknowns=unknowns, ranges=ranges, state=end, loss=float(found.loss), status=int(status)
+        )
 
     def report(self, last: Window) -> Estimate:
         ties = tying(self.model, self.level)
@@ -125,4 +131,6 @@ class Gradient:
         loop = closed_loop(self.model, self.level)
         point = np.zeros(loop.size + loop.disturbances)
         point[loop.state], point[loop.unknowns] = last.state.ravel(), last.unknowns
-        return [Launch(1.0, loop, loop.steps, 1, point, np.zeros((len(point),) * 2), np.zeros(loop.disturbances))]
+        return [
+            Launch(1.0, loop, loop.steps, 1, point, np.zeros((len(point),) * 2), np.zeros(loop.disturbances))
+        ]

@@ -22,10 +22,15 @@ from .samples import Samples
 
 LOOSENING = 5.0  # each rung multiplies the control noise by this
 import os
-def _e(k,d): return type(d)(os.environ.get(k,d))
-_GRAFTS=_e('GR',2)
-_GRAFT_RUNG=_e('GG',1)
-_FREE=_e('FR',2.)
+
+
+def _e(k, d):
+    return type(d)(os.environ.get(k, d))
+
+
+_GRAFTS = _e("GR", 2)
+_GRAFT_RUNG = _e("GG", 1)
+_FREE = _e("FR", 2.0)
 _JITTER = 1e-10
 _SHORTEST_STEP = 0.02
 
@@ -89,7 +94,9 @@ class Hypothesis:
 
     @cached_property
     def trajectory_cost(self) -> float:
-        return _arrival_cost(self.nodes[0].before, self.nodes[0].interval.point) + sum(n.misfit for n in self.nodes)
+        return _arrival_cost(self.nodes[0].before, self.nodes[0].interval.point) + sum(
+            n.misfit for n in self.nodes
+        )
 
     @property
     def promise(self) -> float:
@@ -125,7 +132,9 @@ def disturbance_variances(loop: ClosedLoop, rung: int) -> np.ndarray:
     return variances
 
 
-def _filtered(loop: ClosedLoop, rung: int, start: int, interval: Interval, before: Gaussian, samples: Samples) -> Node:
+def _filtered(
+    loop: ClosedLoop, rung: int, start: int, interval: Interval, before: Gaussian, samples: Samples
+) -> Node:
     values, weights = samples.between(start, start + interval.steps)
     size, sights, variances = loop.size, len(values), disturbance_variances(loop, rung)
     by_state, by_noise = interval.jacobian[:, :size], interval.jacobian[:, size:]
@@ -142,7 +151,9 @@ def _filtered(loop: ClosedLoop, rung: int, start: int, interval: Interval, befor
         raise FloatingPointError("the linearisation is not finite")
     pull, gain = solved[:, 0], solved[:, 1:]
     covariance = joint[sights:, sights:] - cross[:, sights:].T @ gain
-    after = Gaussian(mean[sights:] + innovation @ gain, (covariance + covariance.T) / 2 + _JITTER * np.eye(size))
+    after = Gaussian(
+        mean[sights:] + innovation @ gain, (covariance + covariance.T) / 2 + _JITTER * np.eye(size)
+    )
     residual = weights * (values - interval.value[:sights])
     return Node(
         start,
@@ -159,7 +170,13 @@ def _filtered(loop: ClosedLoop, rung: int, start: int, interval: Interval, befor
 
 
 def begin(
-    loop: ClosedLoop, label: Label, past: Totals, start: int, prior: Gaussian, guess: np.ndarray, samples: Samples
+    loop: ClosedLoop,
+    label: Label,
+    past: Totals,
+    start: int,
+    prior: Gaussian,
+    guess: np.ndarray,
+    samples: Samples,
 ) -> Hypothesis:
     """A hypothesis whose trajectory sets out from `guess` at step `start`."""
     interval = loop.interval(guess, np.zeros(loop.disturbances), loop.steps if start else label.phase)
@@ -181,7 +198,10 @@ def graft(loop: ClosedLoop, seedling: Hypothesis, path: list[np.ndarray], sample
             interval = loop.interval(point, still, loop.steps if nodes else first.interval.steps)
             nodes.append(_filtered(loop, _GRAFT_RUNG, start, interval, before, samples))
             start, before = start + interval.steps, nodes[-1].after
-        point = smooth(loop, replace(seedling, nodes=tuple(nodes), label=seedling.label._replace(rungs=((0, _GRAFT_RUNG),))))[0][: loop.size]
+        point = smooth(
+            loop,
+            replace(seedling, nodes=tuple(nodes), label=seedling.label._replace(rungs=((0, _GRAFT_RUNG),))),
+        )[0][: loop.size]
         point[loop.unknowns] = point[loop.unknowns].clip(loop.lower, loop.upper)
     return point
 
@@ -205,7 +225,9 @@ def smooth(loop: ClosedLoop, hypothesis: Hypothesis) -> list[np.ndarray]:
     for node in reversed(hypothesis.nodes):
         pulled = np.concatenate([node.pull - node.gain @ adjoint, adjoint]) @ node.interval.jacobian
         adjoint = pulled[: loop.size]
-        points.append(np.append(node.before.mean + node.before.covariance @ adjoint, variances * pulled[loop.size :]))
+        points.append(
+            np.append(node.before.mean + node.before.covariance @ adjoint, variances * pulled[loop.size :])
+        )
     return points[::-1]
 
 
@@ -228,15 +250,21 @@ def refit(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples) -> tuple[H
             cost = np.inf
         if cost > hypothesis.trajectory_cost:
             shorter = length / 3 if length > _SHORTEST_STEP else 0.0
-            return replace(hypothesis, shortfall=hypothesis.promise, step_length=shorter, refits=hypothesis.refits + 1), len(nodes)
-    better = replace(hypothesis, nodes=tuple(nodes), step_length=min(1.0, 2.5 * length), refits=hypothesis.refits + 1)
+            return replace(
+                hypothesis, shortfall=hypothesis.promise, step_length=shorter, refits=hypothesis.refits + 1
+            ), len(nodes)
+    better = replace(
+        hypothesis, nodes=tuple(nodes), step_length=min(1.0, 2.5 * length), refits=hypothesis.refits + 1
+    )
     return replace(better, shortfall=better.promise), len(nodes)
 
 
 def states_at(loop: ClosedLoop, interval: Interval, point: np.ndarray) -> np.ndarray:
     """The interval's game states, were it to start from `point`."""
     change = point - interval.point
-    return interval.states + np.append(change[loop.state], interval.state_jacobian @ change).reshape(interval.steps, -1)
+    return interval.states + np.append(change[loop.state], interval.state_jacobian @ change).reshape(
+        interval.steps, -1
+    )
 
 
 def forget(loop: ClosedLoop, hypothesis: Hypothesis, count: int, keep_states: bool) -> Hypothesis:
@@ -247,7 +275,9 @@ def forget(loop: ClosedLoop, hypothesis: Hypothesis, count: int, keep_states: bo
     states = past.states
     if keep_states:
         points = smooth(loop, hypothesis)
-        states += tuple(states_at(loop, node.interval, point) for node, point in zip(gone, points, strict=False))
+        states += tuple(
+            states_at(loop, node.interval, point) for node, point in zip(gone, points, strict=False)
+        )
     surprise = sum(node.surprise for node in gone)
     kept = replace(hypothesis, nodes=hypothesis.nodes[count:])
     # Failed promises about the data that leave must not be forgiven.

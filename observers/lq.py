@@ -12,7 +12,7 @@ from ..games.checks import GameError, finite_array
 from ..games.descent import Descent, projected_descent
 from ..games.lq import LQGame, System
 
-_EXACT = 1e-14
+_EXACT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,9 @@ def _fit(system: System, state: Array, controls: Array, start: Array, iterations
     return projected_descent(loss, _semidefinite, start, iterations, _EXACT, accelerate=True)
 
 
-def infer_lq(game: LQGame, initial_state: ArrayLike, controls: ArrayLike, level: int = 2, *, iterations: int = 5000) -> LQFit:
+def infer_lq(
+    game: LQGame, initial_state: ArrayLike, controls: ArrayLike, level: int = 2, *, iterations: int = 100_000
+) -> LQFit:
     """Fit positive semidefinite state costs to `controls`, shape (horizon - 1, N, m), from identity matrices.
 
     The method is accelerated projected gradient descent with a line search. The loss is not convex, so the
@@ -57,4 +59,6 @@ def infer_lq(game: LQGame, initial_state: ArrayLike, controls: ArrayLike, level:
         found = _fit(system, state, seen, start, iterations)
         # Momentum can carry the last point just outside the cone.
         estimate = np.array(jnp.broadcast_to(_semidefinite(found.point), (game.players, *start.shape[1:])))
-    return LQFit(estimate, float(np.sum((system.play(state, estimate) - seen) ** 2) / 2), int(found.iterations))
+    return LQFit(
+        estimate, float(np.sum((system.play(state, estimate) - seen) ** 2) / 2), int(found.iterations)
+    )

@@ -17,7 +17,8 @@ from .rollout import Launch
 from .samples import Samples
 
 import os
-_CAUTION=float(os.environ.get('CA',1.5))
+
+_CAUTION = float(os.environ.get("CA", 1.5))
 _UNRULY_RUNG = 3
 _POINTS = 50
 _NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
@@ -52,7 +53,9 @@ def weights_of(hypotheses: list[Hypothesis]) -> np.ndarray:
 def log_evidence_ratio(hypotheses: tuple[Hypothesis, ...]) -> float:
     """The natural log of the Bayes factor for level 2 against level 1."""
     heat = temperature(min(hypotheses, key=lambda h: h.cost))
-    one, two = (logsumexp([-h.cost / 2 / heat for h in hypotheses if h.label.level == level]) for level in (1, 2))
+    one, two = (
+        logsumexp([-h.cost / 2 / heat for h in hypotheses if h.label.level == level]) for level in (1, 2)
+    )
     return float(two - one)
 
 
@@ -100,7 +103,9 @@ def conclusions(
     index, parameter = loop.tying.index, loop.tying.parameter
     prior = np.stack(ranges or [bound.ravel() for bound in model.bounds], -1)[parameter]
     middle, span = prior.mean(axis=1), prior[:, 1] - prior[:, 0]
-    estimate = partial(Estimate, level=level, method="posterior", samples=origin + samples.count, prior=prior[index])
+    estimate = partial(
+        Estimate, level=level, method="posterior", samples=origin + samples.count, prior=prior[index]
+    )
     entries = np.ix_(index.ravel(), index.ravel())
     if not hypotheses:
         return estimate(
@@ -113,16 +118,24 @@ def conclusions(
         )
     own = [h for h in hypotheses if h.label.level == level]
     mixture, best, tip = mix(loop, own), own[0], own[0].nodes[-1]
-    widest = 0.3 * span if model.resolution is None else np.broadcast_to(model.resolution, model.parameter_shape).ravel()[parameter]
+    widest = (
+        0.3 * span
+        if model.resolution is None
+        else np.broadcast_to(model.resolution, model.parameter_shape).ravel()[parameter]
+    )
     fittest = min(hypotheses, key=lambda h: h.cost)
     explained = bool(explains(best) or explains(fittest))
-    state = states_at(loop, tip.interval, smooth(loop, replace(best, nodes=(tip,)))[0])[samples.count - 1 - tip.start]
+    state = states_at(loop, tip.interval, smooth(loop, replace(best, nodes=(tip,)))[0])[
+        samples.count - 1 - tip.start
+    ]
     return estimate(
         estimate=mixture.mean[index],
         interval=mixture.interval[index],
         identified=((mixture.interval[:, 1] - mixture.interval[:, 0] < widest) & explained)[index],
         covariance=mixture.covariance[entries],
-        hypotheses=tuple(Explanation(float(w), mean[index]) for w, mean in zip(mixture.weights, mixture.means, strict=True)),
+        hypotheses=tuple(
+            Explanation(float(w), mean[index]) for w, mean in zip(mixture.weights, mixture.means, strict=True)
+        ),
         log_bayes_factor=log_evidence_ratio(hypotheses) if level == 2 else None,
         misfit=float(misfit(best)[0]),
         explained=explained,
@@ -141,4 +154,6 @@ def launch(loop: ClosedLoop, hypothesis: Hypothesis, weight: float, samples: Sam
     cross = slopes @ prior
     covariance = prior - cross.T @ np.linalg.solve(cross @ slopes.T + np.eye(len(weights)), cross)
     mean = smooth(loop, replace(hypothesis, nodes=(tip,)))[0]
-    return Launch(weight, loop, tip.interval.steps, samples.count - tip.start, mean, covariance, np.sqrt(variances))
+    return Launch(
+        weight, loop, tip.interval.steps, samples.count - tip.start, mean, covariance, np.sqrt(variances)
+    )

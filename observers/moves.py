@@ -30,7 +30,9 @@ def _cells(count: int, dimensions: int) -> tuple[np.ndarray, np.ndarray, float]:
     return points, 0.5 + (points - 0.5) * np.sqrt(1 - (spread / _FLAT_SPREAD) ** 4), spread
 
 
-def _cell(count: int, cell: int, cut: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
+def _cell(
+    count: int, cell: int, cut: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """A starting guess, a mean and a standard deviation for unknowns of which `cut` are cut into cells."""
     guess, mean, spread = np.tile([[0.5], [0.5], [_FLAT_SPREAD]], len(cut))
     if cut.any():
@@ -65,7 +67,9 @@ def from_cell(
     return begin(loop, label, past, 0, prior, np.concatenate([state.mean, guess, errors]), samples)
 
 
-def grown(loop: ClosedLoop, seedling: Hypothesis, samples: Samples, path: list[np.ndarray] | None = None) -> Hypothesis:
+def grown(
+    loop: ClosedLoop, seedling: Hypothesis, samples: Samples, path: list[np.ndarray] | None = None
+) -> Hypothesis:
     if path:
         first = seedling.nodes[0]
         guess = graft(loop, seedling, path, samples)
@@ -77,7 +81,9 @@ def path_of(loop: ClosedLoop, hypothesis: Hypothesis) -> list[np.ndarray]:
     return [point[loop.state] for point in smooth(loop, hypothesis)]
 
 
-def restarted(loop: ClosedLoop, parent: Hypothesis, label: Label, guess: np.ndarray, samples: Samples) -> Hypothesis:
+def restarted(
+    loop: ClosedLoop, parent: Hypothesis, label: Label, guess: np.ndarray, samples: Samples
+) -> Hypothesis:
     """The parent's prior, with another phase or from another starting point."""
     first = parent.nodes[0]
     return grown(loop, begin(loop, label, parent.past, first.start, first.before, guess, samples), samples)
@@ -86,14 +92,22 @@ def restarted(loop: ClosedLoop, parent: Hypothesis, label: Label, guess: np.ndar
 def loosened(loop: ClosedLoop, parent: Hypothesis, change: int, samples: Samples) -> Hypothesis:
     """The parent, with drivers who stray more, or less, from their plans over its whole horizon."""
     start = parent.nodes[0].start
-    rungs = (*[pair for pair in parent.label.rungs[-1:] if pair[0] < start], (start, parent.label.rung + change))
+    rungs = (
+        *[pair for pair in parent.label.rungs[-1:] if pair[0] < start],
+        (start, parent.label.rung + change),
+    )
     past = parent.past._replace(cost=parent.past.cost + _LOOSER_COST)
     child = replace(parent, label=parent.label._replace(rungs=rungs), past=past, step_length=1.0, refits=0)
     return catch_up(loop, child, samples, start)
 
 
 def changed_minds(
-    loop: ClosedLoop, parent: Hypothesis, onset: int, ranges: tuple[np.ndarray, np.ndarray], samples: Samples, keep_states: bool
+    loop: ClosedLoop,
+    parent: Hypothesis,
+    onset: int,
+    ranges: tuple[np.ndarray, np.ndarray],
+    samples: Samples,
+    keep_states: bool,
 ) -> Iterator[Hypothesis]:
     """The parent until its interval `onset`, from where one player wants and believes something new."""
     trunk = forget(loop, parent, onset, keep_states)
@@ -107,20 +121,24 @@ def changed_minds(
         count = min(_JUMP_CELLS, loop.model.hypotheses) if cut.any() else 1
         for cell in range(count):
             mean, covariance, guess = old_mean.copy(), old_covariance.copy(), old_mean.copy()
-            fresh, mean[entries], spread = _cell(count, cell, cut, *(bound[ties.parameter[own]] for bound in ranges))
+            fresh, mean[entries], spread = _cell(
+                count, cell, cut, *(bound[ties.parameter[own]] for bound in ranges)
+            )
             guess[entries[cut]] = fresh[cut]
             covariance[entries], covariance[:, entries] = 0.0, 0.0
             covariance[entries, entries] = spread**2
             label = parent.label._replace(jumps=(*parent.label.jumps[-2:], (start, int(player), cell)))
             past = trunk.past._replace(cost=cost + _JUMP_COST + 2 * np.log(count), surprise=surprise)
-            yield grown(loop, begin(loop, label, past, start, Gaussian(mean, covariance), guess, samples), samples)
+            yield grown(
+                loop, begin(loop, label, past, start, Gaussian(mean, covariance), guess, samples), samples
+            )
 
 
 def change_onset(hypothesis: Hypothesis) -> int | None:
     """The interval from which the data have been too surprising to be chance, if there is one."""
     surprise, seen = np.cumsum([(node.surprise, node.seen) for node in reversed(hypothesis.nodes)], axis=0).T
     excess = surprise - seen + np.where(np.arange(len(seen)) < 3, 0.0, hypothesis.doubt)
-    scores = (excess / np.sqrt(2 * seen + 16))[: -1]
+    scores = (excess / np.sqrt(2 * seen + 16))[:-1]
     if not len(scores) or scores.max() < 3.5:
         return None
     # The effect of a change on positions takes a while to rise out of the noise.
@@ -128,4 +146,6 @@ def change_onset(hypothesis: Hypothesis) -> int | None:
 
 
 def best_start(loop: ClosedLoop, hypothesis: Hypothesis) -> np.ndarray:
-    return (smooth(loop, hypothesis)[0] if hypothesis.doubt < 1 else hypothesis.nodes[0].interval.point)[: loop.size]
+    return (smooth(loop, hypothesis)[0] if hypothesis.doubt < 1 else hypothesis.nodes[0].interval.point)[
+        : loop.size
+    ]

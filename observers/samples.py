@@ -54,7 +54,10 @@ class Samples(NamedTuple):
         outlier[rows] = False
         for step, column in np.argwhere(np.abs(scores) > _OUTLIER):
             score = scores[step, column]
-            before, after = (side[np.isfinite(side)][:1] for side in (scores[:step, column][::-1], scores[step + 1 :, column]))
+            before, after = (
+                side[np.isfinite(side)][:1]
+                for side in (scores[:step, column][::-1], scores[step + 1 :, column])
+            )
             neighbours = np.append(before, after)
             outlier[rows][step, column] = len(neighbours) > 0 and np.all(neighbours / score < 0.5)
         return self._replace(outlier=outlier)

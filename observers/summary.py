@@ -51,8 +51,14 @@ def _sum(found: Estimate, car: int, other: int) -> str | None:
 def _drivers(found: Estimate, names: Sequence[str], scenario: Scenario) -> Iterator[str]:
     for car, name in enumerate(names):
         wish = _target(found, (car, car), scenario)
-        speed = "" if found.desired_speed is None else f" Its desired speed is about {found.desired_speed[car]:.1f} m/s."
-        yield (f"Vehicle {name} wants {wish}." if wish else f"The data do not show what vehicle {name} wants.") + speed
+        speed = (
+            ""
+            if found.desired_speed is None
+            else f" Its desired speed is about {found.desired_speed[car]:.1f} m/s."
+        )
+        yield (
+            f"Vehicle {name} wants {wish}." if wish else f"The data do not show what vehicle {name} wants."
+        ) + speed
         for other in (other for other in range(len(names)) if other != car and found.level == 2):
             if belief := _target(found, (car, other), scenario):
                 yield f"  It thinks vehicle {names[other]} wants {belief}."
@@ -101,14 +107,20 @@ def verdict(found: Estimate, names: Sequence[str], noun: str = "vehicle") -> str
         )
     if found.log_bayes_factor <= -CONVINCING / 3:
         return f"No sign of a misunderstanding: level 1 is {times} as likely as level 2."
-    return "The data cannot tell whether there was a misunderstanding: both levels explain them about as well."
+    return (
+        "The data cannot tell whether there was a misunderstanding: both levels explain them about as well."
+    )
 
 
-def describe(found: Estimate, names: Sequence[str], scenario: Scenario | None, model: Model, start: float) -> str:
+def describe(
+    found: Estimate, names: Sequence[str], scenario: Scenario | None, model: Model, start: float
+) -> str:
     noun = "vehicle" if scenario else "player"
     lines = list(_drivers(found, names, scenario) if scenario else _players(found))
     for step, player in found.changes:
-        lines.append(f"{noun.title()} {names[player]} seems to have changed its mind near {start + step * model.dt:.1f} s.")
+        lines.append(
+            f"{noun.title()} {names[player]} seems to have changed its mind near {start + step * model.dt:.1f} s."
+        )
     lines.append(verdict(found, names, noun))
     if found.status != Status.CONVERGED:
         lines.append(

@@ -36,7 +36,9 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         noise: Noise = None,
         append: bool = False,
     ) -> None:
-        gym.utils.RecordConstructorArgs.__init__(self, level=level, method=method, window=window, noise=noise, append=append)
+        gym.utils.RecordConstructorArgs.__init__(
+            self, level=level, method=method, window=window, noise=noise, append=append
+        )
         gym.Wrapper.__init__(self, env)
         road: Any = env.unwrapped
         if not hasattr(road, "positions_in"):
@@ -56,7 +58,9 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
             (low, high), entries = road.scenario.road.sides, road.scenario.cars**2
             self.observation_space = gym.spaces.Box(
                 np.concatenate([space.low.ravel(), np.repeat([low, 0.0], entries)]).astype(space.dtype),
-                np.concatenate([space.high.ravel(), np.repeat([high, high - low], entries)]).astype(space.dtype),
+                np.concatenate([space.high.ravel(), np.repeat([high, high - low], entries)]).astype(
+                    space.dtype
+                ),
                 dtype=space.dtype,
             )
 
@@ -71,7 +75,9 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         """As `Observer.forecast`, from the present step."""
         return self._observer.forecast(self._state or self._observer.init(), seconds, draws=draws)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._state, self._shown_forecast = None, None
         self._shown.clear()
@@ -84,7 +90,9 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def _observe(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         road: Any = self.env.unwrapped
-        state, found = self._observer.update(self._state or self._observer.init(), road.positions_in(observation))
+        state, found = self._observer.update(
+            self._state or self._observer.init(), road.positions_in(observation)
+        )
         self._state = state
         self._shown.append(found)
         info = info | {"estimate": found.estimate.copy(), "observer_status": int(found.status)}
@@ -116,7 +124,10 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
             # A fresh forecast for every frame would slow the window below real time.
             if self._shown_forecast is None or found.samples >= self._shown_forecast[0] + 4:
                 dt = self._observer._model.dt
-                self._shown_forecast = found.samples, self.forecast(np.clip(_SHOWN_SECONDS, 5 * dt, 50 * dt), draws=_SHOWN_DRAWS)
+                self._shown_forecast = (
+                    found.samples,
+                    self.forecast(np.clip(_SHOWN_SECONDS, 5 * dt, 50 * dt), draws=_SHOWN_DRAWS),
+                )
             made, ahead = self._shown_forecast
             overlay["forecast"] = ahead.draws[:, found.samples - made :]
         return overlay

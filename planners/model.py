@@ -96,7 +96,9 @@ class Model:
 
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = (_spread("parameter_bounds", b, self.parameter_shape, -np.inf) for b in self.parameter_bounds)
+        lower, upper = (
+            _spread("parameter_bounds", b, self.parameter_shape, -np.inf) for b in self.parameter_bounds
+        )
         return lower, upper
 
     @cached_property
@@ -112,7 +114,9 @@ class Model:
     @cached_property
     def observation_shape(self) -> tuple[int, ...]:
         try:
-            shape = jax.eval_shape(lambda state: jnp.asarray(self.observe(state)), np.zeros(self.game.state_shape)).shape
+            shape = jax.eval_shape(
+                lambda state: jnp.asarray(self.observe(state)), np.zeros(self.game.state_shape)
+            ).shape
         except Exception as error:
             raise GameError(f"observe fails on a state of shape {self.game.state_shape}: {error}") from error
         _spread("noise", self.noise, shape)

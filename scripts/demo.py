@@ -36,7 +36,9 @@ def run(
     scenario: options.ScenarioName = "late-merge",
     method: options.Method = options.MethodName.posterior,
     seed: options.Seed = 0,
-    out: Annotated[Path | None, Option(help="Write the GIF and the plot here, even with a display.", metavar="DIR")] = None,
+    out: Annotated[
+        Path | None, Option(help="Write the GIF and the plot here, even with a display.", metavar="DIR")
+    ] = None,
 ) -> None:
     """Watch two cars misread each other while an observer works it out.
 
@@ -54,7 +56,9 @@ def run(
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
     stride, frames = -(-road.steps // _MOST_FRAMES), []
-    env = OnlineObserver(LaneChangeEnv(road, render_mode="rgb_array" if folder else "human"), method=method.value)  # type: ignore[arg-type]
+    env = OnlineObserver(
+        LaneChangeEnv(road, render_mode="rgb_array" if folder else "human"), method=method.value
+    )  # type: ignore[arg-type]
     with progress("Playing (the first run compiles for a while)") as report:
         observation, info = env.reset(seed=seed)
         seen, truth, ended = [observation], [info["beliefs"]], False
@@ -67,7 +71,9 @@ def run(
             report(len(seen) - 1, road.steps)
     env.close()
     names = [str(car) for car in range(road.cars)]
-    print(f"Outcome: {info['outcome']}. The true beliefs at the end: {info['beliefs'].tolist()}. From positions alone:")
+    print(
+        f"Outcome: {info['outcome']}. The true beliefs at the end: {info['beliefs'].tolist()}. From positions alone:"
+    )
     print(describe(env.latest, names, road, env._observer._model, 0.0))
     if folder:
         _write_gif(folder / "demo.gif", frames, stride * road.dt)
@@ -88,7 +94,9 @@ def _write_gif(path: Path, frames: list[Any], seconds: float) -> None:
 
     from ..tracks.writing import replacing
 
-    palette = Image.fromarray(np.vstack(frames[:: -max(len(frames) // 6, 1)])).quantize(96, Image.Quantize.FASTOCTREE)
+    palette = Image.fromarray(np.vstack(frames[:: -max(len(frames) // 6, 1)])).quantize(
+        96, Image.Quantize.FASTOCTREE
+    )
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     with replacing(path) as draft:
         first.save(draft, "GIF", save_all=True, append_images=rest, duration=round(1000 * seconds), loop=0)
@@ -105,5 +113,8 @@ def _write_comparison(path: Path, road: Scenario, seen: Any, truth: Any, method:
     with figure(path, size=(4.5 * road.cars, 0.6 + 2.7 * road.cars)) as drawing:
         grid = drawing.subplots(road.cars, road.cars, sharex=True, sharey=True)
         compare_levels(grid, road, truth, results)
-        drawing.suptitle(f"Level 1 against level 2, by the {method} method" + ", with 90% intervals" * (method == "posterior"))
+        drawing.suptitle(
+            f"Level 1 against level 2, by the {method} method"
+            + ", with 90% intervals" * (method == "posterior")
+        )
         drawing.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)

@@ -25,7 +25,9 @@ def run(
     units: options.Units = None,
 ) -> None:
     """Roll the inferred drivers forward, with bands and chances."""
-    tracks, road = options.chosen(options.read(file, columns, units, lane_edges), scenario, vehicles, start, end)
+    tracks, road = options.chosen(
+        options.read(file, columns, units, lane_edges), scenario, vehicles, start, end
+    )
     import numpy as np
 
     from ..observers.inference import forecast, infer
@@ -44,13 +46,30 @@ def run(
     chances = {"merge": ahead.merge, "deadlock": ahead.deadlock, "buffer_violation": ahead.buffer_violation}
     if as_json:
         record = {"version": 1, "vehicles": result.vehicles, "times": times, "positions": ahead.positions}
-        print_json(record | {"interval": ahead.interval, **chances, "explained": result.explained, "status": str(ahead.status)})
+        print_json(
+            record
+            | {
+                "interval": ahead.interval,
+                **chances,
+                "explained": result.explained,
+                "status": str(ahead.status),
+            }
+        )
     else:
         print(f"At {times[-1]:.1f} s, with 90% bands:")
-        for name, position, band in zip(result.vehicles, ahead.positions[-1], ahead.interval[-1], strict=True):
-            axes = (f"{axis} {at:.2f} m ({low:.2f} to {high:.2f})" for axis, at, (low, high) in zip(("lat", "lon"), position, band, strict=True))
+        for name, position, band in zip(
+            result.vehicles, ahead.positions[-1], ahead.interval[-1], strict=True
+        ):
+            axes = (
+                f"{axis} {at:.2f} m ({low:.2f} to {high:.2f})"
+                for axis, at, (low, high) in zip(("lat", "lon"), position, band, strict=True)
+            )
             print(f"  vehicle {name}: {', '.join(axes)}")
-        print("Chance of a " + ", of a ".join(f"{name.replace('_', ' ')} {chance:.0%}" for name, chance in chances.items()) + ".")
+        print(
+            "Chance of a "
+            + ", of a ".join(f"{name.replace('_', ' ')} {chance:.0%}" for name, chance in chances.items())
+            + "."
+        )
         if not result.explained:
             print(verdict(result, result.vehicles))
         if ahead.status:

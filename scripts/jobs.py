@@ -51,7 +51,9 @@ def _on_cores(work: Work, jobs: dict[str, Record], workers: int) -> Iterator[tup
         # A job that kills its worker breaks the whole pool, so after fruitless rounds one is tried alone.
         alone = fruitless >= _RETRIES
         batch = dict([next(iter(left.items()))]) if alone else dict(left)
-        pool = ProcessPoolExecutor(min(workers, len(batch)), multiprocessing.get_context("spawn"), _serve_parent_only)
+        pool = ProcessPoolExecutor(
+            min(workers, len(batch)), multiprocessing.get_context("spawn"), _serve_parent_only
+        )
         fruitless += 1
         try:
             futures = {pool.submit(work, job): key for key, job in batch.items()}
@@ -81,14 +83,18 @@ def _on_cluster(work: Work, jobs: dict[str, Record], address: str) -> Iterator[t
         raise OSError(f"cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
         # As text, a job is opaque to Dask, which would otherwise search every list in it for tasks.
-        futures = {client.submit(_from_text, work, json.dumps(job), pure=False): key for key, job in jobs.items()}
+        futures = {
+            client.submit(_from_text, work, json.dumps(job), pure=False): key for key, job in jobs.items()
+        }
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 yield futures[future], future.result()
             except distributed.KilledWorker:
                 yield futures[future], _DIED
             except Exception as error:
-                raise OSError(f"the cluster failed ({error}); is level2 installed there? Run this again to resume") from None
+                raise OSError(
+                    f"the cluster failed ({error}); is level2 installed there? Run this again to resume"
+                ) from None
 
 
 def _from_text(work: Work, text: str) -> Record:
@@ -99,21 +105,33 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_jobs(work: Work, jobs: list[Record], folder: Path, label: str, workers: int | None, scheduler: str | None) -> list[Record]:
+def run_jobs(
+    work: Work, jobs: list[Record], folder: Path, label: str, workers: int | None, scheduler: str | None
+) -> list[Record]:
     """Each job's result, in order. One that failed is `{"error": cause}`, and is tried again by the next run."""
     store = folder / "results"
     store.mkdir(parents=True, exist_ok=True)
-    keys = [hashlib.sha256(json.dumps([work.__name__, job], sort_keys=True).encode()).hexdigest()[:24] for job in jobs]
+    keys = [
+        hashlib.sha256(json.dumps([work.__name__, job], sort_keys=True).encode()).hexdigest()[:24]
+        for job in jobs
+    ]
     results = {}
     for key in keys:
         with suppress(OSError, ValueError, KeyError, TypeError):
             stored = json.loads((store / f"{key}.json").read_text())
             if stored["version"] == FORMAT:
                 results[key] = stored["result"]
-    left, guarded = {key: job for key, job in zip(keys, jobs, strict=True) if key not in results}, partial(_guarded, work)
+    left, guarded = (
+        {key: job for key, job in zip(keys, jobs, strict=True) if key not in results},
+        partial(_guarded, work),
+    )
     if left:
         with progress(label + f" (resuming after {len(results)})" * bool(results)) as report:
-            for key, result in _on_cluster(guarded, left, scheduler) if scheduler else _on_cores(guarded, left, workers or _cores()):
+            for key, result in (
+                _on_cluster(guarded, left, scheduler)
+                if scheduler
+                else _on_cores(guarded, left, workers or _cores())
+            ):
                 results[key] = result
                 if "error" not in result:
                     with replacing(store / f"{key}.json") as draft:

@@ -23,24 +23,35 @@ def _text(description: str, metavar: str) -> Any:
     return Option(help=description, metavar=metavar, show_default=False)
 
 
-ScenarioName = Annotated[str, Option(help="aligned, deadlock, late-merge, or a TOML file.", metavar="NAME|FILE")]
+ScenarioName = Annotated[
+    str, Option(help="aligned, deadlock, late-merge, or a TOML file.", metavar="NAME|FILE")
+]
 RoadName = Annotated[
     str | None,
-    _text("'highway' for real traffic, or a TOML file. Default: the paper's road, or highway if lanes are known.", "NAME|FILE"),
+    _text(
+        "'highway' for real traffic, or a TOML file. Default: the paper's road, or highway if lanes are known.",
+        "NAME|FILE",
+    ),
 ]
-Level = Annotated[int, Option(min=1, max=2, help="1: drivers know what the others want. 2: they may be wrong.")]
+Level = Annotated[
+    int, Option(min=1, max=2, help="1: drivers know what the others want. 2: they may be wrong.")
+]
 Method = Annotated[MethodName, Option(help="gradient is the paper's baseline.")]
 Seed = Annotated[int, Option(min=0, help="Of the observation noise.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON instead of words.")]
 Plot = Annotated[Path | None, _text("Draw the result to this PNG, PDF or SVG file.", "FILE")]
-Noise = Annotated[str | None, _text("The positions' white noise, or 'estimate'. Default: the scenario's.", "METRES")]
+Noise = Annotated[
+    str | None, _text("The positions' white noise, or 'estimate'. Default: the scenario's.", "METRES")
+]
 Vehicles = Annotated[str | None, _text("Use only these, as in 397,405.", "IDS")]
 Start = Annotated[float | None, _text("Skip what is earlier.", "SECONDS")]
 End = Annotated[float | None, _text("Skip what is later.", "SECONDS")]
 Columns = Annotated[str | None, _text("For other tables, as in time=t,vehicle=id,lat=y,lon=x.", "MAP")]
 Units = Annotated[str | None, _text("As in time=ms,lat=ft,lon=ft; a number is a factor.", "MAP")]
 LaneEdges = Annotated[str | None, _text("As in 0,3.6,7.2. Default: the file's, or estimated.", "METRES")]
-Workers = Annotated[int | None, Option(min=1, max=256, help="Local processes. Default: one a core.", show_default=False)]
+Workers = Annotated[
+    int | None, Option(min=1, max=256, help="Local processes. Default: one a core.", show_default=False)
+]
 Scheduler = Annotated[str | None, _text("Use this Dask scheduler instead.", "ADDRESS")]
 
 
@@ -79,7 +90,12 @@ def edges_of(text: str | None) -> list[float] | None:
 def read(file: Path, columns: str | None, units: str | None, lane_edges: str | None) -> Tracks:
     from ..tracks.reading import read_tracks
 
-    return read_tracks(file, columns=pairs(columns, "--columns"), units=pairs(units, "--units"), lane_edges=edges_of(lane_edges))
+    return read_tracks(
+        file,
+        columns=pairs(columns, "--columns"),
+        units=pairs(units, "--units"),
+        lane_edges=edges_of(lane_edges),
+    )
 
 
 def road_of(name: str | None, edges: Any, tracks: Tracks | None = None) -> Scenario:
@@ -98,6 +114,8 @@ def chosen(
     tracks: Tracks, scenario: str | None, vehicles: str | None, start: float | None, end: float | None
 ) -> tuple[Tracks, Scenario]:
     """The part of the tracks that was asked for, and its scenario. Lanes are estimated from the whole road."""
-    part = tracks.select(names(vehicles), -math.inf if start is None else start, math.inf if end is None else end)
+    part = tracks.select(
+        names(vehicles), -math.inf if start is None else start, math.inf if end is None else end
+    )
     whole = tracks.roads()[next(iter(part.roads()))]
     return part, road_of(scenario, whole.lane_edges, whole)

@@ -34,10 +34,18 @@ def _draw_episode(axes: Any, preset: str, title: str) -> list[dict[str, Any]]:
     episode, road = _episode(preset), load_scenario(preset)
     times = road.dt * np.arange(len(episode.states))
     paths(axes, Recording(road, ("0", "1"), times, episode.observations), episode.states)
-    axes.set_title(f"{title}: {episode.outcome}" + f" at step {episode.merge_step}" * (episode.outcome == "merged"))
+    axes.set_title(
+        f"{title}: {episode.outcome}" + f" at step {episode.merge_step}" * (episode.outcome == "merged")
+    )
     return [
         {"scenario": preset, "time": times[step], "vehicle": car}
-        | dict(zip(("lat", "lon", "observed_lat", "observed_lon"), [*episode.states[step, car, :2], *episode.observations[step, car]], strict=True))
+        | dict(
+            zip(
+                ("lat", "lon", "observed_lat", "observed_lon"),
+                [*episode.states[step, car, :2], *episode.observations[step, car]],
+                strict=True,
+            )
+        )
         for step, car in np.ndindex(episode.states.shape[:2])
     ]
 
@@ -46,9 +54,23 @@ def _estimate_rows(preset: str, result: Inference, steps: Any) -> list[dict[str,
     rows = []
     for step, (holder, about) in product(steps, np.ndindex(2, 2)):
         place = step, holder, about
-        row = {"scenario": preset, "method": result.method, "level": result.level, "step": step, "car": holder, "about": about}
+        row = {
+            "scenario": preset,
+            "method": result.method,
+            "level": result.level,
+            "step": step,
+            "car": holder,
+            "about": about,
+        }
         row |= {"truth": _episode(preset).beliefs[place], "estimate": result.history[place]}
-        rows.append(row | (dict(zip(("low", "high"), result.interval_history[place], strict=True)) if result.interval is not None else {}))
+        rows.append(
+            row
+            | (
+                dict(zip(("low", "high"), result.interval_history[place], strict=True))
+                if result.interval is not None
+                else {}
+            )
+        )
     return rows
 
 
@@ -61,22 +83,52 @@ def figure1(out: Path, report: Report) -> str:
     moments = {"At the end of the misunderstanding": road.changes[0].step - 1, "At the end": road.steps}
     with figure(out / "figure1.png", out / "figure1.pdf", size=(12, 7)) as drawing:
         above, below = drawing.subfigures(2, height_ratios=[3, 4])
-        tracks = _draw_episode(above.subplots(), preset, f"Each thinks the other wants 3 m, until step {road.changes[0].step}")
+        tracks = _draw_episode(
+            above.subplots(), preset, f"Each thinks the other wants 3 m, until step {road.changes[0].step}"
+        )
         above.legend(loc="outside upper right", ncols=2, markerscale=2.5)
         for axes, (title, step) in zip(below.subplots(1, 2, sharey=True), moments.items(), strict=True):
-            axes.hlines(episode.beliefs[step].ravel(), np.arange(4) - 0.4, np.arange(4) + 0.4, "k", "dashed", label="truth")
+            axes.hlines(
+                episode.beliefs[step].ravel(),
+                np.arange(4) - 0.4,
+                np.arange(4) + 0.4,
+                "k",
+                "dashed",
+                label="truth",
+            )
             for offset, result in zip((-0.27, -0.09, 0.09, 0.27), results, strict=True):
                 colour, ours = LEVEL_COLOURS[result.level], result.method == "posterior"
                 label = f"level {result.level}, {METHODS[result.method]}" + " (90%)" * ours
-                axes.plot(np.arange(4) + offset, result.history[step].ravel(), "o" if ours else "x", color=colour, label=label)
+                axes.plot(
+                    np.arange(4) + offset,
+                    result.history[step].ravel(),
+                    "o" if ours else "x",
+                    color=colour,
+                    label=label,
+                )
                 if ours:
                     axes.vlines(np.arange(4) + offset, *result.interval_history[step].reshape(4, 2).T, colour)
-            axes.set_xticks(range(4), [entry_title(("0", "1"), *entry).replace("thinks ", "thinks\n") for entry in np.ndindex(2, 2)])
+            axes.set_xticks(
+                range(4),
+                [
+                    entry_title(("0", "1"), *entry).replace("thinks ", "thinks\n")
+                    for entry in np.ndindex(2, 2)
+                ],
+            )
             lanes(axes, road)
             axes.set(title=f"{title} (step {step})", ylabel="lat (m)")
-        below.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, columnspacing=1, handletextpad=0.4)
+        below.legend(
+            *axes.get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=5,
+            columnspacing=1,
+            handletextpad=0.4,
+        )
     write_records(out / "figure1_tracks.csv", tracks)
-    write_records(out / "figure1.csv", [row for result in results for row in _estimate_rows(preset, result, moments.values())])
+    write_records(
+        out / "figure1.csv",
+        [row for result in results for row in _estimate_rows(preset, result, moments.values())],
+    )
     return f"the cars stall, and merge at step {episode.merge_step}."
 
 
@@ -88,37 +140,64 @@ def figure3(out: Path, report: Report) -> str:
             results.append(play_cell(job))
             report(done * len(jobs) + len(results), 2 * len(jobs))
         tables[selection] = table_of(jobs, results)
-    merges = {name: [row["merge_step"] for row in rows if row["outcome"] == "merged"] for name, rows in tables.items()}
+    merges = {
+        name: [row["merge_step"] for row in rows if row["outcome"] == "merged"]
+        for name, rows in tables.items()
+    }
     with figure(out / "figure3.png", out / "figure3.pdf", size=(13, 9.5)) as drawing:
         above, below = drawing.subfigures(2, height_ratios=[5, 4.5])
         top, middle = above.subplots(2, sharex=True)
-        tracks = _draw_episode(top, "aligned", "Aligned beliefs") + _draw_episode(middle, "deadlock", "Each thinks the other wants 3 m")
+        tracks = _draw_episode(top, "aligned", "Aligned beliefs") + _draw_episode(
+            middle, "deadlock", "Each thinks the other wants 3 m"
+        )
         top.legend(loc="lower right", ncols=2, markerscale=2.5)
         histogram, *maps = below.subplots(1, 3)
         steps = np.arange(min(map(min, merges.values())), max(map(max, merges.values())) + 1)
-        for selection, offset, colour, axes in zip(selections, (-0.2, 0.2), ("#333333", "#5aa0d0"), maps, strict=True):
-            counts = [*(merges[selection].count(step) for step in steps), len(tables[selection]) - len(merges[selection])]
-            histogram.bar(np.append(steps, steps[-1] + 2) + offset, counts, 0.4, color=colour, label=selection)
+        for selection, offset, colour, axes in zip(
+            selections, (-0.2, 0.2), ("#333333", "#5aa0d0"), maps, strict=True
+        ):
+            counts = [
+                *(merges[selection].count(step) for step in steps),
+                len(tables[selection]) - len(merges[selection]),
+            ]
+            histogram.bar(
+                np.append(steps, steps[-1] + 2) + offset, counts, 0.4, color=colour, label=selection
+            )
             handles = draw_map(axes, tables[selection], PAPER_GRID)
             axes.set_title(f"The {selection} equilibrium")
             if selection == "nearest":
                 below.legend(handles=handles, loc="outside lower right", ncols=3)
         histogram.set_xticks([*steps[:-1:2], steps[-1] + 2], [*map(str, steps[:-1:2]), "never"])
-        histogram.set(xlabel="merge step", ylabel="belief pairs", title="Merge times over the 64 belief pairs")
+        histogram.set(
+            xlabel="merge step", ylabel="belief pairs", title="Merge times over the 64 belief pairs"
+        )
         histogram.legend(loc="upper center")
     write_records(out / "figure3_tracks.csv", tracks)
-    write_records(out / "figure3.csv", [{"selection": name} | row for name, rows in tables.items() for row in rows])
-    return "; ".join(f"{name}: {len(at)} of 64 merge, at steps {min(at)} to {max(at)}" for name, at in merges.items()) + "."
+    write_records(
+        out / "figure3.csv", [{"selection": name} | row for name, rows in tables.items() for row in rows]
+    )
+    return (
+        "; ".join(
+            f"{name}: {len(at)} of 64 merge, at steps {min(at)} to {max(at)}" for name, at in merges.items()
+        )
+        + "."
+    )
 
 
 def figure4(out: Path, report: Report) -> str:
     rows, findings, cases = [], [], list(product(("late-merge", "deadlock"), METHODS))
     with figure(out / "figure4.png", out / "figure4.pdf", size=(14, 11)) as drawing:
-        for done, (panel, (preset, method)) in enumerate(zip(drawing.subfigures(2, 2).ravel(), cases, strict=True), 1):
+        for done, (panel, (preset, method)) in enumerate(
+            zip(drawing.subfigures(2, 2).ravel(), cases, strict=True), 1
+        ):
             results, truth = [_inferred(preset, method, level) for level in (1, 2)], _episode(preset).beliefs
             grid = panel.subplots(2, 2, sharex=True, sharey=True)
             compare_levels(grid, load_scenario(preset), truth, results)
-            panel.suptitle(f"{preset.replace('-', ' ').capitalize()}: {METHODS[method]}" + ", with 90% intervals" * (method == "posterior"), weight="bold")
+            panel.suptitle(
+                f"{preset.replace('-', ' ').capitalize()}: {METHODS[method]}"
+                + ", with 90% intervals" * (method == "posterior"),
+                weight="bold",
+            )
             rows += [row for result in results for row in _estimate_rows(preset, result, range(len(truth)))]
             errors = [np.sqrt(np.mean((result.estimate - truth[-1]) ** 2)) for result in results]
             findings.append(f"{preset}, {method}: {errors[0]:.2f} and {errors[1]:.2f} m")

@@ -60,23 +60,51 @@ def lanes(axes: Any, scenario: Scenario, shown: np.ndarray | None = None) -> Non
     """Lateral position downwards, as seen from above by a car driving right. Far lanes are left out."""
     edges = np.array(scenario.road.lane_edges)
     for edge in edges:
-        axes.axhline(edge, color="0.75", linewidth=0.8, linestyle="-" if edge in scenario.road.sides else (0, (6, 6)), zorder=0)
+        axes.axhline(
+            edge,
+            color="0.75",
+            linewidth=0.8,
+            linestyle="-" if edge in scenario.road.sides else (0, (6, 6)),
+            zorder=0,
+        )
     low, high = scenario.road.sides
     if shown is not None and len(edges) > 3:
-        low, high = edges[edges <= np.nanmin(shown)].max(initial=low), edges[edges >= np.nanmax(shown)].min(initial=high)
+        low, high = (
+            edges[edges <= np.nanmin(shown)].max(initial=low),
+            edges[edges >= np.nanmax(shown)].min(initial=high),
+        )
     axes.set_ylim(high + 0.04 * (high - low), low - 0.04 * (high - low))
 
 
 def paths(axes: Any, recording: Recording, smooth: np.ndarray | None = None) -> None:
     seen, every = recording.observations, max(round(3 / recording.scenario.dt), len(recording.times) // 8)
     for car, name in enumerate(recording.vehicles):
-        axes.plot(seen[:, car, 1], seen[:, car, 0], ".", color=COLOURS[car], markersize=4, alpha=0.6, label=f"vehicle {short(name)}")
+        axes.plot(
+            seen[:, car, 1],
+            seen[:, car, 0],
+            ".",
+            color=COLOURS[car],
+            markersize=4,
+            alpha=0.6,
+            label=f"vehicle {short(name)}",
+        )
         if smooth is not None:
             axes.plot(smooth[:, car, 1], smooth[:, car, 0], color=COLOURS[car])
-    for time, cars in zip(recording.times[::every], (seen if smooth is None else smooth)[::every], strict=True):
+    for time, cars in zip(
+        recording.times[::every], (seen if smooth is None else smooth)[::every], strict=True
+    ):
         if np.isfinite(cars).all():
-            axes.plot(cars[:, 1], cars[:, 0], "o:", color="0.25", markersize=4, linewidth=0.8, fillstyle="none")
-            axes.annotate(f"{time:.1f} s".replace(".0 ", " "), cars[cars[:, 0].argmax(), 1::-1], (0, -13), textcoords="offset points", ha="center", size=8)
+            axes.plot(
+                cars[:, 1], cars[:, 0], "o:", color="0.25", markersize=4, linewidth=0.8, fillstyle="none"
+            )
+            axes.annotate(
+                f"{time:.1f} s".replace(".0 ", " "),
+                cars[cars[:, 0].argmax(), 1::-1],
+                (0, -13),
+                textcoords="offset points",
+                ha="center",
+                size=8,
+            )
     lanes(axes, recording.scenario, seen[..., 0])
     axes.set(xlabel="lon (m)", ylabel="lat (m)")
 
@@ -86,13 +114,17 @@ def entry_title(vehicles: Sequence[str], holder: int, about: int) -> str:
     return f"what {one} wants" if holder == about else f"what {one} thinks {other} wants"
 
 
-def trace(axes: Any, times: np.ndarray, values: np.ndarray, interval: np.ndarray | None, **style: Any) -> None:
+def trace(
+    axes: Any, times: np.ndarray, values: np.ndarray, interval: np.ndarray | None, **style: Any
+) -> None:
     axes.plot(times, values, **style)
     if interval is not None:
         axes.fill_between(times, *interval.T, color=style["color"], alpha=0.2, linewidth=0)
 
 
-def draw_inference(path: Path, recording: Recording, history: np.ndarray, intervals: np.ndarray | None, title: str) -> None:
+def draw_inference(
+    path: Path, recording: Recording, history: np.ndarray, intervals: np.ndarray | None, title: str
+) -> None:
     cars = len(recording.vehicles)
     with figure(path, size=(max(9, 3 * cars), 2.8 + 2 * cars)) as drawing:
         above, below = drawing.subfigures(2, height_ratios=[2.8, 2 * cars])
@@ -104,7 +136,9 @@ def draw_inference(path: Path, recording: Recording, history: np.ndarray, interv
             interval = None if intervals is None else intervals[:, holder, about]
             trace(axes, recording.times, history[:, holder, about], interval, color=COLOURS[holder])
             lanes(axes, recording.scenario, history if intervals is None else intervals)
-            axes.set(title=entry_title(recording.vehicles, holder, about), xlabel="time (s)", ylabel="lat (m)")
+            axes.set(
+                title=entry_title(recording.vehicles, holder, about), xlabel="time (s)", ylabel="lat (m)"
+            )
             axes.label_outer()
         below.suptitle(title + ", with 90% intervals" * (intervals is not None))
     print(f"Wrote {path}", file=sys.stderr)
@@ -116,14 +150,34 @@ def draw_forecast(path: Path, recording: Recording, times: np.ndarray, ahead: An
         paths(axes["road"], recording)
         for car in range(len(recording.vehicles)):
             colour = COLOURS[car]
-            axes["road"].plot(ahead.draws[::3, :, car, 1].T, ahead.draws[::3, :, car, 0].T, color=colour, alpha=0.15, linewidth=0.8)
-            axes["road"].plot(ahead.positions[:, car, 1], ahead.positions[:, car, 0], color=colour, linewidth=2)
+            axes["road"].plot(
+                ahead.draws[::3, :, car, 1].T,
+                ahead.draws[::3, :, car, 0].T,
+                color=colour,
+                alpha=0.15,
+                linewidth=0.8,
+            )
+            axes["road"].plot(
+                ahead.positions[:, car, 1], ahead.positions[:, car, 0], color=colour, linewidth=2
+            )
             for axis, name in enumerate(("lat", "lon")):
-                axes[name].plot(recording.times, recording.observations[:, car, axis], ".", color=colour, markersize=3)
-                trace(axes[name], times, ahead.positions[:, car, axis], ahead.interval[:, car, axis], color=colour)
+                axes[name].plot(
+                    recording.times, recording.observations[:, car, axis], ".", color=colour, markersize=3
+                )
+                trace(
+                    axes[name],
+                    times,
+                    ahead.positions[:, car, axis],
+                    ahead.interval[:, car, axis],
+                    color=colour,
+                )
                 axes[name].set(xlabel="time (s)", ylabel=f"{name} (m)")
         for name in ("road", "lat"):
-            lanes(axes[name], recording.scenario, np.append(recording.observations[..., 0], ahead.interval[:, :, 0]))
+            lanes(
+                axes[name],
+                recording.scenario,
+                np.append(recording.observations[..., 0], ahead.interval[:, :, 0]),
+            )
         axes["road"].set_title("Samples, the forecast and sampled futures")
         axes["lat"].set_title("Across the road, with 90% bands")
         axes["lon"].set_title("Along the road, with 90% bands")

@@ -20,7 +20,9 @@ def _ticks(low: float, high: float) -> np.ndarray:
     return np.arange(np.ceil(low / step), high / step + 1e-9) * step + 0.0
 
 
-def _chart(title: str, lines: dict[str, tuple[np.ndarray, np.ndarray]], span: Any, levels: Any, crossing: float) -> dict[str, Any]:
+def _chart(
+    title: str, lines: dict[str, tuple[np.ndarray, np.ndarray]], span: Any, levels: Any, crossing: float
+) -> dict[str, Any]:
     """`span` is the values at the top and at the bottom."""
     times = np.concatenate([time for time, _ in lines.values()])
 
@@ -32,9 +34,15 @@ def _chart(title: str, lines: dict[str, tuple[np.ndarray, np.ndarray]], span: An
 
     return {
         "title": title,
-        "lines": [(_COLOURS[role], " ".join(f"{a},{b}" for a, b in zip(x(t), y(v), strict=True))) for role, (t, v) in lines.items()],
+        "lines": [
+            (_COLOURS[role], " ".join(f"{a},{b}" for a, b in zip(x(t), y(v), strict=True)))
+            for role, (t, v) in lines.items()
+        ],
         "levels": [(y(level), f"{level:.3g}") for level in levels],
-        "ticks": [(x(crossing + tick), f"{tick:+g}" if tick else "0") for tick in _ticks(times.min() - crossing, times.max() - crossing + 1e-6)],
+        "ticks": [
+            (x(crossing + tick), f"{tick:+g}" if tick else "0")
+            for tick in _ticks(times.min() - crossing, times.max() - crossing + 1e-6)
+        ],
         "crossing": x(crossing),
     }
 
@@ -44,16 +52,32 @@ def _charts(row: dict[str, Any]) -> list[dict[str, Any]]:
     tracks = {role: rows[np.isfinite(rows.lat + rows.lon)] for role, rows in tracks.items()}
     own, edges = tracks["changer"], np.array(row["lane_edges"])
     across = {role: (rows.time, rows.lat) for role, rows in tracks.items()}
-    along = {role: (rows.time, rows.lon - np.interp(rows.time, own.time, own.lon)) for role, rows in tracks.items()}
+    along = {
+        role: (rows.time, rows.lon - np.interp(rows.time, own.time, own.lon)) for role, rows in tracks.items()
+    }
     lats, gaps = (np.concatenate([values for _, values in lines.values()]) for lines in (across, along))
     shown = edges[max(np.searchsorted(edges, lats.min()) - 1, 0) : np.searchsorted(edges, lats.max()) + 1]
     return [
-        _chart("Across the road (m); lines are lane edges", across, (min(shown[0], lats.min()), max(shown[-1], lats.max())), shown, row["time"]),
-        _chart("Ahead of the changer (m)", along, (gaps.max() + 2, gaps.min() - 2), _ticks(gaps.min() - 2, gaps.max() + 2), row["time"]),
+        _chart(
+            "Across the road (m); lines are lane edges",
+            across,
+            (min(shown[0], lats.min()), max(shown[-1], lats.max())),
+            shown,
+            row["time"],
+        ),
+        _chart(
+            "Ahead of the changer (m)",
+            along,
+            (gaps.max() + 2, gaps.min() - 2),
+            _ticks(gaps.min() - 2, gaps.max() + 2),
+            row["time"],
+        ),
     ]
 
 
-def write_report(path: Path, source: str, vehicles: int, rows: list[dict[str, Any]], estimated_lanes: bool) -> None:
+def write_report(
+    path: Path, source: str, vehicles: int, rows: list[dict[str, Any]], estimated_lanes: bool
+) -> None:
     """`rows` are the scan's, in order of rank."""
     template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(
         files(__package__).joinpath("report.html").read_text(encoding="utf-8")

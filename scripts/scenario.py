@@ -8,7 +8,9 @@ from . import options
 
 
 def run(
-    name: Annotated[str, Argument(help="aligned, deadlock, late-merge, highway, or a TOML file to check.")] = "aligned",
+    name: Annotated[
+        str, Argument(help="aligned, deadlock, late-merge, highway, or a TOML file to check.")
+    ] = "aligned",
     lane_edges: options.LaneEdges = None,
 ) -> None:
     """Print a scenario with every setting, as a TOML file to edit."""

@@ -23,17 +23,23 @@ MOST_RUNS = 100_000
 def _axis(text: str, cars: int) -> tuple[Entry, list[float]]:
     match = re.fullmatch(r"\s*(\d+)\s*,\s*(\d+)\s*=(.+)", text)
     if not match or max(int(match[1]), int(match[2])) >= cars:
-        raise ValueError(f"--vary takes I,J=VALUES with cars from 0 to {cars - 1}, as in 1,0=0.5:4:0.5; not {text!r}")
+        raise ValueError(
+            f"--vary takes I,J=VALUES with cars from 0 to {cars - 1}, as in 1,0=0.5:4:0.5; not {text!r}"
+        )
     values = options.numbers(match[3].replace(":", " "), "--vary")
     if ":" in match[3]:
         if len(values) != 3 or values[2] <= 0 or not 0 <= (values[1] - values[0]) / values[2] < MOST_RUNS:
-            raise ValueError(f"a range is FIRST:LAST:STEP, rising, with at most {MOST_RUNS:,} values; not {match[3]!r}")
+            raise ValueError(
+                f"a range is FIRST:LAST:STEP, rising, with at most {MOST_RUNS:,} values; not {match[3]!r}"
+            )
         first, last, step = values
         values = [round(first + step * count, 9) for count in range(int((last - first) / step + 1e-9) + 1)]
     return (int(match[1]), int(match[2])), sorted(set(values))
 
 
-def grid_jobs(road: Scenario, axes: dict[Entry, list[float]], seeds: int = 1, method: str | None = None) -> list[dict[str, Any]]:
+def grid_jobs(
+    road: Scenario, axes: dict[Entry, list[float]], seeds: int = 1, method: str | None = None
+) -> list[dict[str, Any]]:
     if (runs := seeds * math.prod(map(len, axes.values()))) > MOST_RUNS:
         raise ValueError(f"that grid has {runs:,} runs, and the limit is {MOST_RUNS:,}")
     jobs, text = [], road.to_toml()
@@ -41,7 +47,9 @@ def grid_jobs(road: Scenario, axes: dict[Entry, list[float]], seeds: int = 1, me
         beliefs = [list(row) for row in road.beliefs]
         for (holder, about), value in zip(axes, values, strict=True):
             beliefs[holder][about] = value
-        jobs += [{"scenario": text, "beliefs": beliefs, "seed": seed, "method": method} for seed in range(seeds)]
+        jobs += [
+            {"scenario": text, "beliefs": beliefs, "seed": seed, "method": method} for seed in range(seeds)
+        ]
     return jobs
 
 
@@ -63,12 +71,21 @@ def play_cell(job: dict[str, Any]) -> dict[str, Any]:
     row = {
         "outcome": episode.outcome,
         "merge_step": episode.merge_step,
-        "least_gap": np.linalg.norm(episode.states[:, first, :2] - episode.states[:, second, :2], axis=-1).min(),
-        **{f"{status}_solves": (episode.status[:: road.replan_every] == status).sum() for status in (Status.RELAXED, Status.FAILED)},
+        "least_gap": np.linalg.norm(
+            episode.states[:, first, :2] - episode.states[:, second, :2], axis=-1
+        ).min(),
+        **{
+            f"{status}_solves": (episode.status[:: road.replan_every] == status).sum()
+            for status in (Status.RELAXED, Status.FAILED)
+        },
     }
     if job["method"]:
         found = infer(episode.observations, 2, job["method"], road)
-        row |= {"log_bayes_factor": found.log_bayes_factor, "explained": found.explained, "observer_status": str(found.status)}
+        row |= {
+            "log_bayes_factor": found.log_bayes_factor,
+            "explained": found.explained,
+            "observer_status": str(found.status),
+        }
         for (holder, about), value in np.ndenumerate(found.estimate):
             row[f"estimate_{holder}_{about}"] = value
             if found.interval is not None:
@@ -78,7 +95,9 @@ def play_cell(job: dict[str, Any]) -> dict[str, Any]:
 
 def table_of(jobs: list[dict[str, Any]], results: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [
-        {f"belief_{i}_{j}": value for i, row in enumerate(job["beliefs"]) for j, value in enumerate(row)} | {"seed": job["seed"]} | result
+        {f"belief_{i}_{j}": value for i, row in enumerate(job["beliefs"]) for j, value in enumerate(row)}
+        | {"seed": job["seed"]}
+        | result
         for job, result in zip(jobs, results, strict=True)
     ]
 
@@ -104,7 +123,14 @@ def draw_map(axes: Any, rows: list[dict[str, Any]], grid: dict[Entry, list[float
         image[y, x] = to_rgb(colours[outcome])
         seen.add(outcome)
         if outcome == "merged" and max(image.shape) <= 20:
-            axes.text(x, y, f"{median(r['merge_step'] for r in members if 'merge_step' in r):g}", ha="center", va="center", size=8)
+            axes.text(
+                x,
+                y,
+                f"{median(r['merge_step'] for r in members if 'merge_step' in r):g}",
+                ha="center",
+                va="center",
+                size=8,
+            )
     axes.imshow(image, origin="lower", aspect="auto", interpolation="nearest")
     axes.set_yticks([])
     for axis, entry in zip((axes.xaxis, axes.yaxis), entries, strict=False):
@@ -112,17 +138,28 @@ def draw_map(axes: Any, rows: list[dict[str, Any]], grid: dict[Entry, list[float
         axis.set_ticks(places, [f"{grid[entry][place]:g}" for place in places])
         axis.set_label_text(f"{entry_title([f'car {car}' for car in range(max(entry) + 1)], *entry)} (m)")
     labels = {"merged": "merged, at this step"}
-    return [Patch(color=colour, label=labels.get(name, name)) for name, colour in colours.items() if name in seen]
+    return [
+        Patch(color=colour, label=labels.get(name, name)) for name, colour in colours.items() if name in seen
+    ]
 
 
 def run(
-    out: Annotated[Path, Option(help="The folder for sweep.csv and map.png.", metavar="DIR")] = Path("out/sweep"),
+    out: Annotated[Path, Option(help="The folder for sweep.csv and map.png.", metavar="DIR")] = Path(
+        "out/sweep"
+    ),
     vary: Annotated[
         list[str] | None,
-        Option(help="Values of beliefs[I][J], as in 1,0=0.5:4:0.5 or 0,1=1,2,3. Repeat it. Default: the paper's grid.", metavar="I,J=VALUES"),
+        Option(
+            help="Values of beliefs[I][J], as in 1,0=0.5:4:0.5 or 0,1=1,2,3. Repeat it. Default: the paper's grid.",
+            metavar="I,J=VALUES",
+        ),
     ] = None,
-    seeds: Annotated[int, Option(min=1, help="Runs of each cell. Seeds change only the noise that --infer sees.")] = 1,
-    infer: Annotated[options.MethodName | None, Option(help="Also run this level-2 observer on each episode.")] = None,
+    seeds: Annotated[
+        int, Option(min=1, help="Runs of each cell. Seeds change only the noise that --infer sees.")
+    ] = 1,
+    infer: Annotated[
+        options.MethodName | None, Option(help="Also run this level-2 observer on each episode.")
+    ] = None,
     scenario: options.ScenarioName = "aligned",
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,

@@ -49,7 +49,11 @@ class Frame(NamedTuple):
     def project(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(lat, lon)."""
         index = self._nearest(points)
-        (x, y), cos, sin = (points - self.line[index]).T, np.cos(self.headings[index]), np.sin(self.headings[index])
+        (x, y), cos, sin = (
+            (points - self.line[index]).T,
+            np.cos(self.headings[index]),
+            np.sin(self.headings[index]),
+        )
         return x * sin - y * cos, self.lengths[index] + x * cos + y * sin
 
     def follows(self, moves: Moves) -> bool:
@@ -63,7 +67,10 @@ def fit_frame(moves: Moves, least_degree: int = 0, *, kinked: bool = False) -> F
         raise TrackError("no vehicle moves, so the road's direction is unknown")
     moves = moves.only(np.arange(0, len(moves.steps), 1 + len(moves.steps) // _MOST_FITTED))
     main, origin = np.exp(1j * np.angle((moves.steps @ [1, 1j]).sum())), np.median(moves.middles, axis=0)
-    places, turns = (moves.middles - origin) @ [1, 1j] / main, np.angle(moves.steps @ [1, 1j] / main).clip(-1.3, 1.3)
+    places, turns = (
+        (moves.middles - origin) @ [1, 1j] / main,
+        np.angle(moves.steps @ [1, 1j] / main).clip(-1.3, 1.3),
+    )
     start, length = places.real.min() - 1, np.ptp(places.real) + 2
     if length > _LONGEST_ROAD:
         raise TrackError(f"the positions span {length / 1000:.0f} km; are they in metres?")
@@ -73,7 +80,10 @@ def fit_frame(moves: Moves, least_degree: int = 0, *, kinked: bool = False) -> F
         heading = np.interp(along, group_medians(places.real, bins)[0], group_medians(turns, bins)[0])
     else:
         degree = min(least_degree + int(length / _METRES_PER_DEGREE), 12, len(turns) - 1)
-        basis, weights = chebyshev.chebvander(2 * (places.real - start) / length - 1, degree), np.ones(len(turns))
+        basis, weights = (
+            chebyshev.chebvander(2 * (places.real - start) / length - 1, degree),
+            np.ones(len(turns)),
+        )
         for _ in range(30):
             fitted = np.linalg.lstsq(basis * weights[:, None], turns * weights)[0]
             weights = (np.abs(turns - basis @ fitted) + 1e-6) ** -0.5
@@ -105,7 +115,9 @@ def _scatter(lat: np.ndarray, lanes: np.ndarray) -> float:
     return float(np.nanquantile(np.abs(lat - centres[index]), 0.75))
 
 
-def _straightened(points: np.ndarray, moves: Moves, lanes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray] | None:
+def _straightened(
+    points: np.ndarray, moves: Moves, lanes: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray] | None:
     """(lat, lon), or None if the points do not lie along one road."""
     frame = fit_frame(moves)
     lat, lon = frame.project(points)
@@ -121,14 +133,18 @@ def _roads(points: np.ndarray, cars: np.ndarray, lanes: np.ndarray | None, name:
     against = directions(moves, cars.max() + 1) if len(moves.steps) else np.zeros(cars.max() + 1, int)
     for side in np.unique(against[cars]):
         rows = np.flatnonzero(against[cars] == side)
-        found = _straightened(points[rows], moves.only(against[moves.owners] == side), None if lanes is None else lanes[rows])
+        found = _straightened(
+            points[rows], moves.only(against[moves.owners] == side), None if lanes is None else lanes[rows]
+        )
         if found is None:
             return None
         roads.append(_Road(f"{name} {'opposite' * side}".strip(), rows, *found))
     return roads
 
 
-def _by_section(points: np.ndarray, cars: np.ndarray, lanes: np.ndarray | None, sections: Labels) -> Iterator[_Road]:
+def _by_section(
+    points: np.ndarray, cars: np.ndarray, lanes: np.ndarray | None, sections: Labels
+) -> Iterator[_Road]:
     order = np.argsort(sections.codes, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(sections.codes[order])) + 1):
         name = sections.names[sections.codes[rows[0]]]
@@ -156,7 +172,9 @@ def from_world(
     if roads is None and section is not None:
         roads = list(_by_section(points, cars, lanes, section._replace(codes=section.codes[order])))
     if not roads:
-        raise TrackError("the vehicles do not follow one road, straight or gently curved; cut out one stretch, or map a road column")
+        raise TrackError(
+            "the vehicles do not follow one road, straight or gently curved; cut out one stretch, or map a road column"
+        )
     edges, lats = {}, []
     for road in roads:
         found = None if lanes is None else edges_from_labels(road.lat, lanes[road.rows], usual_width)
@@ -164,7 +182,9 @@ def from_world(
         edges[road.name] = np.round(np.subtract(found, left), 3) if found else None
         lats.append(road.lat - left)
     rows = np.concatenate([road.rows for road in roads])
-    road_of = Labels(np.repeat(np.arange(len(roads)), [len(road.rows) for road in roads]), [road.name for road in roads])
+    road_of = Labels(
+        np.repeat(np.arange(len(roads)), [len(road.rows) for road in roads]), [road.name for road in roads]
+    )
     names = told_apart(vehicle._replace(codes=cars[rows]), road_of)
     lon = np.concatenate([road.lon for road in roads])
     return Tracks(time[rows], names, np.concatenate(lats), lon, lane_edges=edges, road=road_of)
@@ -172,7 +192,12 @@ def from_world(
 
 def told_apart(vehicle: Labels, road: Labels) -> Labels:
     """An id that occurs on several roads becomes `id@road` on each."""
-    pairs, codes = np.unique(vehicle.codes.astype(np.int64) * len(road.names) + road.codes, return_inverse=True)
+    pairs, codes = np.unique(
+        vehicle.codes.astype(np.int64) * len(road.names) + road.codes, return_inverse=True
+    )
     cars, roads = np.divmod(pairs, len(road.names))
     shared = np.bincount(cars) > 1
-    return Labels(codes, [vehicle.names[c] + f"@{road.names[r]}" * int(shared[c]) for c, r in zip(cars, roads, strict=True)])
+    return Labels(
+        codes,
+        [vehicle.names[c] + f"@{road.names[r]}" * int(shared[c]) for c, r in zip(cars, roads, strict=True)],
+    )

@@ -25,7 +25,13 @@ _FORMATS = {
         "?road": "location",
     },
     "highd": {"frame": "frame", "vehicle": "id", "x": "x", "y": "y", "length": "width", "width": "height"},
-    "sumo": {"time": "timestep_time", "vehicle": "vehicle_id", "x": "vehicle_x", "y": "vehicle_y", "?lane": "vehicle_lane"},
+    "sumo": {
+        "time": "timestep_time",
+        "vehicle": "vehicle_id",
+        "x": "vehicle_x",
+        "y": "vehicle_y",
+        "?lane": "vehicle_lane",
+    },
     "plain": {
         "time": "time t timestamp",
         "vehicle": "vehicle vehicle_id car car_id track_id id",
@@ -75,7 +81,9 @@ def _key(name: str) -> str:
     return re.sub(r"[\s_]+", "_", name.strip().strip("#\"' ").lower())
 
 
-def _places(roles: Mapping[str, Sequence[str]], header: Sequence[str]) -> tuple[dict[str, int], dict[str, str]]:
+def _places(
+    roles: Mapping[str, Sequence[str]], header: Sequence[str]
+) -> tuple[dict[str, int], dict[str, str]]:
     """The roles that the header has, and the units that their names carry."""
     places, units = {}, {}
     keys = [_key(name) for name in header]
@@ -83,7 +91,9 @@ def _places(roles: Mapping[str, Sequence[str]], header: Sequence[str]) -> tuple[
     for role, names in roles.items():
         for name in names:
             exact = [index for index, key in enumerate(keys) if key == name]
-            if found := exact or [index for index, part in enumerate(parts) if part and part[1].strip("_") == name]:
+            if found := exact or [
+                index for index, part in enumerate(parts) if part and part[1].strip("_") == name
+            ]:
                 if len(found) > 1:
                     raise TrackError(f"{len(found)} columns are named {name!r}; keep one")
                 places[role], part = found[0], parts[found[0]]
@@ -109,10 +119,16 @@ def recognise(header: Sequence[str], mapping: Wanted) -> Layout | None:
             named = {role: _scale(role, unit) for role, unit in units.items() if role not in mapping.scales}
             return Layout(name, places, scales | named | mapping.scales)
     cells = [cell for cell in header if cell.strip()]
-    if len(cells) in (18, 24) and not mapping.columns and all(re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", c) for c in cells):
+    if (
+        len(cells) in (18, 24)
+        and not mapping.columns
+        and all(re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", c) for c in cells)
+    ):
         # Ids, frames, classes and lanes are whole numbers there.
         if all(re.fullmatch(r"\s*\d+([.,]0*)?\s*", cells[place]) for place in (0, 1, 10, 13)):
-            return Layout("ngsim", _NGSIM_PLACES, {"time": 1e-3, "lat": FOOT, "lon": FOOT} | mapping.scales, False)
+            return Layout(
+                "ngsim", _NGSIM_PLACES, {"time": 1e-3, "lat": FOOT, "lon": FOOT} | mapping.scales, False
+            )
     return None
 
 

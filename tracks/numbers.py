@@ -10,7 +10,9 @@ import numpy as np
 from .tracks import TrackError
 
 _MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "?"])
-_CLEANING = str.maketrans({"\u2212": "-", "'": None, "\u2019": None, "\xa0": None, "\u202f": None, " ": None, "\t": None})
+_CLEANING = str.maketrans(
+    {"\u2212": "-", "'": None, "\u2019": None, "\xa0": None, "\u202f": None, " ": None, "\t": None}
+)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 _OTHER = {",": ".", ".": ","}
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:[.,]\d*)?)")
@@ -42,21 +44,31 @@ class NumberReader:
 
     def read(self, columns: Mapping[str, Sequence[str]], lines: Sequence[int]) -> dict[str, np.ndarray]:
         texts = {name: "\n".join(cells) for name, cells in columns.items()}
-        plain = not any("," in text for text in texts.values()) and not any("," in marks for marks in self._marks.values())
+        plain = not any("," in text for text in texts.values()) and not any(
+            "," in marks for marks in self._marks.values()
+        )
         if not plain and not self._decimal:
             for name, cells in columns.items():
-                self._marks[name] |= set(filter(None, (_decimal_mark(cell.translate(_CLEANING)) for cell in cells)))
+                self._marks[name] |= set(
+                    filter(None, (_decimal_mark(cell.translate(_CLEANING)) for cell in cells))
+                )
         numbers = {}
         for name, cells in columns.items():
             mark = self._decimal or ("." if plain else self._mark_of(name, cells, lines))
             try:
                 if mark == "," or "_" in texts[name]:
                     raise ValueError
-                numbers[name] = np.array([cell.replace(",", "") for cell in cells] if "," in texts[name] else cells, float)
+                numbers[name] = np.array(
+                    [cell.replace(",", "") for cell in cells] if "," in texts[name] else cells, float
+                )
             except ValueError:
-                numbers[name] = np.array([_number(name, cell, mark, line) for cell, line in zip(cells, lines, strict=True)])
+                numbers[name] = np.array(
+                    [_number(name, cell, mark, line) for cell, line in zip(cells, lines, strict=True)]
+                )
             if np.any(huge := np.abs(numbers[name]) > 1e19):
-                raise TrackError(f"line {lines[huge.argmax()]}: {name} is {cells[huge.argmax()]!r}, which is out of range")
+                raise TrackError(
+                    f"line {lines[huge.argmax()]}: {name} is {cells[huge.argmax()]!r}, which is out of range"
+                )
         return numbers
 
     def _mark_of(self, name: str, cells: Sequence[str], lines: Sequence[int]) -> str:

@@ -33,7 +33,9 @@ def blamed_on(source: Any) -> Iterator[None]:
 def is_table(file: Any) -> bool:
     """Whether it is delimited text, rather than XML or Parquet."""
     start = file.peek(256)[:256]
-    return not start.startswith(b"PAR1") and not start.decode(encoding_of(start), "ignore").lstrip().startswith("<")
+    return not start.startswith(b"PAR1") and not start.decode(
+        encoding_of(start), "ignore"
+    ).lstrip().startswith("<")
 
 
 def assemble(layout: Layout, columns: Columns, path: Path) -> Tracks:
@@ -47,10 +49,26 @@ def assemble(layout: Layout, columns: Columns, path: Path) -> Tracks:
         return simulators.sumo(columns)
     lane, road = columns.get("lane"), columns.get("road")
     if "x" in columns:
-        return from_world(columns["time"], columns["vehicle"], np.column_stack([columns["x"], columns["y"]]), lane, road)
+        return from_world(
+            columns["time"], columns["vehicle"], np.column_stack([columns["x"], columns["y"]]), lane, road
+        )
     lat, road = columns["lat"], road or Labels(np.zeros(len(columns["lat"]), int), [""])
-    edges = {name: edges_from_labels(lat[road.codes == code], lane.codes[road.codes == code]) for code, name in enumerate(road.names)} if lane else {}
-    return Tracks(columns["time"], told_apart(columns["vehicle"], road), lat, columns["lon"], lane_edges=edges, road=road)
+    edges = (
+        {
+            name: edges_from_labels(lat[road.codes == code], lane.codes[road.codes == code])
+            for code, name in enumerate(road.names)
+        }
+        if lane
+        else {}
+    )
+    return Tracks(
+        columns["time"],
+        told_apart(columns["vehicle"], road),
+        lat,
+        columns["lon"],
+        lane_edges=edges,
+        road=road,
+    )
 
 
 def read_tracks(

@@ -15,7 +15,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOT_TEXT = {b"PK\x03\x04": "a zip archive or an Excel workbook", b"\xd0\xcf\x11\xe0": "an Excel workbook", b"%PDF": "a PDF"}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"%PDF": "a PDF",
+}
 
 
 def unpacked(file: Any) -> Any:
@@ -42,7 +46,9 @@ def lines_of(file: BinaryIO) -> Iterator[str]:
     try:
         while line := text.readline(_LONGEST_LINE):
             if len(line) == _LONGEST_LINE or "\0" in line:
-                raise TrackError(f"this is not a text table: it has binary data or a line of over {_LONGEST_LINE:,} characters")
+                raise TrackError(
+                    f"this is not a text table: it has binary data or a line of over {_LONGEST_LINE:,} characters"
+                )
             if not line.isascii():
                 raw = line.lstrip("\ufeff").encode("utf-8", "surrogateescape")
                 try:

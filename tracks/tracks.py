@@ -35,7 +35,9 @@ class Labels(NamedTuple):
         if isinstance(values, Labels):
             return values
         values = np.asarray(values)
-        names, codes = np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)
+        names, codes = np.unique(
+            values.astype(str) if values.dtype == object else values, return_inverse=True
+        )
         return cls(codes, [str(name) for name in names])
 
 
@@ -97,14 +99,18 @@ class Tracks:
         cars = np.array([place.get(name, -1) for name in names])[codes]
         order = np.lexsort((numbers[0], cars))
         columns = (numbers[0], cars, *numbers[1:])
-        self.rows = self._without_repeats(np.rec.fromarrays([c[order] for c in columns], names="time,vehicle,lat,lon"))
+        self.rows = self._without_repeats(
+            np.rec.fromarrays([c[order] for c in columns], names="time,vehicle,lat,lon")
+        )
         self._starts = np.searchsorted(self.rows.vehicle, np.arange(len(self.vehicles) + 1))
         self._place = place
         roads = Labels(np.zeros(len(codes), int), [""]) if road is None else Labels.of(road)
         first_rows = order[np.searchsorted(cars[order], np.arange(len(self.vehicles)))]
         self._road_of = [roads.names[code] for code in roads.codes[first_rows]]
         by_road = lane_edges if isinstance(lane_edges, Mapping) else dict.fromkeys(self._road_of, lane_edges)
-        self._edges = {name: checked_edges(by_road.get(name)) for name in sorted(set(self._road_of), key=id_order)}
+        self._edges = {
+            name: checked_edges(by_road.get(name)) for name in sorted(set(self._road_of), key=id_order)
+        }
 
     def _without_repeats(self, rows: np.recarray) -> np.recarray:
         repeat = np.append(False, (np.diff(rows.time) == 0) & (np.diff(rows.vehicle) == 0))
@@ -120,7 +126,9 @@ class Tracks:
         return rows[~repeat].view(np.recarray)
 
     @classmethod
-    def from_positions(cls, positions: ArrayLike, dt: float = 0.1, vehicles: Sequence[Any] | None = None) -> Tracks:
+    def from_positions(
+        cls, positions: ArrayLike, dt: float = 0.1, vehicles: Sequence[Any] | None = None
+    ) -> Tracks:
         """From an array (steps, N, 2) of `[lat, lon]`, one step every `dt` seconds."""
         array = np.asarray(positions, float)
         if array.shape[2:] != (2,) or (vehicles is not None and len(vehicles) != array.shape[1]):
@@ -144,7 +152,9 @@ class Tracks:
         if len(self.times) * len(self.vehicles) > _MOST_DENSE_CELLS:
             raise TrackError("these tracks are too large for one array; use `rows`, or `select` a part")
         dense = np.full((len(self.times), len(self.vehicles), 2), np.nan)
-        dense[np.searchsorted(self.times, self.rows.time), self.rows.vehicle] = np.column_stack([self.rows.lat, self.rows.lon])
+        dense[np.searchsorted(self.times, self.rows.time), self.rows.vehicle] = np.column_stack(
+            [self.rows.lat, self.rows.lon]
+        )
         return dense
 
     @property
@@ -163,14 +173,22 @@ class Tracks:
             raise TrackError(f"there is no vehicle {name}; there are {some}")
         return self._place[name]
 
-    def select(self, vehicles: Iterable[Any] | None = None, start: float = -math.inf, end: float = math.inf) -> Tracks:
+    def select(
+        self, vehicles: Iterable[Any] | None = None, start: float = -math.inf, end: float = math.inf
+    ) -> Tracks:
         """Some vehicles, from `start` to `end` seconds, both included."""
-        chosen = np.asarray(self.rows) if vehicles is None else np.concatenate([self.rows[:0], *map(self.of, vehicles)])
+        chosen = (
+            np.asarray(self.rows)
+            if vehicles is None
+            else np.concatenate([self.rows[:0], *map(self.of, vehicles)])
+        )
         rows = chosen[(chosen["time"] >= start - 1e-9) & (chosen["time"] <= end + 1e-9)]
         if len(rows) == 0:
             raise TrackError(f"there are no samples from {start:g} to {end:g} s")
         kept, codes = np.unique(rows["vehicle"], return_inverse=True)
-        names, roads = (Labels(codes, [labels[car] for car in kept]) for labels in (self.vehicles, self._road_of))
+        names, roads = (
+            Labels(codes, [labels[car] for car in kept]) for labels in (self.vehicles, self._road_of)
+        )
         return Tracks(rows["time"], names, rows["lat"], rows["lon"], lane_edges=self._edges, road=roads)
 
     def roads(self) -> dict[str, Tracks]:
@@ -192,15 +210,21 @@ class Tracks:
         steps = (self.times[-1] - origin) / dt
         gaps = np.diff(self.rows.time)[np.diff(self.rows.vehicle) == 0]
         if len(gaps) and np.median(gaps) > _SPARSEST * dt:
-            raise TrackError(f"samples are {np.median(gaps):g} s apart, too far for steps of {dt:g} s. Is time in seconds?")
+            raise TrackError(
+                f"samples are {np.median(gaps):g} s apart, too far for steps of {dt:g} s. Is time in seconds?"
+            )
         if steps >= MOST_STEPS:
-            raise TrackError(f"the tracks span {steps * dt:g} s, and the limit is {MOST_STEPS * dt:g} s; select a part")
+            raise TrackError(
+                f"the tracks span {steps * dt:g} s, and the limit is {MOST_STEPS * dt:g} s; select a part"
+            )
         grid = np.full((max(int(np.floor(steps + 0.5)), 0) + 1, len(self.vehicles), 2), np.nan)
         for car, vehicle in enumerate(self.vehicles):
             rows = self.of(vehicle)
             for axis, values in enumerate((rows.lat, rows.lon)):
                 known = np.isfinite(values)
-                _snap(grid[:, car, axis], (rows.time[known] - origin) / dt, values[known], _VELOCITY_SPAN / dt)
+                _snap(
+                    grid[:, car, axis], (rows.time[known] - origin) / dt, values[known], _VELOCITY_SPAN / dt
+                )
         return origin + dt * np.arange(len(grid)), grid
 
 
