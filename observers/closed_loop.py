@@ -23,6 +23,8 @@ from .unknowns import tying
 
 # The smooth error is white noise through this many low-pass filters, so that its acceleration is correlated too.
 NOISE_ORDER = 3
+RUNGS = 5
+_LOOSENING = 5.0  # each rung multiplies the control noise by this
 
 
 class Interval(NamedTuple):
@@ -32,6 +34,7 @@ class Interval(NamedTuple):
     point: np.ndarray
     value: np.ndarray
     jacobian: np.ndarray
+    offset: np.ndarray  # the tangent's value at zero
     states: np.ndarray  # (steps, game state), each with its observation
     state_jacobian: np.ndarray
     status: int
@@ -86,6 +89,14 @@ class ClosedLoop:
         self.strays = self.steps * layout.controls
         self.disturbances = self.strays + self._drift.shape[1] + self.steps * len(self._errors)
         self.lower, self.upper = (bound.ravel()[self.tying.parameter] for bound in model.bounds)
+        loosened = np.repeat(~np.isin(range(game.players), model.outsiders), game.control_size)
+        self.variances = np.ones((RUNGS, self.disturbances))
+        self.variances[:, : self.strays] = _LOOSENING ** np.outer(2 * np.arange(RUNGS), np.tile(loosened, self.steps))
+        holder, is_belief = self.tying.holder, self.tying.is_belief
+        self.own_of = [np.flatnonzero((holder == player) & ~is_belief) for player in range(game.players)]
+        self.beliefs_of = [
+            np.flatnonzero((holder == player) & is_belief & (player not in model.outsiders)) for player in range(game.players)
+        ]
         every = np.eye(self.size + self.disturbances)
         stray_size = np.tile(np.broadcast_to(model.control_noise, game.control_shape).ravel(), self.steps)
         self._inputs = np.vstack(
@@ -134,7 +145,13 @@ class ClosedLoop:
         value[: sights + n] += played[rows]
         jacobian[: sights + n] += slopes[rows]
         states = np.concatenate([start[:n], played[: end - n]]).reshape(steps, n)
-        return Interval(steps, point, value, jacobian, states, slopes[: end - n], int(played[-1]))
+        return Interval(steps, point, value, jacobian, value - jacobian @ point, states, slopes[: end - n], int(played[-1]))
+
+    def bounded(self, points: np.ndarray) -> np.ndarray:
+        """A copy, with the unknowns inside their bounds."""
+        points = points.copy()
+        points[..., self.unknowns] = np.minimum(np.maximum(points[..., self.unknowns], self.lower), self.upper)
+        return points
 
     def end(self, interval: Interval) -> np.ndarray:
         return interval.value[-self.size :]

@@ -1,9 +1,9 @@
 """One explanation of the data: a moving-horizon Gauss-Newton fit with an arrival cost.
 
-A hypothesis holds a trajectory that the players could really have played, linearised interval by interval. A Kalman
-filter over those intervals gives the posterior and the evidence, and takes in each sample without solving a game.
-Its smoother gives the Gauss-Newton step, which `refit` tries on the real closed loop. What leaves the horizon stays
-in the first interval's prior.
+A hypothesis holds the closed loop linearised interval by interval. A Kalman filter over those intervals gives the
+posterior and the evidence, and takes in each sample without solving a game. `refit` linearises again at the
+smoother's answer, which is a Gauss-Newton step with multiple shooting: one rollout from a slightly wrong start could
+fall into another equilibrium and never return. What leaves the horizon stays in the first interval's prior.
 
 Costs are -2 log likelihood, less constants that all hypotheses share.
 """
@@ -19,20 +19,11 @@ from scipy.linalg import lapack
 
 from .closed_loop import ClosedLoop, Interval
 from .samples import Samples
+from .knobs import K
 
-LOOSENING = 5.0  # each rung multiplies the control noise by this
-import os
-
-
-def _e(k, d):
-    return type(d)(os.environ.get(k, d))
-
-
-_GRAFTS = _e("GR", 2)
-_GRAFT_RUNG = _e("GG", 1)
-_FREE = _e("FR", 2.0)
 _JITTER = 1e-10
-_SHORTEST_STEP = 0.02
+_LEAP = K("LEAP", 3.0)  # tolerances by which an interval may miss its linear prediction within one equilibrium
+_HELD_COST = K("HELD", 5.0)
 
 
 class Gaussian(NamedTuple):
@@ -44,33 +35,43 @@ class Label(NamedTuple):
     """Which component of the prior a hypothesis stands for."""
 
     level: int
-    cell: int
+    cells: tuple[int, ...]  # for each player: the part of the prior that its beliefs are in
     phase: int  # steps in the first interval
-    rungs: tuple[tuple[int, int], ...] = ()  # (step, rung) from which the control noise is loosened
-    jumps: tuple[tuple[int, int, int], ...] = ()  # (step, player, cell) of each change of mind
+    jumps: tuple[tuple[int, int], ...] = ()  # (step, player) of the latest changes of mind
 
-    @property
-    def rung(self) -> int:
-        return self.rungs[-1][1] if self.rungs else 0
+
+class Piece(NamedTuple):
+    """An interval in use. It is `held` if the game, solved at `checked`, leapt to an equilibrium that fits worse."""
+
+    interval: Interval
+    checked: np.ndarray
+    held: bool = False
 
 
 class Node(NamedTuple):
-    """An interval, filtered."""
+    """A piece, filtered."""
 
     start: int
-    interval: Interval
+    piece: Piece
     before: Gaussian
     after: Gaussian
     pull: np.ndarray  # the innovation, times the inverse of its covariance
     gain: np.ndarray
     surprise: float  # the innovation's chi-square
-    spread: float  # the log determinant of its covariance, over the noise's
-    misfit: float  # the chi-square of the trajectory itself, with its disturbances
+    cost: float
     seen: int
+
+    @property
+    def interval(self) -> Interval:
+        return self.piece.interval
+
+    @property
+    def end(self) -> int:
+        return self.start + self.piece.interval.steps
 
 
 class Totals(NamedTuple):
-    """Of the intervals that have left the horizon."""
+    """Of the prior, and of the intervals that have left the horizon."""
 
     cost: float = 0.0
     surprise: float = 0.0
@@ -84,187 +85,119 @@ class Hypothesis:
     label: Label
     nodes: tuple[Node, ...]
     past: Totals
-    shortfall: float = 0.0  # cost that the linearisation promised to save, and the last refit did not
-    step_length: float = 1.0
-    refits: int = 0
+    rung: int = 0  # how far the control noise is loosened
+    doubt: float = 0.0  # what the last refit saved. It counts once another refit confirms it
+    restless: int = 1  # refits in a row that still moved the answer
+    due: int = 0  # the sample count at which to refit next
 
     @cached_property
-    def surprise(self) -> float:
-        return sum(node.surprise for node in self.nodes)
-
-    @cached_property
-    def trajectory_cost(self) -> float:
-        return _arrival_cost(self.nodes[0].before, self.nodes[0].interval.point) + sum(
-            n.misfit for n in self.nodes
-        )
+    def hope(self) -> float:
+        return self.past.cost + sum(node.cost for node in self.nodes)
 
     @property
-    def promise(self) -> float:
-        """What a full Gauss-Newton step would save if the closed loop were linear."""
-        return max(self.trajectory_cost - self.surprise, 0.0)
-
-    @property
-    def doubt(self) -> float:
-        return max(min(self.shortfall, self.promise) - _FREE, 0.0)
-
-    @cached_property
     def cost(self) -> float:
-        """-2 log of prior weight times evidence. A promise that has failed once counts no more."""
-        return self.past.cost + self.surprise + sum(node.spread for node in self.nodes) + self.doubt
-
-    @property
-    def end(self) -> int:
-        return self.nodes[-1].start + self.nodes[-1].interval.steps
+        """-2 log of prior weight times evidence."""
+        return self.hope + self.doubt
 
     @property
     def status(self) -> int:
         return max(self.past.status, *(node.interval.status for node in self.nodes))
 
 
-def _arrival_cost(prior: Gaussian, point: np.ndarray) -> float:
-    offset = point[: len(prior.mean)] - prior.mean
-    return float(offset @ np.linalg.solve(prior.covariance, offset))
-
-
-def disturbance_variances(loop: ClosedLoop, rung: int) -> np.ndarray:
-    variances = np.ones(loop.disturbances)
-    variances[: loop.strays] = LOOSENING ** (2 * rung)
-    return variances
-
-
-def _filtered(
-    loop: ClosedLoop, rung: int, start: int, interval: Interval, before: Gaussian, samples: Samples
-) -> Node:
+def filtered(loop: ClosedLoop, rung: int, start: int, piece: Piece, before: Gaussian, samples: Samples) -> Node:
+    interval, size = piece.interval, loop.size
     values, weights = samples.between(start, start + interval.steps)
-    size, sights, variances = loop.size, len(values), disturbance_variances(loop, rung)
-    by_state, by_noise = interval.jacobian[:, :size], interval.jacobian[:, size:]
-    disturbances = interval.point[size:]
-    mean = interval.value + by_state @ (before.mean - interval.point[:size]) - by_noise @ disturbances
-    joint = by_state @ before.covariance @ by_state.T + (by_noise * variances) @ by_noise.T
+    sights, by_state, by_noise = len(values), interval.jacobian[:, :size], interval.jacobian[:, size:]
+    mean = interval.offset + by_state @ before.mean
+    joint = by_state @ before.covariance @ by_state.T + (by_noise * loop.variances[rung]) @ by_noise.T
     # In units of the noise, a missing sample is a row of zeros.
     cross = joint[:sights] * weights[:, None]
-    innovation = weights * (values - mean[:sights])
-    root, solved, trouble = lapack.dposv(
-        cross[:, :sights] * weights + np.eye(sights), np.column_stack([innovation, cross[:, sights:]])
-    )
-    if trouble or not np.isfinite(solved).all():
+    system, cross = cross[:, :sights] * weights, cross[:, sights - 1 :]
+    system.flat[:: sights + 1] += 1.0
+    cross[:, 0] = weights * (values - mean[:sights])
+    root, solved, trouble = lapack.dposv(system, cross)
+    products = cross.T @ solved
+    covariance = joint[sights:, sights:] - products[1:, 1:]
+    covariance = (covariance + covariance.T) / 2
+    covariance.flat[:: size + 1] += _JITTER
+    if trouble or not np.isfinite(covariance.sum() + products[0, 0]):
         raise FloatingPointError("the linearisation is not finite")
-    pull, gain = solved[:, 0], solved[:, 1:]
-    covariance = joint[sights:, sights:] - cross[:, sights:].T @ gain
-    after = Gaussian(
-        mean[sights:] + innovation @ gain, (covariance + covariance.T) / 2 + _JITTER * np.eye(size)
-    )
-    residual = weights * (values - interval.value[:sights])
-    return Node(
-        start,
-        interval,
-        before,
-        after,
-        weights * pull,
-        weights[:, None] * gain,
-        float(innovation @ pull),
-        2 * float(np.log(root.diagonal()).sum()),
-        float(residual @ residual + disturbances @ (disturbances / variances)),
-        np.count_nonzero(weights),
-    )
+    solved *= weights[:, None]
+    surprise = float(products[0, 0])
+    cost = surprise + 2 * float(np.log(root.diagonal()).sum()) + _HELD_COST * piece.held
+    after = Gaussian(mean[sights:] + products[0, 1:], covariance)
+    return Node(start, piece, before, after, solved[:, 0], solved[:, 1:], surprise, cost, np.count_nonzero(weights))
 
 
-def begin(
-    loop: ClosedLoop,
-    label: Label,
-    past: Totals,
-    start: int,
-    prior: Gaussian,
-    guess: np.ndarray,
-    samples: Samples,
-) -> Hypothesis:
-    """A hypothesis whose trajectory sets out from `guess` at step `start`."""
-    interval = loop.interval(guess, np.zeros(loop.disturbances), loop.steps if start else label.phase)
-    return Hypothesis(label, (_filtered(loop, label.rung, start, interval, prior, samples),), past)
+def piece_at(loop: ClosedLoop, state: np.ndarray, steps: int) -> Piece:
+    interval = loop.interval(loop.bounded(state), np.zeros(loop.disturbances), steps)
+    return Piece(interval, interval.point)
 
 
-def graft(loop: ClosedLoop, seedling: Hypothesis, path: list[np.ndarray], samples: Samples) -> np.ndarray:
-    """A starting point for the seedling's prior under which play follows `path`, a game state for each interval.
-
-    A free rollout from a poor guess can fall into another equilibrium and never return. Here each interval starts
-    on the path instead (multiple shooting), so the games are solved where the players really were.
-    """
-    first, still = seedling.nodes[0], np.zeros(loop.disturbances)
-    point = first.interval.point[: loop.size].copy()
-    for _ in range(_GRAFTS):
-        nodes, start, before = [], first.start, first.before
-        for state in path:
-            point[loop.state] = state
-            interval = loop.interval(point, still, loop.steps if nodes else first.interval.steps)
-            nodes.append(_filtered(loop, _GRAFT_RUNG, start, interval, before, samples))
-            start, before = start + interval.steps, nodes[-1].after
-        point = smooth(
-            loop,
-            replace(seedling, nodes=tuple(nodes), label=seedling.label._replace(rungs=((0, _GRAFT_RUNG),))),
-        )[0][: loop.size]
-        point[loop.unknowns] = point[loop.unknowns].clip(loop.lower, loop.upper)
-    return point
-
-
-def catch_up(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, changed: int) -> Hypothesis:
-    """Filter again from step `changed`, and lengthen the trajectory to the latest sample."""
-    nodes, rung = list(hypothesis.nodes), hypothesis.label.rung
+def refiltered(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, changed: int, pieces: list[Piece] | None = None) -> Hypothesis:
+    """Filtered again from step `changed`, with other pieces if they are given."""
+    nodes = list(hypothesis.nodes)
     for index, node in enumerate(nodes):
-        if node.start + node.interval.steps > changed:
-            before = nodes[index - 1].after if index else node.before
-            nodes[index] = _filtered(loop, rung, node.start, node.interval, before, samples)
-    while (start := nodes[-1].start + nodes[-1].interval.steps) < samples.count:
-        interval = loop.interval(loop.end(nodes[-1].interval), np.zeros(loop.disturbances), loop.steps)
-        nodes.append(_filtered(loop, rung, start, interval, nodes[-1].after, samples))
+        if node.end > changed:
+            before, piece = nodes[index - 1].after if index else node.before, pieces[index] if pieces else node.piece
+            nodes[index] = filtered(loop, hypothesis.rung, node.start, piece, before, samples)
     return replace(hypothesis, nodes=tuple(nodes))
 
 
-def smooth(loop: ClosedLoop, hypothesis: Hypothesis) -> list[np.ndarray]:
+def catch_up(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, changed: int) -> Hypothesis:
+    """Take in what changed from step `changed` on, and reach the latest sample."""
+    if hypothesis.nodes[-1].end > changed:
+        hypothesis = refiltered(loop, hypothesis, samples, changed)
+    while (tip := hypothesis.nodes[-1]).end < samples.count:
+        node = filtered(loop, hypothesis.rung, tip.end, piece_at(loop, tip.after.mean, loop.steps), tip.after, samples)
+        hypothesis = replace(hypothesis, nodes=(*hypothesis.nodes, node))
+    return hypothesis
+
+
+def smooth(loop: ClosedLoop, hypothesis: Hypothesis) -> np.ndarray:
     """The most likely `[s, w]` of each interval, under the linearisation."""
-    variances, adjoint, points = disturbance_variances(loop, hypothesis.label.rung), np.zeros(loop.size), []
-    for node in reversed(hypothesis.nodes):
-        pulled = np.concatenate([node.pull - node.gain @ adjoint, adjoint]) @ node.interval.jacobian
-        adjoint = pulled[: loop.size]
-        points.append(
-            np.append(node.before.mean + node.before.covariance @ adjoint, variances * pulled[loop.size :])
-        )
-    return points[::-1]
+    size, adjoint = loop.size, np.zeros(loop.size)
+    points = np.empty((len(hypothesis.nodes), size + loop.disturbances))
+    for point, node in zip(points[::-1], reversed(hypothesis.nodes), strict=True):
+        point[:] = np.concatenate([node.pull - node.gain @ adjoint, adjoint]) @ node.interval.jacobian
+        adjoint = point[:size].copy()
+        point[:size] = node.before.mean + node.before.covariance @ adjoint
+    points[:, size:] *= loop.variances[hypothesis.rung]
+    return points
 
 
-def refit(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples) -> tuple[Hypothesis, int]:
-    """Try one damped Gauss-Newton step. Returns the better trajectory, and how many intervals were played."""
-    old, length = hypothesis.nodes, hypothesis.step_length
-    points = [
-        node.interval.point + length * (target - node.interval.point)
-        for node, target in zip(old, smooth(loop, hypothesis), strict=True)
-    ]
-    state, before, nodes = points[0][: loop.size], old[0].before, []
-    state[loop.unknowns] = state[loop.unknowns].clip(loop.lower, loop.upper)
-    cost = _arrival_cost(before, state)
-    for node, point in zip(old, points, strict=True):
-        interval = loop.interval(state, point[loop.size :], node.interval.steps)
-        try:
-            nodes.append(_filtered(loop, hypothesis.label.rung, node.start, interval, before, samples))
-            state, before, cost = loop.end(interval), nodes[-1].after, cost + nodes[-1].misfit
-        except FloatingPointError:
-            cost = np.inf
-        if cost > hypothesis.trajectory_cost:
-            shorter = length / 3 if length > _SHORTEST_STEP else 0.0
-            return replace(
-                hypothesis, shortfall=hypothesis.promise, step_length=shorter, refits=hypothesis.refits + 1
-            ), len(nodes)
-    better = replace(
-        hypothesis, nodes=tuple(nodes), step_length=min(1.0, 2.5 * length), refits=hypothesis.refits + 1
-    )
-    return replace(better, shortfall=better.promise), len(nodes)
+def refit(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, tolerance: np.ndarray) -> tuple[Hypothesis, int]:
+    """Solve again the intervals whose start has moved by over `tolerance`. Returns how many there were too."""
+    nodes, points = hypothesis.nodes, loop.bounded(smooth(loop, hypothesis))
+    moves = points - [node.piece.checked for node in nodes]
+    distances = np.abs(moves[:, : len(tolerance)] / tolerance).max(axis=1)
+    if distances.max() <= 1:
+        return replace(hypothesis, doubt=0.0, restless=0), 0
+    if hypothesis.restless > 3:  # Full steps can swing for ever across the edge of a constraint.
+        points -= moves / 2
+    moved, ends = np.flatnonzero(distances > K("MV", 0.7)), slice(-loop.size, loop.state.stop - loop.size)
+    fresh, wary = [node.piece for node in nodes], [node.piece for node in nodes]
+    for index in moved:
+        old, point = nodes[index].interval, points[index]
+        new = loop.interval(point[: loop.size], point[loop.size :], old.steps)
+        miss = (new.value - old.offset - old.jacobian @ point)[ends] / tolerance[loop.state]
+        fresh[index] = Piece(new, point)
+        wary[index] = fresh[index] if np.abs(miss).max() < _LEAP else Piece(old, point, held=True)
+    better = refiltered(loop, hypothesis, samples, nodes[moved[0]].start, fresh)
+    if better.hope > hypothesis.hope + _HELD_COST - _HELD_COST * sum(n.piece.held for n in nodes) and any(wary[index].held for index in moved):
+        better = min(better, refiltered(loop, hypothesis, samples, nodes[moved[0]].start, wary), key=lambda h: h.hope)
+    return replace(better, doubt=max(hypothesis.hope - better.hope, 0.0), restless=hypothesis.restless + 1), len(moved)
 
 
 def states_at(loop: ClosedLoop, interval: Interval, point: np.ndarray) -> np.ndarray:
     """The interval's game states, were it to start from `point`."""
     change = point - interval.point
-    return interval.states + np.append(change[loop.state], interval.state_jacobian @ change).reshape(
-        interval.steps, -1
-    )
+    return interval.states + np.append(change[loop.state], interval.state_jacobian @ change).reshape(interval.steps, -1)
+
+
+def smoothed_states(loop: ClosedLoop, hypothesis: Hypothesis, count: int | None = None) -> list[np.ndarray]:
+    """The game states of the first `count` intervals."""
+    return [states_at(loop, n.interval, point) for n, point in zip(hypothesis.nodes[:count], smooth(loop, hypothesis), strict=False)]
 
 
 def forget(loop: ClosedLoop, hypothesis: Hypothesis, count: int, keep_states: bool) -> Hypothesis:
@@ -272,21 +205,11 @@ def forget(loop: ClosedLoop, hypothesis: Hypothesis, count: int, keep_states: bo
     gone, past = hypothesis.nodes[:count], hypothesis.past
     if not gone:
         return hypothesis
-    states = past.states
-    if keep_states:
-        points = smooth(loop, hypothesis)
-        states += tuple(
-            states_at(loop, node.interval, point) for node, point in zip(gone, points, strict=False)
-        )
-    surprise = sum(node.surprise for node in gone)
-    kept = replace(hypothesis, nodes=hypothesis.nodes[count:])
-    # Failed promises about the data that leave must not be forgiven.
-    settled = hypothesis.doubt - (kept.doubt if kept.nodes else 0.0)
     totals = Totals(
-        past.cost + surprise + sum(node.spread for node in gone) + settled,
-        past.surprise + surprise + settled,
+        past.cost + sum(node.cost for node in gone),
+        past.surprise + sum(node.surprise for node in gone),
         past.seen + sum(node.seen for node in gone),
         max(past.status, *(node.interval.status for node in gone)),
-        states,
+        (*past.states, *smoothed_states(loop, hypothesis, count)) if keep_states else (),
     )
-    return replace(kept, past=totals)
+    return replace(hypothesis, nodes=hypothesis.nodes[count:], past=totals)

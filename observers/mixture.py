@@ -12,13 +12,13 @@ from ..games.sensitivity import Status
 from ..planners.model import Model
 from .closed_loop import ClosedLoop, closed_loop
 from .estimate import Estimate, Explanation
-from .hypothesis import Gaussian, Hypothesis, disturbance_variances, smooth, states_at
+from .hypothesis import Hypothesis, smooth, states_at
 from .rollout import Launch
 from .samples import Samples
 
-import os
-
-_CAUTION = float(os.environ.get("CA", 1.5))
+from .knobs import K
+from .prior import Prior
+_CAUTION=K("CA",1.2)
 _UNRULY_RUNG = 3
 _POINTS = 50
 _NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
@@ -37,7 +37,7 @@ class Mixture(NamedTuple):
 def misfit(hypothesis: Hypothesis) -> tuple[float, int]:
     """The mean squared prediction error, over what the model expects it to be, and the count of observations."""
     seen = hypothesis.past.seen + sum(node.seen for node in hypothesis.nodes)
-    return (hypothesis.past.surprise + hypothesis.surprise + hypothesis.doubt) / max(seen, 1), seen
+    return (hypothesis.past.surprise + sum(node.surprise for node in hypothesis.nodes)) / max(seen, 1), seen
 
 
 def temperature(best: Hypothesis) -> float:
@@ -59,49 +59,55 @@ def log_evidence_ratio(hypotheses: tuple[Hypothesis, ...]) -> float:
     return float(two - one)
 
 
-def _unknowns(loop: ClosedLoop, hypothesis: Hypothesis) -> Gaussian:
-    tip, part = hypothesis.nodes[-1], loop.unknowns
-    mean, covariance = tip.after.mean[part], tip.after.covariance[part, part]
-    # Where the closed loop refused the Gauss-Newton step, the answer lies somewhere along it.
-    refused = (loop.end(tip.interval)[part] - mean) * hypothesis.doubt / (hypothesis.promise + 1)
-    return Gaussian(mean + refused / 2, covariance + np.outer(refused, refused) / 4)
+def _weights_by_unknown(loop: ClosedLoop, hypotheses: list[Hypothesis], weights: np.ndarray) -> np.ndarray:
+    """(unknowns, hypotheses). The search varies one player at a time, so the best cell of one is paired with many
+    cells of another. For a player's own unknowns, each of its cells counts as its best hypothesis does."""
+    table = np.empty((len(loop.tying.holder), len(hypotheses)))
+    for player in range(len(loop.own_of)):
+        cells = np.array([h.label.cells[player] for h in hypotheses])
+        same = (cells[:, None] == cells) * weights
+        shares = weights * same.max(axis=1) / np.maximum(same.sum(axis=1), 1e-300)
+        table[loop.tying.holder == player] = shares / shares.sum()
+    return table
 
 
 def mix(loop: ClosedLoop, hypotheses: list[Hypothesis]) -> Mixture:
     """`hypotheses` are of one level, best first."""
-    weights = weights_of(hypotheses)
-    means, covariances = map(np.array, zip(*(_unknowns(loop, h) for h in hypotheses), strict=True))
-    covariances *= temperature(hypotheses[0])
-    spreads = np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0.0))
+    weights, part = weights_of(hypotheses), loop.unknowns
+    means = np.array([h.nodes[-1].after.mean[part] for h in hypotheses])
+    covariances = temperature(hypotheses[0]) * np.array([h.nodes[-1].after.covariance[part, part] for h in hypotheses])
+    spreads = K("WI", 1.0) * np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0.0))
     points = (means[:, None] + _NORMAL_QUANTILES[:, None] * spreads[:, None]).clip(loop.lower, loop.upper)
-    columns, mass = points.reshape(-1, means.shape[1]).T, np.repeat(weights / _POINTS, _POINTS)
-    intervals = []
-    for column in columns:
+    columns = points.reshape(-1, means.shape[1]).T
+    masses, intervals = np.repeat(_weights_by_unknown(loop, hypotheses, weights) / _POINTS, _POINTS, axis=1), []
+    for column, mass in zip(columns, masses, strict=True):
         order = np.argsort(column)
         intervals.append(np.interp([0.05, 0.95], np.cumsum(mass[order]) - mass[order] / 2, column[order]))
     offsets = means - weights @ means
     covariance = np.tensordot(weights, covariances, 1) + offsets.T @ (weights[:, None] * offsets)
-    return Mixture(weights, points.mean(axis=1), columns @ mass, covariance, np.array(intervals))
+    mean, interval = (columns * masses).sum(axis=1), np.array(intervals)
+    # A faint, far hypothesis can pull the mean out of the interval.
+    return Mixture(weights, points.mean(axis=1), mean.clip(*interval.T), covariance, interval)
 
 
 def explains(hypothesis: Hypothesis) -> bool:
     """Whether its errors are no larger than noise, and its drivers keep near their plans."""
     ratio, seen = misfit(hypothesis)
-    return ratio < 1.2 + 4 * np.sqrt(2 / max(seen, 1)) and hypothesis.label.rung < _UNRULY_RUNG
+    return ratio < 1.2 + 4 * np.sqrt(2 / max(seen, 1)) and hypothesis.rung < _UNRULY_RUNG
 
 
 def conclusions(
     model: Model,
     level: int,
     hypotheses: tuple[Hypothesis, ...],
-    ranges: tuple[np.ndarray, np.ndarray] | None,
+    known: Prior | None,
     samples: Samples,
     origin: int,
 ) -> Estimate:
     """`origin` is the number of empty samples before the first."""
     loop = closed_loop(model, level)
     index, parameter = loop.tying.index, loop.tying.parameter
-    prior = np.stack(ranges or [bound.ravel() for bound in model.bounds], -1)[parameter]
+    prior = np.stack((known.lower, known.upper) if known else [bound.ravel() for bound in model.bounds], -1)[parameter]
     middle, span = prior.mean(axis=1), prior[:, 1] - prior[:, 0]
     estimate = partial(
         Estimate, level=level, method="posterior", samples=origin + samples.count, prior=prior[index]
@@ -140,16 +146,16 @@ def conclusions(
         misfit=float(misfit(best)[0]),
         explained=explained,
         noise=float(samples.noise[-1].mean()),
-        changes=tuple((origin + step, player) for step, player, _ in best.label.jumps),
+        changes=tuple((origin + step, player) for step, player in best.label.jumps),
         state=state.reshape(model.game.state_shape),
         status=Status(best.status),
     )
 
 
 def launch(loop: ClosedLoop, hypothesis: Hypothesis, weight: float, samples: Samples) -> Launch:
-    tip, variances = hypothesis.nodes[-1], disturbance_variances(loop, hypothesis.label.rung)
+    tip, variances = hypothesis.nodes[-1], loop.variances[hypothesis.rung]
     prior = block_diag(tip.before.covariance, np.diag(variances))
-    weights = samples.between(tip.start, hypothesis.end)[1]
+    weights = samples.between(tip.start, tip.end)[1]
     slopes = weights[:, None] * tip.interval.jacobian[: len(weights)]
     cross = slopes @ prior
     covariance = prior - cross.T @ np.linalg.solve(cross @ slopes.T + np.eye(len(weights)), cross)

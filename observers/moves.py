@@ -1,151 +1,143 @@
-"""Where hypotheses come from: cells of the prior at the start, and variations on the best one later."""
+"""Where hypotheses come from: variations on the best one so far."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.stats import qmc
 
-from .closed_loop import ClosedLoop
-from .hypothesis import Gaussian, Hypothesis, Label, Totals, begin, catch_up, forget, graft, smooth
+from .closed_loop import RUNGS, ClosedLoop, closed_loop
+from .hypothesis import Gaussian, Hypothesis, Label, Totals, filtered, forget, piece_at, refiltered, smooth, smoothed_states
+from .knobs import K
+from .prior import Prior, scattered
 from .samples import Samples
 
-TOP_RUNG = 4
-_FLAT_SPREAD = 12**-0.5  # the standard deviation of a flat prior, over its range
 # -2 log prior odds of each variation.
 _LOOSER_COST = 6.0
-_JUMP_COST = 12.0
-_JUMP_CELLS = 4
+_JUMP_COST = K("JC", 14.0)
+_LATE_START_COST = 1.5
+_GIVE_UP = K("GU", 60.0)  # cost above the parent's over the same samples
 
 
-@cache
-def _cells(count: int, dimensions: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """Gaussian cells that add up to a flat prior on the unit cube: points in them, their centres, their spread."""
-    power = int(np.ceil(np.log2(count)))
-    points = qmc.Sobol(dimensions, scramble=False).random_base2(power)[:count] + 0.5 / 2**power
-    spread = min(0.5 * count ** (-1 / dimensions), _FLAT_SPREAD)
-    # In many dimensions a few cells cannot tile the cube. Each then covers all of it, from its own starting point.
-    return points, 0.5 + (points - 0.5) * np.sqrt(1 - (spread / _FLAT_SPREAD) ** 4), spread
+@dataclass(frozen=True)
+class Variations:
+    """Of one parent. Each gives None if it soon fits far worse than the parent does."""
+
+    parent: Hypothesis
+    loop: ClosedLoop
+    prior: Prior
+    samples: Samples
+
+    @cached_property
+    def _points(self) -> np.ndarray:
+        return self.loop.bounded(smooth(self.loop, self.parent))
+
+    @cached_property
+    def _path(self) -> np.ndarray:
+        return np.concatenate(smoothed_states(self.loop, self.parent))
+
+    @cached_property
+    def _costs(self) -> tuple[list[int], np.ndarray]:
+        nodes = self.parent.nodes
+        return [node.end for node in nodes], self.parent.past.cost + np.cumsum([node.cost for node in nodes])
+
+    @property
+    def unknowns(self) -> np.ndarray:
+        return self._points[0, self.loop.unknowns].copy()
+
+    def _grown(self, loop: ClosedLoop, seed: Hypothesis, start: int, before: Gaussian, guess: np.ndarray, free: bool, patience: float) -> Hypothesis | None:
+        """Linearised at `guess`: along the parent's path, or if `free` along its own rollout."""
+        state, nodes, cost, first = before.mean.copy(), [], seed.past.cost, self.parent.nodes[0].start
+        state[loop.unknowns] = guess
+        while start < self.samples.count:
+            if not (free and nodes):
+                state[loop.state] = self._path[start - first]
+            piece = piece_at(loop, state, loop.steps if start else seed.label.phase)
+            nodes.append(filtered(loop, seed.rung, start, piece, before, self.samples))
+            start, before, cost = nodes[-1].end, nodes[-1].after, cost + nodes[-1].cost
+            if cost > np.interp(start + loop.steps - 1, *self._costs) + patience:
+                return None
+            state = loop.end(piece.interval).copy()
+        return replace(seed, nodes=tuple(nodes))
+
+    def restart(self, level: int, guess: np.ndarray, *, phase: int = 0, free: bool = False, patience: float = _GIVE_UP) -> Hypothesis | None:
+        """From the first sample, in the cells that hold `guess`."""
+        loop = closed_loop(self.loop.model, level)
+        label = Label(level, self.prior.cells_of(loop, guess), phase or self.parent.label.phase)
+        before, past = opening(loop, self.prior, label)
+        rung = 0 if free else self.parent.rung
+        seed = Hypothesis(label, (), past._replace(cost=past.cost + _LOOSER_COST * rung), rung)
+        return self._grown(loop, seed, 0, before, guess, free, patience)
+
+    def at_level(self, level: int, patience: float = _GIVE_UP) -> Hypothesis | None:
+        """With everyone believing what the parent says each really wants."""
+        ties, own = self.loop.tying, np.zeros(self.prior.lower.size)
+        own[ties.parameter[~ties.is_belief]] = self.unknowns[~ties.is_belief]
+        return self.restart(level, own[closed_loop(self.loop.model, level).tying.parameter], patience=patience)
+
+    def in_cell(self, player: int, cell: int, attempt: int) -> Hypothesis | None:
+        """Given the path, a player's moves hang on its own row of beliefs alone, so rows are searched one by one."""
+        loop, guess = self.loop, self.unknowns
+        beliefs, own = loop.beliefs_of[player], loop.own_of[player]
+        guess[beliefs] = self.prior.unknowns(loop, (cell,) * len(loop.own_of))[0][beliefs]
+        if attempt % 3 or not len(beliefs):
+            unit = np.zeros(len(guess))
+            unit[own] = 0.1 + 0.8 * scattered(attempt + cell, len(own))
+            if attempt % 3 == 1 and len(beliefs):  # The players' wishes clash most when each is on the other's side.
+                unit[own] = (1 - (cell + 0.5) / loop.model.cells) * 0.7 + 0.15
+            guess[own] = self.prior.scaled(loop, unit)[own]
+        return self.restart(self.parent.label.level, guess, free=attempt % 2 == 1)
+
+    def changed_minds(self, onset: int, keep_states: bool, attempt: int) -> Iterator[Hypothesis | None]:
+        """The parent until its interval `onset`, from where some players want or believe something new."""
+        loop, trunk = self.loop, forget(self.loop, self.parent, onset, keep_states)
+        start, (old_mean, old_covariance) = trunk.nodes[0].start, trunk.nodes[0].before
+        players = [player for player in range(len(loop.own_of)) if player not in loop.model.outsiders]
+        groups = [((player,), np.append(loop.own_of[player], loop.beliefs_of[player])) for player in players]
+        if len(everyone := np.concatenate(loop.beliefs_of)):
+            groups += [((player,), loop.beliefs_of[player]) for player in players] + [(tuple(players), everyone)]
+        for changed, entries in groups:
+            mean, covariance, places = old_mean.copy(), old_covariance.copy(), loop.unknowns.start + entries
+            mean[places] = self.prior.scaled(loop, np.array(0.5))[entries]
+            covariance[places], covariance[:, places] = 0.0, 0.0
+            covariance[places, places] = self.prior.span(loop)[entries] ** 2 / 12
+            label = trunk.label._replace(jumps=(*trunk.label.jumps, *((start, player) for player in changed))[-4:])
+            rung = max(trunk.rung - 1, 0)
+            seed = Hypothesis(label, (), trunk.past._replace(cost=trunk.past.cost + _JUMP_COST), rung)
+            for count in range(K("JN", 2)):
+                guess = old_mean[loop.unknowns].copy()
+                unit = np.zeros(len(guess))
+                unit[entries] = 0.1 + 0.8 * scattered(2 * attempt + count + 1, len(entries))
+                guess[entries] = self.prior.scaled(loop, unit)[entries]
+                yield self._grown(loop, seed, start, Gaussian(mean, covariance), guess, False, _GIVE_UP)
 
 
-def _cell(
-    count: int, cell: int, cut: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """A starting guess, a mean and a standard deviation for unknowns of which `cut` are cut into cells."""
-    guess, mean, spread = np.tile([[0.5], [0.5], [_FLAT_SPREAD]], len(cut))
-    if cut.any():
-        points, centres, spread[cut] = _cells(count, int(cut.sum()))
-        guess[cut], mean[cut] = points[cell], centres[cell]
-    span = upper - lower
-    return lower + span * guess, lower + span * mean, span * spread
+def opening(loop: ClosedLoop, prior: Prior, label: Label) -> tuple[Gaussian, Totals]:
+    before, cost = prior.in_cells(loop, label.cells)
+    return before, Totals(cost=cost + _LATE_START_COST * (label.phase != loop.steps))
 
 
-def cell_count(loop: ClosedLoop) -> int:
-    """Own parameters show far more plainly than beliefs, so level 1 needs fewer cells."""
-    return loop.model.hypotheses if loop.tying.is_belief.any() else max(loop.model.hypotheses // 4, 1)
+def first_hypothesis(loop: ClosedLoop, level: int, prior: Prior, cell: int, samples: Samples) -> Hypothesis:
+    """Every player in one cell; one interval long."""
+    label = Label(level, tuple(cell * (len(beliefs) > 0) for beliefs in loop.beliefs_of), loop.steps)
+    before, past = opening(loop, prior, label)
+    state = before.mean.copy()
+    state[loop.unknowns] = prior.unknowns(loop, label.cells)[0]
+    return Hypothesis(label, (filtered(loop, 0, 0, piece_at(loop, state, loop.steps), before, samples),), past)
 
 
-def _playing(loop: ClosedLoop) -> np.ndarray:
-    return ~np.isin(loop.tying.holder, loop.model.outsiders)
+def on_best_rung(loop: ClosedLoop, hypothesis: Hypothesis, changes: set[int], samples: Samples) -> Hypothesis:
+    """With drivers who stray more, or less, from their plans over the whole horizon, if that is likelier."""
+    rivals, start = [hypothesis], hypothesis.nodes[0].start
+    for change in changes:
+        if change and hypothesis.rung + change in range(RUNGS):
+            cost = hypothesis.past.cost + _LOOSER_COST * (max(change, 0) if start else change)
+            rival = replace(hypothesis, rung=hypothesis.rung + change, past=hypothesis.past._replace(cost=cost), restless=1)
+            rivals.append(refiltered(loop, rival, samples, start))
+    return min(rivals, key=lambda h: h.hope)
 
 
-def from_cell(
-    loop: ClosedLoop, label: Label, state: Gaussian, ranges: tuple[np.ndarray, np.ndarray], samples: Samples
-) -> Hypothesis:
-    ties, count = loop.tying, cell_count(loop)
-    shared = np.broadcast_to(loop.model.common_knowledge, loop.model.parameter_shape).ravel()[ties.parameter]
-    cut = ties.is_belief & _playing(loop) if ties.is_belief.any() else ~shared.astype(bool)
-    guess, mean, spread = _cell(count, label.cell, cut, *(bound[ties.parameter] for bound in ranges))
-    errors = np.zeros(loop.size - loop.unknowns.stop)
-    prior = Gaussian(
-        np.concatenate([state.mean, mean, errors]),
-        block_diag(state.covariance, np.diag(spread**2), *loop.error_covariances),
-    )
-    past = Totals(cost=2 * np.log(count * loop.steps))
-    return begin(loop, label, past, 0, prior, np.concatenate([state.mean, guess, errors]), samples)
-
-
-def grown(
-    loop: ClosedLoop, seedling: Hypothesis, samples: Samples, path: list[np.ndarray] | None = None
-) -> Hypothesis:
-    if path:
-        first = seedling.nodes[0]
-        guess = graft(loop, seedling, path, samples)
-        seedling = begin(loop, seedling.label, seedling.past, first.start, first.before, guess, samples)
-    return catch_up(loop, seedling, samples, samples.count)
-
-
-def path_of(loop: ClosedLoop, hypothesis: Hypothesis) -> list[np.ndarray]:
-    return [point[loop.state] for point in smooth(loop, hypothesis)]
-
-
-def restarted(
-    loop: ClosedLoop, parent: Hypothesis, label: Label, guess: np.ndarray, samples: Samples
-) -> Hypothesis:
-    """The parent's prior, with another phase or from another starting point."""
-    first = parent.nodes[0]
-    return grown(loop, begin(loop, label, parent.past, first.start, first.before, guess, samples), samples)
-
-
-def loosened(loop: ClosedLoop, parent: Hypothesis, change: int, samples: Samples) -> Hypothesis:
-    """The parent, with drivers who stray more, or less, from their plans over its whole horizon."""
-    start = parent.nodes[0].start
-    rungs = (
-        *[pair for pair in parent.label.rungs[-1:] if pair[0] < start],
-        (start, parent.label.rung + change),
-    )
-    past = parent.past._replace(cost=parent.past.cost + _LOOSER_COST)
-    child = replace(parent, label=parent.label._replace(rungs=rungs), past=past, step_length=1.0, refits=0)
-    return catch_up(loop, child, samples, start)
-
-
-def changed_minds(
-    loop: ClosedLoop,
-    parent: Hypothesis,
-    onset: int,
-    ranges: tuple[np.ndarray, np.ndarray],
-    samples: Samples,
-    keep_states: bool,
-) -> Iterator[Hypothesis]:
-    """The parent until its interval `onset`, from where one player wants and believes something new."""
-    trunk = forget(loop, parent, onset, keep_states)
-    start, (old_mean, old_covariance), ties = trunk.nodes[0].start, trunk.nodes[0].before, loop.tying
-    # What the parent failed to fit after the onset is not the child's fault.
-    cost = parent.past.cost + sum(node.surprise + node.spread for node in parent.nodes[:onset])
-    surprise = parent.past.surprise + sum(node.surprise for node in parent.nodes[:onset])
-    for player in np.unique(ties.holder[_playing(loop)]):
-        own = np.flatnonzero(ties.holder == player)
-        cut, entries = ties.is_belief[own], loop.unknowns.start + own
-        count = min(_JUMP_CELLS, loop.model.hypotheses) if cut.any() else 1
-        for cell in range(count):
-            mean, covariance, guess = old_mean.copy(), old_covariance.copy(), old_mean.copy()
-            fresh, mean[entries], spread = _cell(
-                count, cell, cut, *(bound[ties.parameter[own]] for bound in ranges)
-            )
-            guess[entries[cut]] = fresh[cut]
-            covariance[entries], covariance[:, entries] = 0.0, 0.0
-            covariance[entries, entries] = spread**2
-            label = parent.label._replace(jumps=(*parent.label.jumps[-2:], (start, int(player), cell)))
-            past = trunk.past._replace(cost=cost + _JUMP_COST + 2 * np.log(count), surprise=surprise)
-            yield grown(
-                loop, begin(loop, label, past, start, Gaussian(mean, covariance), guess, samples), samples
-            )
-
-
-def change_onset(hypothesis: Hypothesis) -> int | None:
-    """The interval from which the data have been too surprising to be chance, if there is one."""
-    surprise, seen = np.cumsum([(node.surprise, node.seen) for node in reversed(hypothesis.nodes)], axis=0).T
-    excess = surprise - seen + np.where(np.arange(len(seen)) < 3, 0.0, hypothesis.doubt)
-    scores = (excess / np.sqrt(2 * seen + 16))[:-1]
-    if not len(scores) or scores.max() < 3.5:
-        return None
-    # The effect of a change on positions takes a while to rise out of the noise.
-    return max(len(seen) - 2 - int(scores.argmax()), 1)
-
-
-def best_start(loop: ClosedLoop, hypothesis: Hypothesis) -> np.ndarray:
-    return (smooth(loop, hypothesis)[0] if hypothesis.doubt < 1 else hypothesis.nodes[0].interval.point)[
-        : loop.size
-    ]
+def unease(hypothesis: Hypothesis) -> np.ndarray:
+    """By how many standard deviations the last 1, 2, ... intervals were more surprising than they should be."""
+    surprise, seen = np.cumsum([(node.surprise + 5 * node.piece.held, node.seen) for node in reversed(hypothesis.nodes)], axis=0).T
+    return (surprise - seen) / np.sqrt(2 * seen + 16)

@@ -1,12 +1,13 @@
 """The posterior observer: a bank of competing hypotheses, at bounded cost and memory for each sample.
 
-Every sample reaches every hypothesis through its Kalman filter. Game solves, the scarce thing, go to the hypotheses
-whose linearisation is most in doubt and whose weight could matter.
+Every sample reaches every hypothesis through its Kalman filter. Game solves, the scarce thing, go first to the
+hypotheses whose weight could matter, and then to a search for new ones.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,40 +16,43 @@ from ..games.checks import GameError
 from ..planners.model import Model
 from . import moves
 from .closed_loop import ClosedLoop, closed_loop
-from .hypothesis import Gaussian, Hypothesis, Label, catch_up, forget, refit, smooth
 from .estimate import Estimate
+from .hypothesis import Gaussian, Hypothesis, catch_up, forget, refit, smooth, smoothed_states
+from .knobs import K
 from .mixture import conclusions, launch, weights_of
+from .prior import Prior
 from .rollout import Launch
-from .samples import Samples, estimate_noise
+from .samples import Samples, weighed
 from .unknowns import fit_first_state, prior_range
 
-import os
-
-
-def _e(k, d):
-    return type(d)(os.environ.get(k, d))
-
-
 WARM_UP = 6  # samples before the first estimate
-_REMEMBERED_WINDOWS = _e("RW", 4)
-_BUDGET = _e("BU", 40)  # intervals that refits may play for each sample
-_WORTH_A_REFIT = _e("WR", 1.0)
-_HOPELESS = _e("HO", 30.0)  # cost above the best of its level
-_LEAST_NOISE = 1e-3
+_REMEMBERED_WINDOWS = K("RW", 4)
+_BUDGET = K("BU", 50)  # intervals that may be solved again for each sample
+_HOPELESS = K("HO", 22.0)  # cost above the best of its level
+_CLOSE = K("CL", 4.0)
+_MOST = K("MOST", 12)
+_UNEASY = K("UN", 3.0)
 
 
 class Bank(NamedTuple):
-    """The observer's state: NumPy arrays only, never changed in place."""
+    """The observer's state: NumPy arrays only, never changed in place. The best of its own level comes first."""
 
     samples: Samples
     hypotheses: tuple[Hypothesis, ...] = ()
-    ranges: tuple[np.ndarray, np.ndarray] | None = None
-    first_state: Gaussian | None = None
-    visits: int = 0
+    prior: Prior | None = None
     origin: int = 0  # samples dropped before anything was seen
-    tried: frozenset[Label] = frozenset()
+    proposals: int = 0
     last_change: int = 0
-    credit: int = 0
+
+
+def _leaders(hypotheses: Iterable[Hypothesis]) -> dict[int, Hypothesis]:
+    return {h.label.level: h for h in sorted(hypotheses, key=lambda h: -h.cost)}
+
+
+def _sound(make: Callable[[], Hypothesis | None]) -> list[Hypothesis]:
+    with suppress(FloatingPointError):
+        return list(filter(None, [make()]))
+    return []
 
 
 @dataclass(frozen=True)
@@ -68,21 +72,21 @@ class Posterior:
     def update(self, bank: Bank, sample: np.ndarray) -> Bank:
         if bank.samples.count == 0 and np.isnan(sample).all():
             return bank._replace(origin=bank.origin + 1)
-        samples, changed = self._weighed(bank.samples, sample)
+        samples, changed = weighed(bank.samples, sample, self.model, self.noise, self.window)
+        if bank.hypotheses:
+            samples, changed = self._screened(bank, samples, changed)
+        bank = bank._replace(samples=samples)
         if not bank.hypotheses:
-            bank = bank._replace(samples=samples)
-            if not self._ready(samples):
+            all_seen = np.all(np.isfinite(samples.values).sum(axis=0) >= 3)
+            if samples.count < (WARM_UP if all_seen else max(self.window, WARM_UP)):
                 return bank
             bank = self._first_hypotheses(bank)
-        else:
-            samples, changed = self._screened(bank, samples, changed)
-            bank = self._kept(bank, (self._caught_up(h, samples, changed) for h in bank.hypotheses))._replace(
-                samples=samples
-            )
-        return self._forgetful(self._pruned(self.refined(self._varied(bank), _BUDGET)))
+        bank = self._with(bank, (new for h in bank.hypotheses for new in _sound(partial(catch_up, self.loop(h), h, samples, changed))))
+        bank = self._refined(bank, _BUDGET)
+        return self._forgetful(self._pruned(self._minds_changed(self._searched(bank))))
 
     def report(self, bank: Bank) -> Estimate:
-        return conclusions(self.model, self.level, bank.hypotheses, bank.ranges, bank.samples, bank.origin)
+        return conclusions(self.model, self.level, bank.hypotheses, bank.prior, bank.samples, bank.origin)
 
     def launches(self, bank: Bank) -> list[Launch]:
         own = [h for h in bank.hypotheses if h.label.level == self.level]
@@ -90,236 +94,166 @@ class Posterior:
         return [launch(self.loop(h), h, weight, bank.samples) for h, weight in zip(own, weights, strict=True)]
 
     def finish(self, bank: Bank) -> tuple[Bank, np.ndarray]:
-        """Refit the whole recording until nothing improves. Returns the best hypothesis's smoothed states too."""
-        bank = self._pruned(self.refined(bank, 20 * bank.samples.count))
+        """Refit the whole recording closely. Returns the best hypothesis's smoothed states too."""
+        bank = self._with(bank, (new for h in bank.hypotheses for new in _sound(partial(self._polished, bank, h, 0.2, 8))))
         best = bank.hypotheses[0]
-        states = np.concatenate(forget(self.loop(best), best, len(best.nodes), True).past.states)
+        states = np.concatenate([*best.past.states, *smoothed_states(self.loop(best), best)])
         unseen = np.full((bank.origin, states.shape[1]), np.nan)
-        return bank, np.vstack([unseen, states[: bank.samples.count]]).reshape(
-            -1, *self.model.game.state_shape
-        )
+        return bank, np.vstack([unseen, states[: bank.samples.count]]).reshape(-1, *self.model.game.state_shape)
 
-    def _ready(self, samples: Samples) -> bool:
-        all_seen = np.all(np.isfinite(samples.values).sum(axis=0) >= 3)
-        return samples.count >= (WARM_UP if all_seen else max(self.window, WARM_UP))
-
-    def _weighed(self, samples: Samples, sample: np.ndarray) -> tuple[Samples, int]:
-        """With the new sample, and the first step whose weight has changed."""
-        given = self.noise if isinstance(self.noise, float) else self.model.noise
-        nominal = np.maximum(self.model.per_observation(given), _LEAST_NOISE)
-        samples = samples.append(sample, nominal)
-        if isinstance(self.noise, float):
-            return samples, samples.count - 1
-        ratio, evidence = estimate_noise(samples.values[-16 * self.window :], nominal)
-        plainly_noisier = ratio > 1 + 5 / np.sqrt(evidence + 1) and not np.any(self.model.correlated_noise)
-        if self.noise == "estimate" or plainly_noisier:
-            nominal = np.maximum(ratio * nominal, _LEAST_NOISE)
-        # The first estimates are rough, so they are revised while no hypothesis has yet forgotten a sample.
-        revise = (
-            samples.count <= 2 * self.window and samples.count % 3 == 0 and np.any(samples.noise != nominal)
-        )
-        changed = 0 if revise else samples.count - 1
-        samples.noise[max(changed - samples.first, 0) :] = nominal
-        return samples, changed
-
-    def _screened(self, bank: Bank, samples: Samples, changed: int) -> tuple[Samples, int]:
-        """With outliers marked, as the best hypothesis sees them."""
-        best = bank.hypotheses[0]
-        loop = self.loop(best)
-        fitted = np.concatenate(
-            [
-                (node.interval.value + node.interval.jacobian @ (point - node.interval.point))[: -loop.size]
-                for node, point in zip(best.nodes, smooth(loop, best), strict=True)
-            ]
-        ).reshape(-1, loop.sights)
-        start = max(best.nodes[0].start, *(h.nodes[0].start for h in bank.hypotheses))
-        fitted = np.vstack(
-            [
-                fitted[start - best.nodes[0].start : samples.count - 1 - best.nodes[0].start],
-                samples.values[-1:],
-            ]
-        )
-        screened = samples.with_outliers(start, fitted)
-        flipped = np.flatnonzero((screened.outlier != samples.outlier).any(axis=1))
-        return screened, min([changed, *(samples.first + flipped)])
-
-    def _caught_up(self, hypothesis: Hypothesis, samples: Samples, changed: int) -> Hypothesis | None:
-        with suppress(FloatingPointError):
-            return catch_up(self.loop(hypothesis), hypothesis, samples, changed)
-        return None
-
-    def _kept(self, bank: Bank, hypotheses: Iterable[Hypothesis | None]) -> Bank:
-        """The best of the observer's own level comes first."""
-        kept = sorted(filter(None, hypotheses), key=lambda h: (h.label.level != self.level, h.cost))
-        if not kept or kept[0].label.level != self.level:
+    def _with(self, bank: Bank, hypotheses: Iterable[Hypothesis]) -> Bank:
+        kept = sorted(hypotheses, key=lambda h: (h.label.level != self.level, h.cost))
+        if len({h.label.level for h in kept}) < self.level:
             raise GameError("the game's dynamics or observations are not finite under any hypothesis")
         return bank._replace(hypotheses=tuple(kept))
 
+    def _screened(self, bank: Bank, samples: Samples, changed: int) -> tuple[Samples, int]:
+        """With recent outliers marked, as the best hypothesis sees them."""
+        best = min(bank.hypotheses, key=lambda h: h.cost)
+        start = max(samples.count - self.window, *(h.nodes[0].start for h in bank.hypotheses))
+        loop, recent = self.loop(best), replace(best, nodes=tuple(node for node in best.nodes if node.end > start))
+        lines = zip(recent.nodes, smooth(loop, recent), strict=True)
+        fitted = np.concatenate([(n.interval.offset + n.interval.jacobian @ point)[: -loop.size] for n, point in lines]).reshape(-1, loop.sights)
+        screened = samples.with_outliers(start, fitted[start - recent.nodes[0].start :])
+        flipped = np.flatnonzero((screened.outlier != samples.outlier).any(axis=1))
+        return screened, min([changed, *(samples.first + flipped)])
+
     def _first_hypotheses(self, bank: Bank) -> Bank:
         model, samples = self.model, bank.samples
-        state, spread = fit_first_state(
-            model, samples.values, samples.noise + model.per_observation(model.correlated_noise)
-        )
+        state, spread = fit_first_state(model, samples.values, samples.noise + model.per_observation(model.correlated_noise))
         # Wide enough that these samples, which are about to be filtered, do not count twice.
-        spread = np.minimum(10 * spread, np.broadcast_to(model.state_prior[1], state.shape).ravel())
-        prior, ranges, hypotheses = Gaussian(state.ravel(), np.diag(spread**2)), prior_range(model, state), []
+        wide = np.minimum(10 * spread, np.broadcast_to(model.state_prior[1], state.shape).ravel())
+        prior, hypotheses = Prior(Gaussian(state.ravel(), np.diag(wide**2)), *prior_range(model, state), K("TS", 0.4) * spread), []
         for level in range(1, self.level + 1):
             loop = closed_loop(model, level)
-            for cell in range(moves.cell_count(loop)):
-                with suppress(FloatingPointError):
-                    label = Label(level, cell, loop.steps - cell % loop.steps)
-                    hypotheses.append(
-                        moves.grown(loop, moves.from_cell(loop, label, prior, ranges, samples), samples)
-                    )
-        return self._kept(
-            bank._replace(first_state=prior, ranges=ranges, tried=frozenset(h.label for h in hypotheses)),
-            hypotheses,
-        )
+            for cell in range(model.cells if level == 2 else 1):
+                hypotheses += _sound(partial(moves.first_hypothesis, loop, level, prior, cell, samples))
+        return self._with(bank._replace(prior=prior), hypotheses)
 
-    def _leaders(self, bank: Bank) -> dict[int, Hypothesis]:
-        return {h.label.level: h for h in reversed(bank.hypotheses)}
+    def _tolerance(self, bank: Bank, hypothesis: Hypothesis) -> np.ndarray:
+        assert bank.prior
+        return np.append(bank.prior.state_tolerance, K("TU", 0.035) * bank.prior.span(self.loop(hypothesis)))
 
-    def _varied(self, bank: Bank) -> Bank:
-        children: list[Hypothesis] = []
-        count, leaders = bank.samples.count, self._leaders(bank)
-        best = min(leaders.values(), key=lambda h: h.cost)
-        with suppress(FloatingPointError):
-            onset = (
-                moves.change_onset(best)
-                if count >= bank.last_change + self.window // 2 and count > 2 * self.window
-                else None
-            )
-            if onset is not None:
-                bank = bank._replace(last_change=count)
-                children.extend(self._changed_minds(bank, best.nodes[onset].start))
-            if count % self.window == 0 or onset is not None:
-                children.extend(self._other_rungs(bank))
-            if self.window <= count <= 3 * self.window:
-                children.extend(self._other_phases(bank))
-            if _e("G0", 11) <= count <= _e("G1", 45):
-                bank, child = self._regrafted(bank, best)
-                children.extend(child)
-        if not children:
-            return bank
-        tried = bank.tried | {
-            child.label for child in children if not child.label.jumps and not child.label.rungs
-        }
-        return self._kept(bank._replace(tried=tried), [*bank.hypotheses, *children])
-
-    def _regrafted(self, bank: Bank, best: Hypothesis) -> tuple[Bank, list[Hypothesis]]:
-        """The next cell of the prior that lags, fitted afresh along the best trajectory. Early fits are poor."""
-        if best.nodes[0].start or bank.first_state is None or bank.ranges is None:
-            return bank, []
-        loops = {level: closed_loop(self.model, level) for level in range(1, self.level + 1)}
-        cells = [(level, cell) for level, loop in loops.items() for cell in range(moves.cell_count(loop))]
-        close = {h.label[:2] for h in bank.hypotheses if h.cost < best.cost + _e("CL", 4.0)}
-        for visit in range(bank.visits, bank.visits + len(cells)):
-            level, cell = cells[visit % len(cells)]
-            if (level, cell) not in close:
-                label = Label(level, cell, best.label.phase)
-                seedling = moves.from_cell(loops[level], label, bank.first_state, bank.ranges, bank.samples)
-                path = moves.path_of(self.loop(best), best)[: _e("PL", 8)]
-                return bank._replace(visits=visit + 1), [
-                    moves.grown(loops[level], seedling, bank.samples, path)
-                ]
-        return bank, []
-
-    def _changed_minds(self, bank: Bank, step: int) -> Iterator[Hypothesis]:
-        for leader in self._leaders(bank).values():
-            onset = sum(node.start < step for node in leader.nodes[:-1])
-            if onset and bank.ranges:
-                yield from moves.changed_minds(
-                    self.loop(leader), leader, onset, bank.ranges, bank.samples, self.offline
-                )
-
-    def _other_rungs(self, bank: Bank) -> Iterator[Hypothesis]:
-        for leader in self._leaders(bank).values():
-            rivals = {
-                h.label.rung
-                for h in bank.hypotheses
-                if h.label._replace(rungs=()) == leader.label._replace(rungs=())
-            }
-            for change in (1, -1):
-                if leader.label.rung + change in set(range(moves.TOP_RUNG + 1)) - rivals:
-                    yield moves.loosened(self.loop(leader), leader, change, bank.samples)
-
-    def _other_phases(self, bank: Bank) -> Iterator[Hypothesis]:
-        """One untried phase of a strong hypothesis: a recording need not begin on a replanning step."""
-        leaders = self._leaders(bank)
-        least = min(leader.cost for leader in leaders.values())
-        for parent in sorted(bank.hypotheses, key=lambda h: h.cost - leaders[h.label.level].cost):
-            strong = (
-                parent.cost < leaders[parent.label.level].cost + _e("ST", 3.0)
-                and parent.cost < least + _HOPELESS
-            )
-            if strong and parent.nodes[0].start == 0 and not parent.label.rungs:
-                loop = self.loop(parent)
-                for phase in range(loop.steps, 0, -1):
-                    if (label := parent.label._replace(phase=phase)) not in bank.tried:
-                        yield moves.restarted(
-                            loop, parent, label, moves.best_start(loop, parent), bank.samples
-                        )
-                        return
-
-    def refined(self, bank: Bank, budget: int) -> Bank:
-        """Spend about `budget` intervals of play on the refits that could change the answer most."""
-        hypotheses, credit = list(bank.hypotheses), min(bank.credit, 0) + budget
-        while credit > 0:
-            least = {
-                level: min(h.cost for h in hypotheses if h.label.level == level)
-                for level in {h.label.level for h in hypotheses}
-            }
-            urgency = [self._urgency(h, least) for h in hypotheses]
-            index = int(np.argmax(urgency))
-            if urgency[index] <= 0:
+    def _polished(self, bank: Bank, hypothesis: Hypothesis, slack: float, rounds: int, worst: float = np.inf) -> Hypothesis | None:
+        for _ in range(rounds):
+            hypothesis, solved = refit(self.loop(hypothesis), hypothesis, bank.samples, slack * self._tolerance(bank, hypothesis))
+            if hypothesis.hope > worst:
+                return None
+            if not solved:
                 break
-            chosen = hypotheses[index]
-            if chosen.step_length == 0:
-                chosen = replace(chosen, step_length=1.0)
-            hypotheses[index], played = refit(self.loop(chosen), chosen, bank.samples)
-            credit -= max(played, 1)
-        return self._kept(bank._replace(credit=credit), hypotheses)
+        return hypothesis
 
-    def _urgency(self, hypothesis: Hypothesis, least: dict[int, float]) -> float:
-        stuck = hypothesis.step_length == 0
-        pending = (
-            hypothesis.promise - 2 * hypothesis.shortfall - 2
-            if stuck
-            else hypothesis.promise * min(1.0, 2 * hypothesis.step_length)
-        )
-        level = hypothesis.label.level
-        behind = max(hypothesis.cost - (0.0 if stuck else hypothesis.doubt / 2) - least[level], 0.0)
-        if level != self.level:
-            behind += min(max(least[level] - least[self.level] - _HOPELESS / 2, 0.0), 2 * _HOPELESS)
-        threshold = _WORTH_A_REFIT * (1 + behind / _e("TH", 3.0))
-        return float(np.log(pending / threshold) / (1 + behind / 6)) if pending > threshold else 0.0
+    def _refined(self, bank: Bank, budget: int) -> Bank:
+        leaders, count, refined = _leaders(bank.hypotheses), bank.samples.count, []
+        least = min(leader.cost for leader in leaders.values())
+        for h in sorted(bank.hypotheses, key=lambda h: (h.due, h.cost)):
+            if h.due <= count and budget > 0:
+                with suppress(FloatingPointError):
+                    loop, leader = self.loop(h), leaders[h.label.level]
+                    slack = 1 + min(max(h.hope - least, 0.0), 30.0) / K("SL", 15.0)
+                    # A model that is far behind needs only a rough evidence.
+                    pause = loop.steps * (1 + count // (2 * self.window) if count < 6 * self.window else 3)
+                    changes = {int(np.sign(leader.rung - h.rung)), int(moves.unease(h)[-1] > 2.0)}
+                    if h is leader and count % self.window < pause:
+                        changes |= {1, -1}
+                    h = moves.on_best_rung(loop, h, changes, bank.samples)
+                    h, solved = refit(loop, h, bank.samples, slack * self._tolerance(bank, h))
+                    eager = 0 < h.restless < 4 and h.hope < least + _HOPELESS
+                    h, budget = replace(h, due=count + (1 if eager else pause * (1 + (h.hope > least + 2 * _HOPELESS)))), budget - solved
+            refined.append(h)
+        return self._with(bank, refined)
+
+    def _variations(self, bank: Bank, parent: Hypothesis) -> moves.Variations:
+        assert bank.prior
+        return moves.Variations(parent, self.loop(parent), bank.prior, bank.samples)
+
+    def _agenda(self, bank: Bank) -> Iterator[Callable[[int], Hypothesis | None] | None]:
+        """The same list at every sample; an item is None while the bank already holds a good answer to it."""
+        leaders = _leaders(h for h in bank.hypotheses if h.nodes[0].start == 0)
+        if len(leaders) < self.level:
+            return
+        best, own = min(leaders.values(), key=lambda h: h.cost), leaders[self.level]
+        close = [h.label for h in bank.hypotheses if h.cost < best.cost + _CLOSE]
+        around, loop = self._variations(bank, own), self.loop(own)
+        for cell in range(self.model.cells):
+            for player in range(self.model.game.players):
+                known = self.level == 2 and any(label.level == 2 and label.cells[player] == cell for label in close)
+                if player not in self.model.outsiders or (self.level == 1 and cell < 2):
+                    yield None if known else partial(around.in_cell, player, cell)
+        for phase in range(1, loop.steps + 1):
+            known = any(h.label == own.label._replace(phase=phase) for h in bank.hypotheses)
+            yield None if known else lambda _, phase=phase: around.restart(self.level, around.unknowns, phase=phase)  # type: ignore[misc]
+        if self.level == 2:
+            other = 3 - best.label.level
+            yield lambda _: self._variations(bank, best).at_level(other, max(60.0, leaders[other].cost - best.cost))
+            yield lambda attempt: self._variations(bank, leaders[1]).in_cell(attempt % self.model.game.players, 0, attempt // 2)
+
+    def _searched(self, bank: Bank) -> Bank:
+        """A few more starts from the first sample, while it is in the horizon. Early fits are poor."""
+        count, best = bank.samples.count, min(bank.hypotheses, key=lambda h: h.cost)
+        if not WARM_UP + K("S0", 3) <= count <= _REMEMBERED_WINDOWS * self.window:
+            return bank
+        troubled = best.rung > 0 or moves.unease(best).max() > 2
+        wanted = 2 if count <= K("S1", 27) else 1 if troubled else int(count % K("S2", 2) == 0)
+        agenda, children, turn = list(self._agenda(bank)), [], bank.proposals
+        while wanted and turn < bank.proposals + len(agenda):
+            attempt, place = divmod(turn, len(agenda))
+            turn += 1
+            if propose := agenda[place]:
+                children += _sound(partial(propose, attempt))
+                wanted -= 1
+        return self._adopted(bank._replace(proposals=turn), children)
+
+    def _adopted(self, bank: Bank, children: list[Hypothesis]) -> Bank:
+        """A newcomer's first evidence is only a promise, so it is refitted before it counts."""
+        leaders, kept = _leaders(bank.hypotheses), list(bank.hypotheses)
+        for child in children:
+            worst = leaders[child.label.level].cost + K("AD", 40.0)
+            if child.hope < worst:
+                kept += _sound(partial(self._polished, bank, child, 1.5, K("PR", 3), worst))
+        return self._with(bank, kept)
+
+    def _minds_changed(self, bank: Bank) -> Bank:
+        count, best = bank.samples.count, min(bank.hypotheses, key=lambda h: h.cost)
+        if count < max(2 * self.window, bank.last_change + self.window // 2) or len(best.nodes) < 3:
+            return bank
+        scores = moves.unease(replace(best, nodes=best.nodes[1:]))
+        if scores.max() < _UNEASY and not (best.rung and count % self.window == 0):
+            return bank
+        tight = best if scores.max() >= _UNEASY else moves.refiltered(self.loop(best), replace(best, rung=best.rung - 1), bank.samples, 0)
+        scores = moves.unease(replace(tight, nodes=tight.nodes[1:]))
+        # The effect of a change on positions takes a while to rise out of the noise.
+        step, children = best.nodes[max(len(scores) - int(scores.argmax()) - K("LAG", 1), 1)].start, []
+        for leader in _leaders(bank.hypotheses).values():
+            if onset := sum(node.start < step for node in leader.nodes[:-1]):
+                with suppress(FloatingPointError):
+                    found = filter(None, self._variations(bank, leader).changed_minds(onset, self.offline, count))
+                    children += sorted(found, key=lambda h: h.hope)[: K("JK", 4)]
+        return self._adopted(bank._replace(last_change=count), children)
+
+    def _is_twin(self, bank: Bank, one: Hypothesis, other: Hypothesis) -> bool:
+        """Whether two explanations differ in nothing that matters. The replanning phase soon stops mattering."""
+        young = bank.samples.count < K("PH", 2) * self.window
+        if one.label[:2] != other.label[:2] or (young and one.label.phase != other.label.phase):
+            return False
+        (mean, covariance), part = one.nodes[-1].after, self.loop(one).unknowns
+        gaps = np.abs(mean - other.nodes[-1].after.mean)[part]
+        return bool(np.all(gaps < self._tolerance(bank, one)[part] + 1.5 * np.sqrt(np.minimum(covariance.diagonal(), other.nodes[-1].after.covariance.diagonal()))[part]))
 
     def _pruned(self, bank: Bank) -> Bank:
-        leaders, kept = self._leaders(bank), []
+        leaders, kept = _leaders(bank.hypotheses), []
         least = min(leader.cost for leader in leaders.values())
-        for h in bank.hypotheses:
+        for h in sorted(bank.hypotheses, key=lambda h: (h is not leaders[h.label.level], h.cost)):
             leader = leaders[h.label.level]
-            hope = h.doubt * max(0.0, 1 - h.refits / _e("RF", 12)) if h.step_length else 0.0
-            margin = _HOPELESS if h.label.level == self.level or leader.cost < least + _HOPELESS else 0.0
-            twin = h.refits >= 3 and any(h.label == other.label for other in kept)
-            if h is leader or (h.cost - hope < leader.cost + margin and not twin):
+            hopeful = h.hope < (leader.cost if h.label.level == self.level else least) + _HOPELESS
+            if h is leader or (hopeful and not any(self._is_twin(bank, h, other) for other in kept)):
                 kept.append(h)
-        most = self.model.hypotheses + _e("EX", 8)
-        ranked = sorted(
-            kept,
-            key=lambda h: (
-                h.refits >= 3 and h is not leaders[h.label.level],
-                h.cost - leaders[h.label.level].cost,
-            ),
-        )
-        return self._kept(bank, ranked[: most + 12][: most + sum(h.refits < 3 for h in ranked)])
+        return self._with(bank, kept[: _MOST])
 
     def _forgetful(self, bank: Bank) -> Bank:
         if self.offline:
             return bank
         oldest = bank.samples.count - _REMEMBERED_WINDOWS * self.window
-        hypotheses = [
-            forget(self.loop(h), h, sum(node.start < oldest for node in h.nodes[:-1]), False)
-            for h in bank.hypotheses
-        ]
-        return self._kept(bank._replace(samples=bank.samples.since(oldest - 12 * self.window)), hypotheses)
+        hypotheses = [forget(self.loop(h), h, sum(node.start < oldest for node in h.nodes[:-1]), False) for h in bank.hypotheses]
+        first = min(oldest - 12 * self.window, *(h.nodes[0].start for h in hypotheses))
+        return self._with(bank._replace(samples=bank.samples.since(first)), hypotheses)

@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..planners.model import Model
+
+LEAST_NOISE = 1e-3
 _OUTLIER = 3.5  # standard deviations
+_WILD = 4.0
+_ROOM = 300  # steps: the longest replanning interval
 _SMOOTHNESS = np.array([1.0, -4.0, 6.0, -4.0, 1.0]) / np.sqrt(70)
 _PRIOR_COUNT = 4
 
@@ -16,32 +21,30 @@ class Samples(NamedTuple):
     values: np.ndarray
     noise: np.ndarray  # the standard deviation assumed for each
     outlier: np.ndarray
+    usable: np.ndarray  # flat values and weights, with room for steps to come
+
+    @classmethod
+    def of(cls, first: int, values: np.ndarray, noise: np.ndarray, outlier: np.ndarray) -> "Samples":
+        usable, good = np.zeros((2, values.size + _ROOM * values.shape[1])), ~(np.isnan(values) | outlier)
+        usable[:, : values.size] = np.where(good, values, 0.0).ravel(), (good / noise).ravel()
+        return cls(first, values, noise, outlier, usable)
 
     @classmethod
     def empty(cls, size: int) -> "Samples":
-        return cls(0, np.zeros((0, size)), np.zeros((0, size)), np.zeros((0, size), bool))
+        return cls.of(0, np.zeros((0, size)), np.zeros((0, size)), np.zeros((0, size), bool))
 
     @property
     def count(self) -> int:
         return self.first + len(self.values)
 
-    def append(self, sample: np.ndarray, noise: np.ndarray) -> "Samples":
-        rows = zip(self[1:], (sample, noise, np.zeros(len(sample), bool)), strict=True)
-        return Samples(self.first, *(np.vstack(pair) for pair in rows))
-
     def since(self, step: int) -> "Samples":
         cut = max(step - self.first, 0)
-        return Samples(self.first + cut, self.values[cut:], self.noise[cut:], self.outlier[cut:])
+        return Samples(self.first + cut, self.values[cut:], self.noise[cut:], self.outlier[cut:], self.usable[:, cut * self.values.shape[1] :])
 
-    def between(self, start: int, end: int) -> tuple[np.ndarray, np.ndarray]:
+    def between(self, start: int, end: int) -> np.ndarray:
         """Flat values and weights. What is missing, an outlier or still to come has weight zero."""
-        rows = slice(start - self.first, end - self.first)
-        known = self.values[rows].ravel()
-        values, weights = np.zeros((2, (end - start) * self.values.shape[1]))
-        usable = (known == known) & ~self.outlier[rows].ravel()
-        np.copyto(values[: len(known)], known, where=usable)
-        weights[: len(known)] = usable / self.noise[rows].ravel()
-        return values, weights
+        size = self.values.shape[1]
+        return self.usable[:, (start - self.first) * size : (end - self.first) * size]
 
     def with_outliers(self, start: int, fitted: np.ndarray) -> "Samples":
         """Mark the samples from `start` on that lie far from the fit while their neighbours in time do not.
@@ -49,18 +52,34 @@ class Samples(NamedTuple):
         A run of far samples is a manoeuvre that the fit has missed, so it counts in full.
         """
         rows = slice(start - self.first, None)
-        scores = (self.values[rows] - fitted[: self.count - start]) / self.noise[rows]
+        scores = (self.values[rows] - np.vstack([fitted, fitted[-1:]])[: self.count - start]) / self.noise[rows]
         outlier = self.outlier.copy()
         outlier[rows] = False
+        if len(fitted) < len(scores):  # The fit stops a step short, so only a wild newest sample can be told.
+            scores[-1] *= np.abs(scores[-1]) > _WILD * (1 + np.abs(fitted[-1] - fitted[-min(len(fitted), 2)]) / self.noise[-1])
         for step, column in np.argwhere(np.abs(scores) > _OUTLIER):
             score = scores[step, column]
-            before, after = (
-                side[np.isfinite(side)][:1]
-                for side in (scores[:step, column][::-1], scores[step + 1 :, column])
-            )
-            neighbours = np.append(before, after)
+            sides = (scores[:step, column][::-1], scores[step + 1 :, column])
+            neighbours = np.concatenate([side[np.isfinite(side)][:1] for side in sides])
             outlier[rows][step, column] = len(neighbours) > 0 and np.all(neighbours / score < 0.5)
-        return self._replace(outlier=outlier)
+        return self if np.array_equal(outlier, self.outlier) else Samples.of(self.first, self.values, self.noise, outlier)
+
+
+def weighed(samples: Samples, sample: np.ndarray, model: Model, setting: float | str | None, window: int) -> tuple[Samples, int]:
+    """With the new sample, and the first step whose weight has changed. `setting` is the observer's `noise`."""
+    nominal = np.maximum(model.per_observation(setting if isinstance(setting, float) else model.noise), LEAST_NOISE)
+    values, changed = np.vstack([samples.values, sample]), samples.count
+    if not isinstance(setting, float):
+        ratio, evidence = estimate_noise(values[-16 * window :], nominal)
+        plainly_noisier = ratio > 1 + 5 / np.sqrt(evidence + 1) and not np.any(model.correlated_noise)
+        if setting == "estimate" or plainly_noisier:
+            nominal = np.maximum(ratio * nominal, LEAST_NOISE)
+        # The first estimates are rough, so they are revised while no hypothesis has yet forgotten a sample.
+        if changed < 2 * window and changed % 3 == 2 and np.any(samples.noise != nominal):
+            changed = 0
+    noise = np.vstack([samples.noise, nominal])
+    noise[changed - samples.first :] = nominal
+    return Samples.of(samples.first, values, noise, np.vstack([samples.outlier, np.zeros(len(sample), bool)])), changed
 
 
 def estimate_noise(values: np.ndarray, nominal: np.ndarray) -> tuple[float, int]:

@@ -183,7 +183,6 @@ def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()
         prior_range=partial(_near_the_start, np.array([known.target_reach, known.speed_reach])[wishes]),
         resolution=np.array([0.6 * min(np.diff(scenario.road.lane_edges)), 2.0])[wishes],
         outsiders=outsiders,
-        hypotheses=known.hypotheses,
     )
 
 

@@ -43,7 +43,7 @@ class Model:
         prior_range: `f(first state) -> (lower, upper)`, to narrow the prior to where the players start.
         resolution: The widest 90% interval that counts as identified; by default 0.3 of the bounds' range.
         outsiders: Players who do not play the game: anything may drive them.
-        hypotheses: How many cells the posterior observer cuts the beliefs' prior into.
+        cells: How many parts the posterior observer cuts the prior of each player's beliefs into.
     """
 
     game: Game
@@ -62,7 +62,7 @@ class Model:
     prior_range: Callable[[np.ndarray], Bounds] | None = None
     resolution: ArrayLike | None = None
     outsiders: tuple[int, ...] = ()
-    hypotheses: int = 16
+    cells: int = 4
 
     def __post_init__(self) -> None:
         game = self.game
@@ -71,8 +71,8 @@ class Model:
         mode_of(self.selection)
         if self.replan_every not in range(1, game.horizon):
             raise GameError(f"replan_every must be from 1 to {game.horizon - 1}, not {self.replan_every!r}")
-        if not 0 < self.dt < np.inf or self.hypotheses not in range(1, 257):
-            raise GameError("dt must be positive, and hypotheses from 1 to 256")
+        if not 0 < self.dt < np.inf or self.cells not in range(1, 17):
+            raise GameError("dt must be positive, and cells from 1 to 16")
         if not set(self.outsiders) < set(range(game.players)):
             raise GameError(f"outsiders must be some, not all, of players 0 to {game.players - 1}")
         lower, upper = self.bounds

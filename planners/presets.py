@@ -76,6 +76,5 @@ def highway(lane_edges: Sequence[float]) -> Scenario:
             "target_drift": 0.5,
             "speed_reach": 6.0,
             "speed_drift": 1.0,
-            "hypotheses": 4,
         },
     )
