@@ -22,8 +22,8 @@ from .samples import Samples
 from .knobs import K
 
 _JITTER = 1e-10
-_LEAP = K("LEAP", 3.0)  # tolerances by which an interval may miss its linear prediction within one equilibrium
-_HELD_COST = K("HELD", 5.0)
+_LEAP = K("LEAP", 1.0)  # tolerances by which an interval may miss its linear prediction within one equilibrium
+_HELD_COST = K("HELD", 1.0)
 
 
 class Gaussian(NamedTuple):
@@ -149,7 +149,10 @@ def catch_up(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, changed
     if hypothesis.nodes[-1].end > changed:
         hypothesis = refiltered(loop, hypothesis, samples, changed)
     while (tip := hypothesis.nodes[-1]).end < samples.count:
-        node = filtered(loop, hypothesis.rung, tip.end, piece_at(loop, tip.after.mean, loop.steps), tip.after, samples)
+        state = tip.after.mean.copy()
+        # These beliefs are known to select the equilibrium that has fitted so far; the mean may not.
+        state[loop.unknowns] = loop.end(tip.interval)[loop.unknowns]
+        node = filtered(loop, hypothesis.rung, tip.end, piece_at(loop, state, loop.steps), tip.after, samples)
         hypothesis = replace(hypothesis, nodes=(*hypothesis.nodes, node))
     return hypothesis
 
@@ -166,25 +169,34 @@ def smooth(loop: ClosedLoop, hypothesis: Hypothesis) -> np.ndarray:
     return points
 
 
+def _leaps(loop: ClosedLoop, old: Interval, new: Interval, tolerance: np.ndarray) -> bool:
+    """Whether play jumps between two points. Across a bend, each tangent misses the other point on the same side."""
+    ends = slice(-loop.size, loop.state.stop - loop.size)
+    forth, back = ((b.value - a.offset - a.jacobian @ b.point)[ends] / tolerance[loop.state] for a, b in ((old, new), (new, old)))
+    return bool(np.any(np.abs(forth - back) > np.abs(forth + back) + _LEAP))
+
+
 def refit(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, tolerance: np.ndarray) -> tuple[Hypothesis, int]:
     """Solve again the intervals whose start has moved by over `tolerance`. Returns how many there were too."""
     nodes, points = hypothesis.nodes, loop.bounded(smooth(loop, hypothesis))
     moves = points - [node.piece.checked for node in nodes]
-    distances = np.abs(moves[:, : len(tolerance)] / tolerance).max(axis=1)
+    # While an unknown is vague, its mean wanders, and following it closely would only waste solves.
+    vague = K("VG", 0.5) * np.sqrt(nodes[-1].after.covariance.diagonal()[: len(tolerance)])
+    vague[loop.state] = 0.0
+    distances = np.abs(moves[:, : len(tolerance)] / np.maximum(tolerance, vague)).max(axis=1)
     if distances.max() <= 1:
         return replace(hypothesis, doubt=0.0, restless=0), 0
     if hypothesis.restless > 3:  # Full steps can swing for ever across the edge of a constraint.
         points -= moves / 2
-    moved, ends = np.flatnonzero(distances > K("MV", 0.7)), slice(-loop.size, loop.state.stop - loop.size)
+    moved = np.flatnonzero(distances > K("MV", 0.7))
     fresh, wary = [node.piece for node in nodes], [node.piece for node in nodes]
     for index in moved:
         old, point = nodes[index].interval, points[index]
         new = loop.interval(point[: loop.size], point[loop.size :], old.steps)
-        miss = (new.value - old.offset - old.jacobian @ point)[ends] / tolerance[loop.state]
         fresh[index] = Piece(new, point)
-        wary[index] = fresh[index] if np.abs(miss).max() < _LEAP else Piece(old, point, held=True)
+        wary[index] = Piece(old, point, held=True) if _leaps(loop, old, new, tolerance) else fresh[index]
     better = refiltered(loop, hypothesis, samples, nodes[moved[0]].start, fresh)
-    if better.hope > hypothesis.hope + _HELD_COST - _HELD_COST * sum(n.piece.held for n in nodes) and any(wary[index].held for index in moved):
+    if any(wary[index].held for index in moved):
         better = min(better, refiltered(loop, hypothesis, samples, nodes[moved[0]].start, wary), key=lambda h: h.hope)
     return replace(better, doubt=max(hypothesis.hope - better.hope, 0.0), restless=hypothesis.restless + 1), len(moved)
 

@@ -139,5 +139,5 @@ def on_best_rung(loop: ClosedLoop, hypothesis: Hypothesis, changes: set[int], sa
 
 def unease(hypothesis: Hypothesis) -> np.ndarray:
     """By how many standard deviations the last 1, 2, ... intervals were more surprising than they should be."""
-    surprise, seen = np.cumsum([(node.surprise + 5 * node.piece.held, node.seen) for node in reversed(hypothesis.nodes)], axis=0).T
+    surprise, seen = np.cumsum([(node.surprise, node.seen) for node in reversed(hypothesis.nodes)], axis=0).T
     return (surprise - seen) / np.sqrt(2 * seen + 16)

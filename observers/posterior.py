@@ -49,6 +49,10 @@ def _leaders(hypotheses: Iterable[Hypothesis]) -> dict[int, Hypothesis]:
     return {h.label.level: h for h in sorted(hypotheses, key=lambda h: -h.cost)}
 
 
+def _troubled(hypothesis: Hypothesis) -> bool:
+    return bool(hypothesis.rung or hypothesis.label.jumps or moves.unease(hypothesis).max() > 2)
+
+
 def _sound(make: Callable[[], Hypothesis | None]) -> list[Hypothesis]:
     with suppress(FloatingPointError):
         return list(filter(None, [make()]))
@@ -173,15 +177,16 @@ class Posterior:
         if len(leaders) < self.level:
             return
         best, own = min(leaders.values(), key=lambda h: h.cost), leaders[self.level]
-        close = [h.label for h in bank.hypotheses if h.cost < best.cost + _CLOSE]
         around, loop = self._variations(bank, own), self.loop(own)
+        close = [h for h in bank.hypotheses if h.label.level == 2 and h.cost < best.cost + _CLOSE and not _troubled(h)]
+        places = [(h.label.cells, around.prior.cells_of(loop, h.nodes[-1].after.mean[loop.unknowns])) for h in close]
         for cell in range(self.model.cells):
             for player in range(self.model.game.players):
-                known = self.level == 2 and any(label.level == 2 and label.cells[player] == cell for label in close)
+                known = any(label[player] == place[player] == cell for label, place in places)
                 if player not in self.model.outsiders or (self.level == 1 and cell < 2):
                     yield None if known else partial(around.in_cell, player, cell)
         for phase in range(1, loop.steps + 1):
-            known = any(h.label == own.label._replace(phase=phase) for h in bank.hypotheses)
+            known = any(h.label == own.label._replace(phase=phase, cells=around.prior.cells_of(loop, around.unknowns)) for h in bank.hypotheses)
             yield None if known else lambda _, phase=phase: around.restart(self.level, around.unknowns, phase=phase)  # type: ignore[misc]
         if self.level == 2:
             other = 3 - best.label.level
@@ -193,7 +198,7 @@ class Posterior:
         count, best = bank.samples.count, min(bank.hypotheses, key=lambda h: h.cost)
         if not WARM_UP + K("S0", 3) <= count <= _REMEMBERED_WINDOWS * self.window:
             return bank
-        troubled = best.rung > 0 or moves.unease(best).max() > 2
+        troubled = _troubled(best)
         wanted = 2 if count <= K("S1", 27) else 1 if troubled else int(count % K("S2", 2) == 0)
         agenda, children, turn = list(self._agenda(bank)), [], bank.proposals
         while wanted and turn < bank.proposals + len(agenda):
@@ -243,10 +248,12 @@ class Posterior:
     def _pruned(self, bank: Bank) -> Bank:
         leaders, kept = _leaders(bank.hypotheses), []
         least = min(leader.cost for leader in leaders.values())
-        for h in sorted(bank.hypotheses, key=lambda h: (h is not leaders[h.label.level], h.cost)):
+        # The search needs a parent that reaches back to the first sample.
+        needed = {id(h) for h in (*leaders.values(), *_leaders(h for h in bank.hypotheses if h.nodes[0].start == 0).values())}
+        for h in sorted(bank.hypotheses, key=lambda h: (id(h) not in needed, h.cost)):
             leader = leaders[h.label.level]
             hopeful = h.hope < (leader.cost if h.label.level == self.level else least) + _HOPELESS
-            if h is leader or (hopeful and not any(self._is_twin(bank, h, other) for other in kept)):
+            if id(h) in needed or (hopeful and not any(self._is_twin(bank, h, other) for other in kept)):
                 kept.append(h)
         return self._with(bank, kept[: _MOST])
 
