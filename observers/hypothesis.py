@@ -23,7 +23,9 @@ from .knobs import K
 
 _JITTER = 1e-10
 _LEAP = K("LEAP", 1.0)  # tolerances by which an interval may miss its linear prediction within one equilibrium
-_HELD_COST = K("HELD", 1.0)
+_HELD_COST = K("HELD", 2.0)
+_PLAINLY_WORSE = K("PW", 3.0)
+_UNDECIDED = 4  # intervals, after which positions have shown which equilibrium was played
 
 
 class Gaussian(NamedTuple):
@@ -41,11 +43,16 @@ class Label(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """An interval in use. It is `held` if the game, solved at `checked`, leapt to an equilibrium that fits worse."""
+    """An interval in use. It is `held` if the game, solved at `checked`, leapt to an equilibrium that fits worse.
+
+    After a leap that the data cannot judge yet, `rival` is the tangent from before it.
+    """
 
     interval: Interval
     checked: np.ndarray
     held: bool = False
+    rival: Interval | None = None
+    miss: np.ndarray | None = None
 
 
 class Node(NamedTuple):
@@ -88,16 +95,17 @@ class Hypothesis:
     rung: int = 0  # how far the control noise is loosened
     doubt: float = 0.0  # what the last refit saved. It counts once another refit confirms it
     restless: int = 1  # refits in a row that still moved the answer
+    stride: float = 1.0  # the share of a Gauss-Newton step that the unknowns take
     due: int = 0  # the sample count at which to refit next
 
     @cached_property
     def hope(self) -> float:
         return self.past.cost + sum(node.cost for node in self.nodes)
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """-2 log of prior weight times evidence."""
-        return self.hope + self.doubt
+        return self.hope + self.doubt + _HELD_COST * sum(node.piece.held for node in self.nodes)
 
     @property
     def status(self) -> int:
@@ -120,11 +128,13 @@ def filtered(loop: ClosedLoop, rung: int, start: int, piece: Piece, before: Gaus
     covariance = joint[sights:, sights:] - products[1:, 1:]
     covariance = (covariance + covariance.T) / 2
     covariance.flat[:: size + 1] += _JITTER
+    if piece.miss is not None:
+        covariance[loop.state, loop.state] += piece.miss[:, None] * piece.miss
     if trouble or not np.isfinite(covariance.sum() + products[0, 0]):
         raise FloatingPointError("the linearisation is not finite")
     solved *= weights[:, None]
     surprise = float(products[0, 0])
-    cost = surprise + 2 * float(np.log(root.diagonal()).sum()) + _HELD_COST * piece.held
+    cost = surprise + 2 * float(np.log(root.diagonal()).sum())
     after = Gaussian(mean[sights:] + products[0, 1:], covariance)
     return Node(start, piece, before, after, solved[:, 0], solved[:, 1:], surprise, cost, np.count_nonzero(weights))
 
@@ -144,15 +154,35 @@ def refiltered(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, chang
     return replace(hypothesis, nodes=tuple(nodes))
 
 
-def catch_up(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, changed: int) -> Hypothesis:
+def _leap_undone(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples) -> Hypothesis:
+    """Without its recent leaps, if the samples since then speak against them."""
+    nodes = hypothesis.nodes
+    doubtful = [index for index in range(max(len(nodes) - _UNDECIDED, 0), len(nodes)) if nodes[index].piece.rival]
+    if not doubtful or samples.count < nodes[doubtful[0]].start + 4:
+        return hypothesis
+    pieces = [node.piece for node in nodes]
+    for index in doubtful:
+        pieces[index] = Piece(pieces[index].rival or pieces[index].interval, np.full_like(pieces[index].checked, np.inf), held=True)
+    undone = refiltered(loop, hypothesis, samples, nodes[doubtful[0]].start, pieces)
+    if undone.hope > hypothesis.hope - _PLAINLY_WORSE:
+        return hypothesis
+    return replace(undone, stride=hypothesis.stride / 2, due=0)
+
+
+def catch_up(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, changed: int, tolerance: np.ndarray) -> Hypothesis:
     """Take in what changed from step `changed` on, and reach the latest sample."""
     if hypothesis.nodes[-1].end > changed:
-        hypothesis = refiltered(loop, hypothesis, samples, changed)
+        hypothesis = _leap_undone(loop, refiltered(loop, hypothesis, samples, changed), samples)
     while (tip := hypothesis.nodes[-1]).end < samples.count:
         state = tip.after.mean.copy()
         # These beliefs are known to select the equilibrium that has fitted so far; the mean may not.
         state[loop.unknowns] = loop.end(tip.interval)[loop.unknowns]
-        node = filtered(loop, hypothesis.rung, tip.end, piece_at(loop, state, loop.steps), tip.after, samples)
+        piece = piece_at(loop, state, loop.steps)
+        if tip.interval.steps == loop.steps and _leaps(loop, tip.interval, piece.interval, tolerance):
+            piece = piece._replace(rival=tip.piece.rival is None and tip.interval or None)
+        elif any(node.piece.rival is None for node in hypothesis.nodes[-_UNDECIDED:]):
+            piece = piece._replace(rival=tip.piece.rival)
+        node = filtered(loop, hypothesis.rung, tip.end, piece, tip.after, samples)
         hypothesis = replace(hypothesis, nodes=(*hypothesis.nodes, node))
     return hypothesis
 
@@ -179,26 +209,41 @@ def _leaps(loop: ClosedLoop, old: Interval, new: Interval, tolerance: np.ndarray
 def refit(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, tolerance: np.ndarray) -> tuple[Hypothesis, int]:
     """Solve again the intervals whose start has moved by over `tolerance`. Returns how many there were too."""
     nodes, points = hypothesis.nodes, loop.bounded(smooth(loop, hypothesis))
+    stride, part = hypothesis.stride, loop.unknowns
+    if stride < 1:
+        anchor = np.median([node.interval.point[part] - point[part] for node, point in zip(nodes, points, strict=True)], axis=0)
+        points[:, part] += (1 - stride) * anchor
     moves = points - [node.piece.checked for node in nodes]
     # While an unknown is vague, its mean wanders, and following it closely would only waste solves.
     vague = K("VG", 0.5) * np.sqrt(nodes[-1].after.covariance.diagonal()[: len(tolerance)])
     vague[loop.state] = 0.0
-    distances = np.abs(moves[:, : len(tolerance)] / np.maximum(tolerance, vague)).max(axis=1)
+    distances = np.abs(moves[:, : len(tolerance)] / np.maximum(tolerance, vague * stride)).max(axis=1)
+    shortfall = 0.0
+    if stride < 1:
+        shortfall = (1 - stride) ** 2 * float(anchor @ np.linalg.solve(nodes[-1].after.covariance[part, part], anchor))
     if distances.max() <= 1:
-        return replace(hypothesis, doubt=0.0, restless=0), 0
+        return replace(hypothesis, doubt=shortfall, restless=0, stride=min(1.5 * stride, 1.0)), 0
     if hypothesis.restless > 3:  # Full steps can swing for ever across the edge of a constraint.
-        points -= moves / 2
+        points -= np.nan_to_num(moves, neginf=0.0) / 2
     moved = np.flatnonzero(distances > K("MV", 0.7))
     fresh, wary = [node.piece for node in nodes], [node.piece for node in nodes]
     for index in moved:
-        old, point = nodes[index].interval, points[index]
-        new = loop.interval(point[: loop.size], point[loop.size :], old.steps)
-        fresh[index] = Piece(new, point)
-        wary[index] = Piece(old, point, held=True) if _leaps(loop, old, new, tolerance) else fresh[index]
+        old, point = nodes[index].piece, points[index]
+        new = loop.interval(point[: loop.size], point[loop.size :], old.interval.steps)
+        miss = (new.value - old.interval.offset - old.interval.jacobian @ point)[-loop.size :][loop.state]
+        miss = K("MS", 1.0) * miss / np.clip(distances[index], 1, 4)
+        if _leaps(loop, old.interval, new, tolerance):
+            miss = K("ML", 0.15) * miss
+            fresh[index], wary[index] = Piece(new, point, rival=None if old.rival else old.interval, miss=miss), Piece(old.interval, point, held=True, miss=miss)
+        else:
+            fresh[index] = wary[index] = Piece(new, point, rival=old.rival, miss=miss)
     better = refiltered(loop, hypothesis, samples, nodes[moved[0]].start, fresh)
     if any(wary[index].held for index in moved):
-        better = min(better, refiltered(loop, hypothesis, samples, nodes[moved[0]].start, wary), key=lambda h: h.hope)
-    return replace(better, doubt=max(hypothesis.hope - better.hope, 0.0), restless=hypothesis.restless + 1), len(moved)
+        held = refiltered(loop, hypothesis, samples, nodes[moved[0]].start, wary)
+        if better.hope > held.hope + _PLAINLY_WORSE:
+            better = replace(held, stride=max(stride / 2, 0.1))
+    doubt = max(hypothesis.hope - better.hope, 0.0) + shortfall
+    return replace(better, doubt=doubt, restless=hypothesis.restless + 1), len(moved)
 
 
 def states_at(loop: ClosedLoop, interval: Interval, point: np.ndarray) -> np.ndarray:
@@ -218,7 +263,7 @@ def forget(loop: ClosedLoop, hypothesis: Hypothesis, count: int, keep_states: bo
     if not gone:
         return hypothesis
     totals = Totals(
-        past.cost + sum(node.cost for node in gone),
+        past.cost + sum(node.cost + _HELD_COST * node.piece.held for node in gone),
         past.surprise + sum(node.surprise for node in gone),
         past.seen + sum(node.seen for node in gone),
         max(past.status, *(node.interval.status for node in gone)),

@@ -18,7 +18,7 @@ from .samples import Samples
 
 from .knobs import K
 from .prior import Prior
-_CAUTION=K("CA",1.2)
+_CAUTION=K("CA",2.0)
 _UNRULY_RUNG = 3
 _POINTS = 50
 _NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)

@@ -84,8 +84,11 @@ class Variations:
             unit = np.zeros(len(guess))
             unit[own] = 0.1 + 0.8 * scattered(attempt + cell, len(own))
             if attempt % 3 == 1 and len(beliefs):  # The players' wishes clash most when each is on the other's side.
-                unit[own] = (1 - (cell + 0.5) / loop.model.cells) * 0.7 + 0.15
+                unit[own] = 1 - (cell + 0.5) / loop.model.cells
             guess[own] = self.prior.scaled(loop, unit)[own]
+        if attempt % 3 == 1 and len(beliefs):
+            middle = self.prior.scaled(loop, np.array(0.5))[beliefs]
+            guess[beliefs] = middle + 1.25 * (guess[beliefs] - middle)
         return self.restart(self.parent.label.level, guess, free=attempt % 2 == 1)
 
     def changed_minds(self, onset: int, keep_states: bool, attempt: int) -> Iterator[Hypothesis | None]:

@@ -85,7 +85,7 @@ class Posterior:
             if samples.count < (WARM_UP if all_seen else max(self.window, WARM_UP)):
                 return bank
             bank = self._first_hypotheses(bank)
-        bank = self._with(bank, (new for h in bank.hypotheses for new in _sound(partial(catch_up, self.loop(h), h, samples, changed))))
+        bank = self._with(bank, (new for h in bank.hypotheses for new in _sound(partial(catch_up, self.loop(h), h, samples, changed, self._tolerance(bank, h)))))
         bank = self._refined(bank, _BUDGET)
         return self._forgetful(self._pruned(self._minds_changed(self._searched(bank))))
 
@@ -171,6 +171,10 @@ class Posterior:
         assert bank.prior
         return moves.Variations(parent, self.loop(parent), bank.prior, bank.samples)
 
+    def _row_varied(self, bank: Bank, player: int, cell: int, attempt: int) -> Hypothesis | None:
+        parents = [h for h in bank.hypotheses if h.label.level == self.level and h.nodes[0].start == 0]
+        return self._variations(bank, parents[0]).in_cell(player, cell, attempt)
+
     def _agenda(self, bank: Bank) -> Iterator[Callable[[int], Hypothesis | None] | None]:
         """The same list at every sample; an item is None while the bank already holds a good answer to it."""
         leaders = _leaders(h for h in bank.hypotheses if h.nodes[0].start == 0)
@@ -184,7 +188,7 @@ class Posterior:
             for player in range(self.model.game.players):
                 known = any(label[player] == place[player] == cell for label, place in places)
                 if player not in self.model.outsiders or (self.level == 1 and cell < 2):
-                    yield None if known else partial(around.in_cell, player, cell)
+                    yield None if known else partial(self._row_varied, bank, player, cell)
         for phase in range(1, loop.steps + 1):
             known = any(h.label == own.label._replace(phase=phase, cells=around.prior.cells_of(loop, around.unknowns)) for h in bank.hypotheses)
             yield None if known else lambda _, phase=phase: around.restart(self.level, around.unknowns, phase=phase)  # type: ignore[misc]

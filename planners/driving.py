@@ -161,7 +161,7 @@ def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()
     with_speeds = known.speed_reach > 0
     wishes: Any = slice(None) if with_speeds else 0
     top_speed = max(-low[3], high[3])
-    control_noise = np.tile(known.acceleration_noise, (cars, 1))
+    control_noise = np.tile(known.acceleration_noise, (cars, 1)) * float(__import__("os").environ.get("AN", 1))
     control_noise[list(outsiders)] = OUTSIDER_ACCELERATION
     return Model(
         game=driving_game(scenario, cars, with_speeds),
