@@ -39,6 +39,7 @@ class Label(NamedTuple):
     level: int
     cells: tuple[int, ...]  # for each player: the part of the prior that its beliefs are in
     phase: int  # steps in the first interval
+    steady: bool  # whether play starts steadily
     jumps: tuple[tuple[int, int], ...] = ()  # (step, player) of the latest changes of mind
 
 

@@ -52,6 +52,8 @@ class Variations:
         while start < self.samples.count:
             if not (free and nodes):
                 state[loop.state] = self._path[start - first]
+            if start == 0 and seed.label.steady and not self.parent.label.steady:
+                state[loop.state] = self.prior.steadied(loop, state[loop.state]).mean
             piece = piece_at(loop, state, loop.steps if start else seed.label.phase)
             nodes.append(filtered(loop, seed.rung, start, piece, before, self.samples))
             start, before, cost = nodes[-1].end, nodes[-1].after, cost + nodes[-1].cost
@@ -60,10 +62,10 @@ class Variations:
             state = loop.end(piece.interval).copy()
         return replace(seed, nodes=tuple(nodes))
 
-    def restart(self, level: int, guess: np.ndarray, *, phase: int = 0, free: bool = False, patience: float = _GIVE_UP) -> Hypothesis | None:
+    def restart(self, level: int, guess: np.ndarray, *, phase: int = 0, steady: bool | None = None, free: bool = False, patience: float = _GIVE_UP) -> Hypothesis | None:
         """From the first sample, in the cells that hold `guess`."""
         loop = closed_loop(self.loop.model, level)
-        label = Label(level, self.prior.cells_of(loop, guess), phase or self.parent.label.phase)
+        label = Label(level, self.prior.cells_of(loop, guess), phase or self.parent.label.phase, self.parent.label.steady if steady is None else steady)
         before, past = opening(loop, self.prior, label)
         rung = 0 if free else self.parent.rung
         seed = Hypothesis(label, (), past._replace(cost=past.cost + _LOOSER_COST * rung), rung)
@@ -89,7 +91,8 @@ class Variations:
         if attempt % 3 == 1 and len(beliefs):
             middle = self.prior.scaled(loop, np.array(0.5))[beliefs]
             guess[beliefs] = middle + 1.25 * (guess[beliefs] - middle)
-        return self.restart(self.parent.label.level, guess, free=attempt % 2 == 1)
+        steady = True if attempt % 3 == 1 and loop.model.steady_start is not None else None
+        return self.restart(self.parent.label.level, guess, steady=steady, free=attempt % 2 == 1 or attempt % 3 == 1)
 
     def changed_minds(self, onset: int, keep_states: bool, attempt: int) -> Iterator[Hypothesis | None]:
         """The parent until its interval `onset`, from where some players want or believe something new."""
@@ -116,13 +119,13 @@ class Variations:
 
 
 def opening(loop: ClosedLoop, prior: Prior, label: Label) -> tuple[Gaussian, Totals]:
-    before, cost = prior.in_cells(loop, label.cells)
+    before, cost = prior.component(loop, label)
     return before, Totals(cost=cost + _LATE_START_COST * (label.phase != loop.steps))
 
 
-def first_hypothesis(loop: ClosedLoop, level: int, prior: Prior, cell: int, samples: Samples) -> Hypothesis:
+def first_hypothesis(loop: ClosedLoop, level: int, prior: Prior, cell: int, steady: bool, samples: Samples) -> Hypothesis:
     """Every player in one cell; one interval long."""
-    label = Label(level, tuple(cell * (len(beliefs) > 0) for beliefs in loop.beliefs_of), loop.steps)
+    label = Label(level, tuple(cell * (len(beliefs) > 0) for beliefs in loop.beliefs_of), loop.steps, steady)
     before, past = opening(loop, prior, label)
     state = before.mean.copy()
     state[loop.unknowns] = prior.unknowns(loop, label.cells)[0]

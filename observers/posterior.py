@@ -130,8 +130,9 @@ class Posterior:
         prior, hypotheses = Prior(Gaussian(state.ravel(), np.diag(wide**2)), *prior_range(model, state), K("TS", 0.4) * spread), []
         for level in range(1, self.level + 1):
             loop = closed_loop(model, level)
-            for cell in range(model.cells if level == 2 else 1):
-                hypotheses += _sound(partial(moves.first_hypothesis, loop, level, prior, cell, samples))
+            starts = [(cell, model.steady_start is not None) for cell in range(model.cells if level == 2 else 1)]
+            for cell, steady in dict.fromkeys([*starts, (level - 1 if model.cells > 1 else 0, False)]):
+                hypotheses += _sound(partial(moves.first_hypothesis, loop, level, prior, cell, steady, samples))
         return self._with(bank._replace(prior=prior), hypotheses)
 
     def _tolerance(self, bank: Bank, hypothesis: Hypothesis) -> np.ndarray:
@@ -192,6 +193,8 @@ class Posterior:
         for phase in range(1, loop.steps + 1):
             known = any(h.label == own.label._replace(phase=phase, cells=around.prior.cells_of(loop, around.unknowns)) for h in bank.hypotheses)
             yield None if known else lambda _, phase=phase: around.restart(self.level, around.unknowns, phase=phase)  # type: ignore[misc]
+        if self.model.steady_start is not None:
+            yield lambda _: around.restart(self.level, around.unknowns, steady=not own.label.steady)
         if self.level == 2:
             other = 3 - best.label.level
             yield lambda _: self._variations(bank, best).at_level(other, max(60.0, leaders[other].cost - best.cost))
@@ -243,7 +246,7 @@ class Posterior:
     def _is_twin(self, bank: Bank, one: Hypothesis, other: Hypothesis) -> bool:
         """Whether two explanations differ in nothing that matters. The replanning phase soon stops mattering."""
         young = bank.samples.count < K("PH", 2) * self.window
-        if one.label[:2] != other.label[:2] or (young and one.label.phase != other.label.phase):
+        if one.label[:2] != other.label[:2] or (young and one.label[2:4] != other.label[2:4]):
             return False
         (mean, covariance), part = one.nodes[-1].after, self.loop(one).unknowns
         gaps = np.abs(mean - other.nodes[-1].after.mean)[part]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .closed_loop import ClosedLoop
-from .hypothesis import Gaussian
+from .hypothesis import Gaussian, Label
 
 _FLAT_SPREAD = 12**-0.5  # the standard deviation of a flat prior, over its range
 
@@ -63,11 +63,18 @@ class Prior(NamedTuple):
             for beliefs in loop.beliefs_of
         )
 
-    def in_cells(self, loop: ClosedLoop, cells: tuple[int, ...]) -> tuple[Gaussian, float]:
-        """Over the whole hidden state, and -2 log of the cells' weight."""
-        _, mean, spread = self.unknowns(loop, cells)
+    def steadied(self, loop: ClosedLoop, mean: np.ndarray) -> Gaussian:
+        """The first state's prior, centred on `mean`, once a steady start is assumed."""
+        rows, covariance = np.atleast_2d(np.asarray(loop.model.steady_start, float)), self.state.covariance
+        gain = np.linalg.solve(rows @ covariance @ rows.T + np.eye(len(rows)), rows @ covariance).T
+        return Gaussian(mean - gain @ rows @ mean, covariance - gain @ rows @ covariance)
+
+    def component(self, loop: ClosedLoop, label: Label) -> tuple[Gaussian, float]:
+        """Over the whole hidden state, and -2 log of the component's weight."""
+        _, mean, spread = self.unknowns(loop, label.cells)
+        state = self.steadied(loop, self.state.mean) if label.steady else self.state
         whole = Gaussian(
-            np.concatenate([self.state.mean, mean, np.zeros(loop.size - loop.unknowns.stop)]),
-            block_diag(self.state.covariance, np.diag(spread**2), *loop.error_covariances),
+            np.concatenate([state.mean, mean, np.zeros(loop.size - loop.unknowns.stop)]),
+            block_diag(state.covariance, np.diag(spread**2), *loop.error_covariances),
         )
         return whole, 2 * np.log(loop.model.cells) * sum(len(beliefs) > 0 for beliefs in loop.beliefs_of)

@@ -15,6 +15,7 @@ from .model import Model
 from .presets import ScenarioLike, load_scenario
 from .scenario import MOST_CARS, Scenario, ScenarioError
 
+_STEADY_SPEED = float(__import__("os").environ.get("SS", 0.1))  # m/s
 OUTSIDER_ACCELERATION = 2.5  # m/s²: how freely an observer lets a car move that plays no game
 
 
@@ -152,6 +153,12 @@ def _near_the_start(reach: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, n
     return start - reach, start + reach
 
 
+def _steady_start(cars: int) -> np.ndarray:
+    """No car moves sideways, and all have one speed."""
+    sideways, along = (np.kron(np.eye(cars), np.eye(4)[axis]) for axis in (2, 3))
+    return np.vstack([sideways, np.diff(along, axis=0)]) / _STEADY_SPEED
+
+
 @lru_cache(maxsize=64)
 def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()) -> Model:
     """What an observer knows of the scenario: nothing of its starts or beliefs."""
@@ -171,6 +178,7 @@ def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()
             [(low[0] + high[0]) / 2, 0.0, 0.0, top_speed / 5],
             [high[0] - low[0], 1e5, max(-low[2], high[2]) / 10, top_speed / 4],
         ),
+        steady_start=None if with_speeds else _steady_start(cars),
         observe=positions,
         dt=scenario.dt,
         replan_every=scenario.replan_every,

@@ -32,6 +32,8 @@ class Model:
         parameter_bounds: (lower, upper) of the game's parameters. The observer's prior is flat between them.
         noise: The standard deviation of the white noise on an observation.
         state_prior: (mean, standard deviation) of the first state, as an observer knows it.
+        steady_start: A matrix whose product with the flattened first state is within about 1 of zero if play
+            starts steadily. The posterior observer weighs that possibility against `state_prior` alone.
         observe: `f(state) -> array`, in JAX; by default the whole state.
         dt: Seconds in a step.
         replan_every: Steps between a player's solves.
@@ -50,6 +52,7 @@ class Model:
     parameter_bounds: Bounds
     noise: ArrayLike
     state_prior: tuple[ArrayLike, ArrayLike] = (0.0, 10.0)
+    steady_start: ArrayLike | None = None
     observe: Callable[[Any], Any] = _whole_state
     dt: float = 1.0
     replan_every: int = 1
@@ -80,6 +83,9 @@ class Model:
             raise GameError("parameter_bounds: every lower bound must be below its upper bound")
         _spread("state_prior's mean", self.state_prior[0], game.state_shape, least=-np.inf)
         _spread("state_prior's standard deviation", self.state_prior[1], game.state_shape, least=1e-12)
+        if self.steady_start is not None:
+            rows = (len(np.atleast_2d(self.steady_start)), int(np.prod(game.state_shape)))
+            _spread("steady_start", self.steady_start, rows, least=-np.inf)
         _spread("control_noise", self.control_noise, game.control_shape, least=1e-12)
         _spread("parameter_drift", self.parameter_drift, self.parameter_shape)
         if self.resolution is not None:
