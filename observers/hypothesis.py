@@ -106,7 +106,7 @@ class Hypothesis:
     @cached_property
     def cost(self) -> float:
         """-2 log of prior weight times evidence."""
-        return self.hope + self.doubt + _HELD_COST * sum(node.piece.held for node in self.nodes)
+        return self.hope + self.doubt + _HELD_COST * min(sum(node.piece.held for node in self.nodes), 4)
 
     @property
     def status(self) -> int:
@@ -221,7 +221,7 @@ def refit(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, tolerance:
     distances = np.abs(moves[:, : len(tolerance)] / np.maximum(tolerance, vague * stride)).max(axis=1)
     shortfall = 0.0
     if stride < 1:
-        shortfall = (1 - stride) ** 2 * float(anchor @ np.linalg.solve(nodes[-1].after.covariance[part, part], anchor))
+        shortfall = min((1 - stride) ** 2 * float(anchor @ np.linalg.solve(nodes[-1].after.covariance[part, part], anchor)), K("SF", 8.0))
     if distances.max() <= 1:
         return replace(hypothesis, doubt=shortfall, restless=0, stride=min(1.5 * stride, 1.0)), 0
     if hypothesis.restless > 3:  # Full steps can swing for ever across the edge of a constraint.
@@ -264,7 +264,7 @@ def forget(loop: ClosedLoop, hypothesis: Hypothesis, count: int, keep_states: bo
     if not gone:
         return hypothesis
     totals = Totals(
-        past.cost + sum(node.cost + _HELD_COST * node.piece.held for node in gone),
+        past.cost + sum(node.cost + K("HP", 0.5) * node.piece.held for node in gone),
         past.surprise + sum(node.surprise for node in gone),
         past.seen + sum(node.seen for node in gone),
         max(past.status, *(node.interval.status for node in gone)),

@@ -76,7 +76,7 @@ def mix(loop: ClosedLoop, hypotheses: list[Hypothesis]) -> Mixture:
     weights, part = weights_of(hypotheses), loop.unknowns
     means = np.array([h.nodes[-1].after.mean[part] for h in hypotheses])
     covariances = temperature(hypotheses[0]) * np.array([h.nodes[-1].after.covariance[part, part] for h in hypotheses])
-    spreads = K("WI", 1.0) * np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0.0))
+    spreads = np.hypot(K("WI", 1.15) * np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0.0)), K("FL", 0.003) * (loop.upper - loop.lower))
     points = (means[:, None] + _NORMAL_QUANTILES[:, None] * spreads[:, None]).clip(loop.lower, loop.upper)
     columns = points.reshape(-1, means.shape[1]).T
     masses, intervals = np.repeat(_weights_by_unknown(loop, hypotheses, weights) / _POINTS, _POINTS, axis=1), []

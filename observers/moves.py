@@ -82,17 +82,19 @@ class Variations:
         loop, guess = self.loop, self.unknowns
         beliefs, own = loop.beliefs_of[player], loop.own_of[player]
         guess[beliefs] = self.prior.unknowns(loop, (cell,) * len(loop.own_of))[0][beliefs]
-        if attempt % 3 or not len(beliefs):
-            unit = np.zeros(len(guess))
-            unit[own] = 0.1 + 0.8 * scattered(attempt + cell, len(own))
-            if attempt % 3 == 1 and len(beliefs):  # The players' wishes clash most when each is on the other's side.
-                unit[own] = 1 - (cell + 0.5) / loop.model.cells
-            guess[own] = self.prior.scaled(loop, unit)[own]
-        if attempt % 3 == 1 and len(beliefs):
+        unit, kind = np.zeros(len(guess)), attempt % 4
+        clashing = kind in (0, 2) and len(beliefs) > 0
+        if clashing:  # Wishes clash most when each player wants what it thinks the other avoids.
+            reach = 0.7 + 0.1 * kind / 2
+            unit[own] = 0.5 + reach * (0.5 - (cell + 0.5) / loop.model.cells)
             middle = self.prior.scaled(loop, np.array(0.5))[beliefs]
-            guess[beliefs] = middle + 1.25 * (guess[beliefs] - middle)
-        steady = True if attempt % 3 == 1 and loop.model.steady_start is not None else None
-        return self.restart(self.parent.label.level, guess, steady=steady, free=attempt % 2 == 1 or attempt % 3 == 1)
+            guess[beliefs] += 0.06 * kind * (guess[beliefs] - middle)
+        else:
+            unit[own] = 0.1 + 0.8 * scattered(attempt + cell, len(own))
+        if kind != 1 or not len(beliefs):
+            guess[own] = self.prior.scaled(loop, unit)[own]
+        steady = True if clashing and loop.model.steady_start is not None else None
+        return self.restart(self.parent.label.level, guess, steady=steady, free=clashing)
 
     def changed_minds(self, onset: int, keep_states: bool, attempt: int) -> Iterator[Hypothesis | None]:
         """The parent until its interval `onset`, from where some players want or believe something new."""

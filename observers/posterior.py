@@ -185,7 +185,7 @@ class Posterior:
         around, loop = self._variations(bank, own), self.loop(own)
         close = [h for h in bank.hypotheses if h.label.level == 2 and h.cost < best.cost + _CLOSE and not _troubled(h)]
         places = [(h.label.cells, around.prior.cells_of(loop, h.nodes[-1].after.mean[loop.unknowns])) for h in close]
-        for cell in range(self.model.cells):
+        for cell in sorted(range(self.model.cells), key=lambda cell: -abs(2 * cell + 1 - self.model.cells)):
             for player in range(self.model.game.players):
                 known = any(label[player] == place[player] == cell for label, place in places)
                 if player not in self.model.outsiders or (self.level == 1 and cell < 2):
