@@ -20,7 +20,12 @@ class LaneChange:
             cost += 0.1 * ca.sumsqr(u)
             defects.append(ca.vec(x[:, 1:] - x[:, :-1] - DT * ca.vertcat(x[2:, :-1], u)))
         gaps = ca.sum1((states[0:2, 2:] - states[4:6, 2:]) ** 2).T - 4
-        problem = {"x": ca.veccat(later, controls), "p": ca.vertcat(start, targets), "f": cost, "g": ca.vertcat(*defects, gaps)}
+        problem = {
+            "x": ca.veccat(later, controls),
+            "p": ca.vertcat(start, targets),
+            "f": cost,
+            "g": ca.vertcat(*defects, gaps),
+        }
         self._solver = ca.nlpsol("lane_change", "ipopt", problem, QUIET)
         steps = 2 * (HORIZON - 1)
         self._bounds = {

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-
 _STATIONARY = 1e-8  # the norm of the projected gradient
 
 

@@ -91,11 +91,14 @@ class ClosedLoop:
         self.lower, self.upper = (bound.ravel()[self.tying.parameter] for bound in model.bounds)
         loosened = np.repeat(~np.isin(range(game.players), model.outsiders), game.control_size)
         self.variances = np.ones((RUNGS, self.disturbances))
-        self.variances[:, : self.strays] = _LOOSENING ** np.outer(2 * np.arange(RUNGS), np.tile(loosened, self.steps))
+        self.variances[:, : self.strays] = _LOOSENING ** np.outer(
+            2 * np.arange(RUNGS), np.tile(loosened, self.steps)
+        )
         holder, is_belief = self.tying.holder, self.tying.is_belief
         self.own_of = [np.flatnonzero((holder == player) & ~is_belief) for player in range(game.players)]
         self.beliefs_of = [
-            np.flatnonzero((holder == player) & is_belief & (player not in model.outsiders)) for player in range(game.players)
+            np.flatnonzero((holder == player) & is_belief & (player not in model.outsiders))
+            for player in range(game.players)
         ]
         every = np.eye(self.size + self.disturbances)
         stray_size = np.tile(np.broadcast_to(model.control_noise, game.control_shape).ravel(), self.steps)
@@ -145,12 +148,23 @@ class ClosedLoop:
         value[: sights + n] += played[rows]
         jacobian[: sights + n] += slopes[rows]
         states = np.concatenate([start[:n], played[: end - n]]).reshape(steps, n)
-        return Interval(steps, point, value, jacobian, value - jacobian @ point, states, slopes[: end - n], int(played[-1]))
+        return Interval(
+            steps,
+            point,
+            value,
+            jacobian,
+            value - jacobian @ point,
+            states,
+            slopes[: end - n],
+            int(played[-1]),
+        )
 
     def bounded(self, points: np.ndarray) -> np.ndarray:
         """A copy, with the unknowns inside their bounds."""
         points = points.copy()
-        points[..., self.unknowns] = np.minimum(np.maximum(points[..., self.unknowns], self.lower), self.upper)
+        points[..., self.unknowns] = np.minimum(
+            np.maximum(points[..., self.unknowns], self.lower), self.upper
+        )
         return points
 
     def end(self, interval: Interval) -> np.ndarray:

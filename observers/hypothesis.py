@@ -1,9 +1,7 @@
-"""One explanation of the data: a moving-horizon Gauss-Newton fit with an arrival cost.
+"""One explanation of the data: the closed loop, linearised interval by interval.
 
-A hypothesis holds the closed loop linearised interval by interval. A Kalman filter over those intervals gives the
-posterior and the evidence, and takes in each sample without solving a game. `refit` linearises again at the
-smoother's answer, which is a Gauss-Newton step with multiple shooting: one rollout from a slightly wrong start could
-fall into another equilibrium and never return. What leaves the horizon stays in the first interval's prior.
+A Kalman filter over those intervals gives the posterior and the evidence, and takes in each sample without solving
+a game. What leaves the horizon stays in the first interval's prior, as an arrival cost.
 
 Costs are -2 log likelihood, less constants that all hypotheses share.
 """
@@ -19,13 +17,10 @@ from scipy.linalg import lapack
 
 from .closed_loop import ClosedLoop, Interval
 from .samples import Samples
-from .knobs import K
 
 _JITTER = 1e-10
-_LEAP = K("LEAP", 1.0)  # tolerances by which an interval may miss its linear prediction within one equilibrium
-_HELD_COST = K("HELD", 2.0)
-_PLAINLY_WORSE = K("PW", 3.0)
-_UNDECIDED = 4  # intervals, after which positions have shown which equilibrium was played
+# A held interval, or a step cut short, leaves the evidence resting on a tangent, which could flatter it.
+_HELD_COST, _MOST_HELD, _FORGOTTEN_HELD_COST = 2.0, 4, 0.5
 
 
 class Gaussian(NamedTuple):
@@ -46,7 +41,8 @@ class Label(NamedTuple):
 class Piece(NamedTuple):
     """An interval in use. It is `held` if the game, solved at `checked`, leapt to an equilibrium that fits worse.
 
-    After a leap that the data cannot judge yet, `rival` is the tangent from before it.
+    After a leap that the data cannot judge yet, `rival` is the tangent from before it. `miss` is the tangent's
+    measured error in the next state, which counts as noise: near a change of equilibrium it is far from small.
     """
 
     interval: Interval
@@ -106,14 +102,18 @@ class Hypothesis:
     @cached_property
     def cost(self) -> float:
         """-2 log of prior weight times evidence."""
-        return self.hope + self.doubt + _HELD_COST * min(sum(node.piece.held for node in self.nodes), 4)
+        return (
+            self.hope + self.doubt + _HELD_COST * min(sum(node.piece.held for node in self.nodes), _MOST_HELD)
+        )
 
     @property
     def status(self) -> int:
         return max(self.past.status, *(node.interval.status for node in self.nodes))
 
 
-def filtered(loop: ClosedLoop, rung: int, start: int, piece: Piece, before: Gaussian, samples: Samples) -> Node:
+def filtered(
+    loop: ClosedLoop, rung: int, start: int, piece: Piece, before: Gaussian, samples: Samples
+) -> Node:
     interval, size = piece.interval, loop.size
     values, weights = samples.between(start, start + interval.steps)
     sights, by_state, by_noise = len(values), interval.jacobian[:, :size], interval.jacobian[:, size:]
@@ -137,7 +137,9 @@ def filtered(loop: ClosedLoop, rung: int, start: int, piece: Piece, before: Gaus
     surprise = float(products[0, 0])
     cost = surprise + 2 * float(np.log(root.diagonal()).sum())
     after = Gaussian(mean[sights:] + products[0, 1:], covariance)
-    return Node(start, piece, before, after, solved[:, 0], solved[:, 1:], surprise, cost, np.count_nonzero(weights))
+    return Node(
+        start, piece, before, after, solved[:, 0], solved[:, 1:], surprise, cost, np.count_nonzero(weights)
+    )
 
 
 def piece_at(loop: ClosedLoop, state: np.ndarray, steps: int) -> Piece:
@@ -145,47 +147,23 @@ def piece_at(loop: ClosedLoop, state: np.ndarray, steps: int) -> Piece:
     return Piece(interval, interval.point)
 
 
-def refiltered(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, changed: int, pieces: list[Piece] | None = None) -> Hypothesis:
+def refiltered(
+    loop: ClosedLoop,
+    hypothesis: Hypothesis,
+    samples: Samples,
+    changed: int,
+    pieces: list[Piece] | None = None,
+) -> Hypothesis:
     """Filtered again from step `changed`, with other pieces if they are given."""
     nodes = list(hypothesis.nodes)
     for index, node in enumerate(nodes):
         if node.end > changed:
-            before, piece = nodes[index - 1].after if index else node.before, pieces[index] if pieces else node.piece
+            before, piece = (
+                nodes[index - 1].after if index else node.before,
+                pieces[index] if pieces else node.piece,
+            )
             nodes[index] = filtered(loop, hypothesis.rung, node.start, piece, before, samples)
     return replace(hypothesis, nodes=tuple(nodes))
-
-
-def _leap_undone(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples) -> Hypothesis:
-    """Without its recent leaps, if the samples since then speak against them."""
-    nodes = hypothesis.nodes
-    doubtful = [index for index in range(max(len(nodes) - _UNDECIDED, 0), len(nodes)) if nodes[index].piece.rival]
-    if not doubtful or samples.count < nodes[doubtful[0]].start + 4:
-        return hypothesis
-    pieces = [node.piece for node in nodes]
-    for index in doubtful:
-        pieces[index] = Piece(pieces[index].rival or pieces[index].interval, np.full_like(pieces[index].checked, np.inf), held=True)
-    undone = refiltered(loop, hypothesis, samples, nodes[doubtful[0]].start, pieces)
-    if undone.hope > hypothesis.hope - _PLAINLY_WORSE:
-        return hypothesis
-    return replace(undone, stride=hypothesis.stride / 2, due=0)
-
-
-def catch_up(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, changed: int, tolerance: np.ndarray) -> Hypothesis:
-    """Take in what changed from step `changed` on, and reach the latest sample."""
-    if hypothesis.nodes[-1].end > changed:
-        hypothesis = _leap_undone(loop, refiltered(loop, hypothesis, samples, changed), samples)
-    while (tip := hypothesis.nodes[-1]).end < samples.count:
-        state = tip.after.mean.copy()
-        # These beliefs are known to select the equilibrium that has fitted so far; the mean may not.
-        state[loop.unknowns] = loop.end(tip.interval)[loop.unknowns]
-        piece = piece_at(loop, state, loop.steps)
-        if tip.interval.steps == loop.steps and _leaps(loop, tip.interval, piece.interval, tolerance):
-            piece = piece._replace(rival=tip.piece.rival is None and tip.interval or None)
-        elif any(node.piece.rival is None for node in hypothesis.nodes[-_UNDECIDED:]):
-            piece = piece._replace(rival=tip.piece.rival)
-        node = filtered(loop, hypothesis.rung, tip.end, piece, tip.after, samples)
-        hypothesis = replace(hypothesis, nodes=(*hypothesis.nodes, node))
-    return hypothesis
 
 
 def smooth(loop: ClosedLoop, hypothesis: Hypothesis) -> np.ndarray:
@@ -200,62 +178,20 @@ def smooth(loop: ClosedLoop, hypothesis: Hypothesis) -> np.ndarray:
     return points
 
 
-def _leaps(loop: ClosedLoop, old: Interval, new: Interval, tolerance: np.ndarray) -> bool:
-    """Whether play jumps between two points. Across a bend, each tangent misses the other point on the same side."""
-    ends = slice(-loop.size, loop.state.stop - loop.size)
-    forth, back = ((b.value - a.offset - a.jacobian @ b.point)[ends] / tolerance[loop.state] for a, b in ((old, new), (new, old)))
-    return bool(np.any(np.abs(forth - back) > np.abs(forth + back) + _LEAP))
-
-
-def refit(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, tolerance: np.ndarray) -> tuple[Hypothesis, int]:
-    """Solve again the intervals whose start has moved by over `tolerance`. Returns how many there were too."""
-    nodes, points = hypothesis.nodes, loop.bounded(smooth(loop, hypothesis))
-    stride, part = hypothesis.stride, loop.unknowns
-    if stride < 1:
-        anchor = np.median([node.interval.point[part] - point[part] for node, point in zip(nodes, points, strict=True)], axis=0)
-        points[:, part] += (1 - stride) * anchor
-    moves = points - [node.piece.checked for node in nodes]
-    # While an unknown is vague, its mean wanders, and following it closely would only waste solves.
-    vague = K("VG", 0.5) * np.sqrt(nodes[-1].after.covariance.diagonal()[: len(tolerance)])
-    vague[loop.state] = 0.0
-    distances = np.abs(moves[:, : len(tolerance)] / np.maximum(tolerance, vague * stride)).max(axis=1)
-    shortfall = 0.0
-    if stride < 1:
-        shortfall = min((1 - stride) ** 2 * float(anchor @ np.linalg.solve(nodes[-1].after.covariance[part, part], anchor)), K("SF", 8.0))
-    if distances.max() <= 1:
-        return replace(hypothesis, doubt=shortfall, restless=0, stride=min(1.5 * stride, 1.0)), 0
-    if hypothesis.restless > 3:  # Full steps can swing for ever across the edge of a constraint.
-        points -= np.nan_to_num(moves, neginf=0.0) / 2
-    moved = np.flatnonzero(distances > K("MV", 0.7))
-    fresh, wary = [node.piece for node in nodes], [node.piece for node in nodes]
-    for index in moved:
-        old, point = nodes[index].piece, points[index]
-        new = loop.interval(point[: loop.size], point[loop.size :], old.interval.steps)
-        miss = (new.value - old.interval.offset - old.interval.jacobian @ point)[-loop.size :][loop.state]
-        miss = K("MS", 1.0) * miss / np.clip(distances[index], 1, 4)
-        if _leaps(loop, old.interval, new, tolerance):
-            miss = K("ML", 0.15) * miss
-            fresh[index], wary[index] = Piece(new, point, rival=None if old.rival else old.interval, miss=miss), Piece(old.interval, point, held=True, miss=miss)
-        else:
-            fresh[index] = wary[index] = Piece(new, point, rival=old.rival, miss=miss)
-    better = refiltered(loop, hypothesis, samples, nodes[moved[0]].start, fresh)
-    if any(wary[index].held for index in moved):
-        held = refiltered(loop, hypothesis, samples, nodes[moved[0]].start, wary)
-        if better.hope > held.hope + _PLAINLY_WORSE:
-            better = replace(held, stride=max(stride / 2, 0.1))
-    doubt = max(hypothesis.hope - better.hope, 0.0) + shortfall
-    return replace(better, doubt=doubt, restless=hypothesis.restless + 1), len(moved)
-
-
 def states_at(loop: ClosedLoop, interval: Interval, point: np.ndarray) -> np.ndarray:
     """The interval's game states, were it to start from `point`."""
     change = point - interval.point
-    return interval.states + np.append(change[loop.state], interval.state_jacobian @ change).reshape(interval.steps, -1)
+    return interval.states + np.append(change[loop.state], interval.state_jacobian @ change).reshape(
+        interval.steps, -1
+    )
 
 
 def smoothed_states(loop: ClosedLoop, hypothesis: Hypothesis, count: int | None = None) -> list[np.ndarray]:
     """The game states of the first `count` intervals."""
-    return [states_at(loop, n.interval, point) for n, point in zip(hypothesis.nodes[:count], smooth(loop, hypothesis), strict=False)]
+    return [
+        states_at(loop, n.interval, point)
+        for n, point in zip(hypothesis.nodes[:count], smooth(loop, hypothesis), strict=False)
+    ]
 
 
 def forget(loop: ClosedLoop, hypothesis: Hypothesis, count: int, keep_states: bool) -> Hypothesis:
@@ -264,7 +200,7 @@ def forget(loop: ClosedLoop, hypothesis: Hypothesis, count: int, keep_states: bo
     if not gone:
         return hypothesis
     totals = Totals(
-        past.cost + sum(node.cost + K("HP", 0.5) * node.piece.held for node in gone),
+        past.cost + sum(node.cost + _FORGOTTEN_HELD_COST * node.piece.held for node in gone),
         past.surprise + sum(node.surprise for node in gone),
         past.seen + sum(node.seen for node in gone),
         max(past.status, *(node.interval.status for node in gone)),

@@ -13,12 +13,14 @@ from ..planners.model import Model
 from .closed_loop import ClosedLoop, closed_loop
 from .estimate import Estimate, Explanation
 from .hypothesis import Hypothesis, smooth, states_at
+from .prior import Prior
 from .rollout import Launch
 from .samples import Samples
 
-from .knobs import K
-from .prior import Prior
-_CAUTION=K("CA",2.0)
+# Evidence and spreads come from tangents and an incomplete search, so both are taken with caution.
+_CAUTION = 2.0
+_WIDER, _WIDER_AFTER_A_CHANGE = 1.1, 2.5
+_LEAST_SPREAD = 0.003  # of the bounds' range
 _UNRULY_RUNG = 3
 _POINTS = 50
 _NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
@@ -75,11 +77,22 @@ def mix(loop: ClosedLoop, hypotheses: list[Hypothesis]) -> Mixture:
     """`hypotheses` are of one level, best first."""
     weights, part = weights_of(hypotheses), loop.unknowns
     means = np.array([h.nodes[-1].after.mean[part] for h in hypotheses])
-    covariances = temperature(hypotheses[0]) * np.array([h.nodes[-1].after.covariance[part, part] for h in hypotheses])
-    spreads = np.hypot(K("WI", 1.15) * np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0.0)), K("FL", 0.003) * (loop.upper - loop.lower))
+    covariances = temperature(hypotheses[0]) * np.array(
+        [h.nodes[-1].after.covariance[part, part] for h in hypotheses]
+    )
+    wider = np.where(
+        np.outer([bool(h.label.jumps) for h in hypotheses], loop.tying.is_belief),
+        _WIDER_AFTER_A_CHANGE,
+        _WIDER,
+    )
+    spreads = wider * np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0.0))
+    spreads = np.hypot(spreads, _LEAST_SPREAD * (loop.upper - loop.lower))
     points = (means[:, None] + _NORMAL_QUANTILES[:, None] * spreads[:, None]).clip(loop.lower, loop.upper)
     columns = points.reshape(-1, means.shape[1]).T
-    masses, intervals = np.repeat(_weights_by_unknown(loop, hypotheses, weights) / _POINTS, _POINTS, axis=1), []
+    masses, intervals = (
+        np.repeat(_weights_by_unknown(loop, hypotheses, weights) / _POINTS, _POINTS, axis=1),
+        [],
+    )
     for column, mass in zip(columns, masses, strict=True):
         order = np.argsort(column)
         intervals.append(np.interp([0.05, 0.95], np.cumsum(mass[order]) - mass[order] / 2, column[order]))
@@ -107,7 +120,9 @@ def conclusions(
     """`origin` is the number of empty samples before the first."""
     loop = closed_loop(model, level)
     index, parameter = loop.tying.index, loop.tying.parameter
-    prior = np.stack((known.lower, known.upper) if known else [bound.ravel() for bound in model.bounds], -1)[parameter]
+    prior = np.stack((known.lower, known.upper) if known else [bound.ravel() for bound in model.bounds], -1)[
+        parameter
+    ]
     middle, span = prior.mean(axis=1), prior[:, 1] - prior[:, 0]
     estimate = partial(
         Estimate, level=level, method="posterior", samples=origin + samples.count, prior=prior[index]

@@ -7,16 +7,27 @@ from functools import cached_property
 import numpy as np
 
 from .closed_loop import RUNGS, ClosedLoop, closed_loop
-from .hypothesis import Gaussian, Hypothesis, Label, Totals, filtered, forget, piece_at, refiltered, smooth, smoothed_states
-from .knobs import K
+from .hypothesis import (
+    Gaussian,
+    Hypothesis,
+    Label,
+    Totals,
+    filtered,
+    forget,
+    piece_at,
+    refiltered,
+    smooth,
+    smoothed_states,
+)
 from .prior import Prior, scattered
 from .samples import Samples
 
 # -2 log prior odds of each variation.
 _LOOSER_COST = 6.0
-_JUMP_COST = K("JC", 14.0)
+_JUMP_COST = 14.0
+_REVISION_COST = 1.0
 _LATE_START_COST = 1.5
-_GIVE_UP = K("GU", 60.0)  # cost above the parent's over the same samples
+_GIVE_UP = 60.0  # cost above the parent's over the same samples
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,16 @@ class Variations:
     def unknowns(self) -> np.ndarray:
         return self._points[0, self.loop.unknowns].copy()
 
-    def _grown(self, loop: ClosedLoop, seed: Hypothesis, start: int, before: Gaussian, guess: np.ndarray, free: bool, patience: float) -> Hypothesis | None:
+    def _grown(
+        self,
+        loop: ClosedLoop,
+        seed: Hypothesis,
+        start: int,
+        before: Gaussian,
+        guess: np.ndarray,
+        free: bool,
+        patience: float,
+    ) -> Hypothesis | None:
         """Linearised at `guess`: along the parent's path, or if `free` along its own rollout."""
         state, nodes, cost, first = before.mean.copy(), [], seed.past.cost, self.parent.nodes[0].start
         state[loop.unknowns] = guess
@@ -62,20 +82,74 @@ class Variations:
             state = loop.end(piece.interval).copy()
         return replace(seed, nodes=tuple(nodes))
 
-    def restart(self, level: int, guess: np.ndarray, *, phase: int = 0, steady: bool | None = None, free: bool = False, patience: float = _GIVE_UP) -> Hypothesis | None:
+    def restart(
+        self,
+        level: int,
+        guess: np.ndarray,
+        *,
+        phase: int = 0,
+        steady: bool | None = None,
+        free: bool = False,
+        patience: float = _GIVE_UP,
+    ) -> Hypothesis | None:
         """From the first sample, in the cells that hold `guess`."""
         loop = closed_loop(self.loop.model, level)
-        label = Label(level, self.prior.cells_of(loop, guess), phase or self.parent.label.phase, self.parent.label.steady if steady is None else steady)
+        label = Label(
+            level,
+            self.prior.cells_of(loop, guess),
+            phase or self.parent.label.phase,
+            self.parent.label.steady if steady is None else steady,
+        )
         before, past = opening(loop, self.prior, label)
         rung = 0 if free else self.parent.rung
         seed = Hypothesis(label, (), past._replace(cost=past.cost + _LOOSER_COST * rung), rung)
         return self._grown(loop, seed, 0, before, guess, free, patience)
 
+    def _own(self, unknowns: np.ndarray) -> np.ndarray:
+        """The game's true parameters, flattened."""
+        ties, own = self.loop.tying, np.zeros(self.prior.lower.size)
+        own[ties.parameter[~ties.is_belief]] = unknowns[~ties.is_belief]
+        return own
+
+    def with_free_beliefs(self) -> Hypothesis | None:
+        """A level-1 parent that no longer reaches the first sample, at level 2 from its oldest interval on."""
+        loop, first = closed_loop(self.loop.model, 2), self.parent.nodes[0]
+        old, ties = self.loop.unknowns, loop.tying
+        source = np.r_[
+            : old.start,
+            old.start + self.loop.tying.index[0].ravel()[ties.parameter],
+            old.stop : self.loop.size,
+        ]
+        before = self._forgotten(
+            loop,
+            Gaussian(first.before.mean[source], first.before.covariance[np.ix_(source, source)]),
+            np.flatnonzero(ties.is_belief),
+        )
+        guess = self._own(self.unknowns)[ties.parameter]
+        label = self.parent.label._replace(level=2, cells=self.prior.cells_of(loop, guess))
+        seed = Hypothesis(
+            label,
+            (),
+            self.parent.past._replace(cost=self.parent.past.cost + _REVISION_COST),
+            self.parent.rung,
+        )
+        return self._grown(loop, seed, first.start, before, guess, False, _GIVE_UP)
+
+    def _forgotten(self, loop: ClosedLoop, known: Gaussian, entries: np.ndarray) -> Gaussian:
+        """With these unknowns back at their prior."""
+        mean, covariance, places = known.mean.copy(), known.covariance.copy(), loop.unknowns.start + entries
+        mean[places] = self.prior.scaled(loop, np.array(0.5))[entries]
+        covariance[places], covariance[:, places] = 0.0, 0.0
+        covariance[places, places] = self.prior.span(loop)[entries] ** 2 / 12
+        return Gaussian(mean, covariance)
+
     def at_level(self, level: int, patience: float = _GIVE_UP) -> Hypothesis | None:
         """With everyone believing what the parent says each really wants."""
-        ties, own = self.loop.tying, np.zeros(self.prior.lower.size)
-        own[ties.parameter[~ties.is_belief]] = self.unknowns[~ties.is_belief]
-        return self.restart(level, own[closed_loop(self.loop.model, level).tying.parameter], patience=patience)
+        return self.restart(
+            level,
+            self._own(self.unknowns)[closed_loop(self.loop.model, level).tying.parameter],
+            patience=patience,
+        )
 
     def in_cell(self, player: int, cell: int, attempt: int) -> Hypothesis | None:
         """Given the path, a player's moves hang on its own row of beliefs alone, so rows are searched one by one."""
@@ -85,8 +159,7 @@ class Variations:
         unit, kind = np.zeros(len(guess)), attempt % 4
         clashing = kind in (0, 2) and len(beliefs) > 0
         if clashing:  # Wishes clash most when each player wants what it thinks the other avoids.
-            reach = 0.7 + 0.1 * kind / 2
-            unit[own] = 0.5 + reach * (0.5 - (cell + 0.5) / loop.model.cells)
+            unit[own] = 0.5 + (0.7 + 0.05 * kind) * (0.5 - (cell + 0.5) / loop.model.cells)
             middle = self.prior.scaled(loop, np.array(0.5))[beliefs]
             guess[beliefs] += 0.06 * kind * (guess[beliefs] - middle)
         else:
@@ -97,27 +170,40 @@ class Variations:
         return self.restart(self.parent.label.level, guess, steady=steady, free=clashing)
 
     def changed_minds(self, onset: int, keep_states: bool, attempt: int) -> Iterator[Hypothesis | None]:
-        """The parent until its interval `onset`, from where some players want or believe something new."""
+        """The parent until its interval `onset`, from where some players want or believe something new.
+
+        At onset 0 the parent has just changed its mind, and this revises how.
+        """
         loop, trunk = self.loop, forget(self.loop, self.parent, onset, keep_states)
-        start, (old_mean, old_covariance) = trunk.nodes[0].start, trunk.nodes[0].before
+        start = trunk.nodes[0].start
         players = [player for player in range(len(loop.own_of)) if player not in loop.model.outsiders]
         groups = [((player,), np.append(loop.own_of[player], loop.beliefs_of[player])) for player in players]
         if len(everyone := np.concatenate(loop.beliefs_of)):
-            groups += [((player,), loop.beliefs_of[player]) for player in players] + [(tuple(players), everyone)]
+            groups += [((player,), loop.beliefs_of[player]) for player in players] + [
+                (tuple(players), everyone)
+            ]
         for changed, entries in groups:
-            mean, covariance, places = old_mean.copy(), old_covariance.copy(), loop.unknowns.start + entries
-            mean[places] = self.prior.scaled(loop, np.array(0.5))[entries]
-            covariance[places], covariance[:, places] = 0.0, 0.0
-            covariance[places, places] = self.prior.span(loop)[entries] ** 2 / 12
-            label = trunk.label._replace(jumps=(*trunk.label.jumps, *((start, player) for player in changed))[-4:])
+            before = self._forgotten(loop, trunk.nodes[0].before, entries)
+            label = trunk.label._replace(
+                jumps=tuple(dict.fromkeys([*trunk.label.jumps, *((start, player) for player in changed)]))[
+                    -4:
+                ]
+            )
             rung = max(trunk.rung - 1, 0)
-            seed = Hypothesis(label, (), trunk.past._replace(cost=trunk.past.cost + _JUMP_COST), rung)
-            for count in range(K("JN", 2)):
-                guess = old_mean[loop.unknowns].copy()
+            seed = Hypothesis(
+                label,
+                (),
+                trunk.past._replace(cost=trunk.past.cost + (_JUMP_COST if onset else _REVISION_COST)),
+                rung,
+            )
+            for count in range(2):
+                guess = self._points[onset or -1, loop.unknowns].copy()
                 unit = np.zeros(len(guess))
                 unit[entries] = 0.1 + 0.8 * scattered(2 * attempt + count + 1, len(entries))
                 guess[entries] = self.prior.scaled(loop, unit)[entries]
-                yield self._grown(loop, seed, start, Gaussian(mean, covariance), guess, False, _GIVE_UP)
+                if count == 0 and loop.tying.is_belief[entries].all():  # They may have learnt the truth.
+                    guess[entries] = self._own(self._points[-1, loop.unknowns])[loop.tying.parameter[entries]]
+                yield self._grown(loop, seed, start, before, guess, False, _GIVE_UP)
 
 
 def opening(loop: ClosedLoop, prior: Prior, label: Label) -> tuple[Gaussian, Totals]:
@@ -125,13 +211,17 @@ def opening(loop: ClosedLoop, prior: Prior, label: Label) -> tuple[Gaussian, Tot
     return before, Totals(cost=cost + _LATE_START_COST * (label.phase != loop.steps))
 
 
-def first_hypothesis(loop: ClosedLoop, level: int, prior: Prior, cell: int, steady: bool, samples: Samples) -> Hypothesis:
+def first_hypothesis(
+    loop: ClosedLoop, level: int, prior: Prior, cell: int, steady: bool, samples: Samples
+) -> Hypothesis:
     """Every player in one cell; one interval long."""
     label = Label(level, tuple(cell * (len(beliefs) > 0) for beliefs in loop.beliefs_of), loop.steps, steady)
     before, past = opening(loop, prior, label)
     state = before.mean.copy()
     state[loop.unknowns] = prior.unknowns(loop, label.cells)[0]
-    return Hypothesis(label, (filtered(loop, 0, 0, piece_at(loop, state, loop.steps), before, samples),), past)
+    return Hypothesis(
+        label, (filtered(loop, 0, 0, piece_at(loop, state, loop.steps), before, samples),), past
+    )
 
 
 def on_best_rung(loop: ClosedLoop, hypothesis: Hypothesis, changes: set[int], samples: Samples) -> Hypothesis:
@@ -140,7 +230,12 @@ def on_best_rung(loop: ClosedLoop, hypothesis: Hypothesis, changes: set[int], sa
     for change in changes:
         if change and hypothesis.rung + change in range(RUNGS):
             cost = hypothesis.past.cost + _LOOSER_COST * (max(change, 0) if start else change)
-            rival = replace(hypothesis, rung=hypothesis.rung + change, past=hypothesis.past._replace(cost=cost), restless=1)
+            rival = replace(
+                hypothesis,
+                rung=hypothesis.rung + change,
+                past=hypothesis.past._replace(cost=cost),
+                restless=1,
+            )
             rivals.append(refiltered(loop, rival, samples, start))
     return min(rivals, key=lambda h: h.hope)
 

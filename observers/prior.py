@@ -26,7 +26,9 @@ def scattered(index: int, dimensions: int) -> np.ndarray:
 @cache
 def _cells(count: int, dimensions: int) -> tuple[np.ndarray, np.ndarray, float]:
     """On the unit cube: a point in each cell, the cells' centres, and their spread."""
-    ranks = np.array([scattered(cell + 1, dimensions) for cell in range(count)]).argsort(axis=0).argsort(axis=0)
+    ranks = (
+        np.array([scattered(cell + 1, dimensions) for cell in range(count)]).argsort(axis=0).argsort(axis=0)
+    )
     points = (ranks[ranks[:, 0].argsort()] + 0.5) / count
     spread = min(0.5 * count ** (-1 / dimensions), _FLAT_SPREAD)
     # In many dimensions a few cells cannot tile the cube. Each then covers all of it, from its own starting point.
@@ -59,7 +61,9 @@ class Prior(NamedTuple):
     def cells_of(self, loop: ClosedLoop, unknowns: np.ndarray) -> tuple[int, ...]:
         unit = (unknowns - self.lower[loop.tying.parameter]) / self.span(loop)
         return tuple(
-            int(np.linalg.norm(_cells(loop.model.cells, len(beliefs))[0] - unit[beliefs], axis=1).argmin()) if len(beliefs) else 0
+            int(np.linalg.norm(_cells(loop.model.cells, len(beliefs))[0] - unit[beliefs], axis=1).argmin())
+            if len(beliefs)
+            else 0
             for beliefs in loop.beliefs_of
         )
 

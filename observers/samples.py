@@ -39,7 +39,13 @@ class Samples(NamedTuple):
 
     def since(self, step: int) -> "Samples":
         cut = max(step - self.first, 0)
-        return Samples(self.first + cut, self.values[cut:], self.noise[cut:], self.outlier[cut:], self.usable[:, cut * self.values.shape[1] :])
+        return Samples(
+            self.first + cut,
+            self.values[cut:],
+            self.noise[cut:],
+            self.outlier[cut:],
+            self.usable[:, cut * self.values.shape[1] :],
+        )
 
     def between(self, start: int, end: int) -> np.ndarray:
         """Flat values and weights. What is missing, an outlier or still to come has weight zero."""
@@ -52,22 +58,34 @@ class Samples(NamedTuple):
         A run of far samples is a manoeuvre that the fit has missed, so it counts in full.
         """
         rows = slice(start - self.first, None)
-        scores = (self.values[rows] - np.vstack([fitted, fitted[-1:]])[: self.count - start]) / self.noise[rows]
+        scores = (self.values[rows] - np.vstack([fitted, fitted[-1:]])[: self.count - start]) / self.noise[
+            rows
+        ]
         outlier = self.outlier.copy()
         outlier[rows] = False
         if len(fitted) < len(scores):  # The fit stops a step short, so only a wild newest sample can be told.
-            scores[-1] *= np.abs(scores[-1]) > _WILD * (1 + np.abs(fitted[-1] - fitted[-min(len(fitted), 2)]) / self.noise[-1])
+            scores[-1] *= np.abs(scores[-1]) > _WILD * (
+                1 + np.abs(fitted[-1] - fitted[-min(len(fitted), 2)]) / self.noise[-1]
+            )
         for step, column in np.argwhere(np.abs(scores) > _OUTLIER):
             score = scores[step, column]
             sides = (scores[:step, column][::-1], scores[step + 1 :, column])
             neighbours = np.concatenate([side[np.isfinite(side)][:1] for side in sides])
             outlier[rows][step, column] = len(neighbours) > 0 and np.all(neighbours / score < 0.5)
-        return self if np.array_equal(outlier, self.outlier) else Samples.of(self.first, self.values, self.noise, outlier)
+        return (
+            self
+            if np.array_equal(outlier, self.outlier)
+            else Samples.of(self.first, self.values, self.noise, outlier)
+        )
 
 
-def weighed(samples: Samples, sample: np.ndarray, model: Model, setting: float | str | None, window: int) -> tuple[Samples, int]:
+def weighed(
+    samples: Samples, sample: np.ndarray, model: Model, setting: float | str | None, window: int
+) -> tuple[Samples, int]:
     """With the new sample, and the first step whose weight has changed. `setting` is the observer's `noise`."""
-    nominal = np.maximum(model.per_observation(setting if isinstance(setting, float) else model.noise), LEAST_NOISE)
+    nominal = np.maximum(
+        model.per_observation(setting if isinstance(setting, float) else model.noise), LEAST_NOISE
+    )
     values, changed = np.vstack([samples.values, sample]), samples.count
     if not isinstance(setting, float):
         ratio, evidence = estimate_noise(values[-16 * window :], nominal)
@@ -79,7 +97,9 @@ def weighed(samples: Samples, sample: np.ndarray, model: Model, setting: float |
             changed = 0
     noise = np.vstack([samples.noise, nominal])
     noise[changed - samples.first :] = nominal
-    return Samples.of(samples.first, values, noise, np.vstack([samples.outlier, np.zeros(len(sample), bool)])), changed
+    return Samples.of(
+        samples.first, values, noise, np.vstack([samples.outlier, np.zeros(len(sample), bool)])
+    ), changed
 
 
 def estimate_noise(values: np.ndarray, nominal: np.ndarray) -> tuple[float, int]:

@@ -15,7 +15,7 @@ from .model import Model
 from .presets import ScenarioLike, load_scenario
 from .scenario import MOST_CARS, Scenario, ScenarioError
 
-_STEADY_SPEED = float(__import__("os").environ.get("SS", 0.1))  # m/s
+_STEADY_SPEED = 0.1  # m/s
 OUTSIDER_ACCELERATION = 2.5  # m/s²: how freely an observer lets a car move that plays no game
 
 
@@ -168,7 +168,7 @@ def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()
     with_speeds = known.speed_reach > 0
     wishes: Any = slice(None) if with_speeds else 0
     top_speed = max(-low[3], high[3])
-    control_noise = np.tile(known.acceleration_noise, (cars, 1)) * float(__import__("os").environ.get("AN", 1))
+    control_noise = np.tile(known.acceleration_noise, (cars, 1))
     control_noise[list(outsiders)] = OUTSIDER_ACCELERATION
     return Model(
         game=driving_game(scenario, cars, with_speeds),

@@ -13,6 +13,8 @@ ScenarioLike = Scenario | str | PathLike[str] | None
 PRESETS = {
     "aligned": Scenario(),
     "deadlock": Scenario(beliefs=((1, 3), (3, 1))),
+    # Only the merging car is wrong. Unlike the paper's deadlock, this one shows every belief in the positions.
+    "misread": Scenario(beliefs=((1.2, 1), (3.5, 1))),
     # Fixed beliefs that merge this late do so only by luck of the start, so both cars learn the truth at 2.5 s.
     "late-merge": Scenario(
         beliefs=((1, 3), (3, 1)),
@@ -22,7 +24,7 @@ PRESETS = {
 
 
 def load_scenario(source: ScenarioLike = None) -> Scenario:
-    """A scenario from a preset's name ("aligned", "deadlock", "late-merge") or a TOML file; None is the paper's."""
+    """A scenario from a preset's name ("aligned", "deadlock", "misread", "late-merge") or a TOML file; None is the paper's."""
     if source is None or isinstance(source, Scenario):
         return source or PRESETS["aligned"]
     if not isinstance(source, str | PathLike):

@@ -128,7 +128,10 @@ class Limits(Settings):
 class Inference(Settings):
     """What an observer assumes besides the game. Drifts are standard deviations after one second."""
 
-    acceleration_noise: PositiveAxes = (0.005, 0.005)  # m/s²: how far drivers stray from their plans, each step
+    acceleration_noise: PositiveAxes = (
+        0.005,
+        0.005,
+    )  # m/s²: how far drivers stray from their plans, each step
     correlated_noise: NonNegativeAxes = (0.0, 0.0)  # m: smooth measurement error, beside the white noise
     correlation_time: PositiveAxes = (0.3, 0.3)  # s
     target_reach: Annotated[float, Field(gt=0)] = math.inf  # m: how far a target may be from the car's start

@@ -33,14 +33,14 @@ def has_display() -> bool:
 
 
 def run(
-    scenario: options.ScenarioName = "late-merge",
+    scenario: options.ScenarioName = "misread",
     method: options.Method = options.MethodName.posterior,
     seed: options.Seed = 0,
     out: Annotated[
         Path | None, Option(help="Write the GIF and the plot here, even with a display.", metavar="DIR")
     ] = None,
 ) -> None:
-    """Watch two cars misread each other while an observer works it out.
+    """Watch one car misread another while an observer works it out.
 
     With a display this opens a window. Without one it writes a GIF and a plot to out/.
     """

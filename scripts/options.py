@@ -24,7 +24,7 @@ def _text(description: str, metavar: str) -> Any:
 
 
 ScenarioName = Annotated[
-    str, Option(help="aligned, deadlock, late-merge, or a TOML file.", metavar="NAME|FILE")
+    str, Option(help="aligned, deadlock, misread, late-merge, or a TOML file.", metavar="NAME|FILE")
 ]
 RoadName = Annotated[
     str | None,

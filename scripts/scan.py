@@ -13,8 +13,7 @@ from .terminal import plain, progress, record_of
 if TYPE_CHECKING:
     from ..tracks.interactions import Interaction
 
-_COLUMNS = """rank road changer follower leader time from_lane to_lane log_bayes_factor misunderstanding explained misfit
-status target target_low target_high target_level1 verdict error""".split()
+_COLUMNS = ["rank", "road", "changer", "follower", "leader", "time", "from_lane", "to_lane", "log_bayes_factor", "misunderstanding", "explained", "misfit", "status", "target", "target_low", "target_high", "target_level1", "verdict", "error"]
 
 
 def infer_interaction(job: dict[str, Any]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from . import options
 
 def run(
     name: Annotated[
-        str, Argument(help="aligned, deadlock, late-merge, highway, or a TOML file to check.")
+        str, Argument(help="aligned, deadlock, misread, late-merge, highway, or a TOML file to check.")
     ] = "aligned",
     lane_edges: options.LaneEdges = None,
 ) -> None:
