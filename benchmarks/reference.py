@@ -23,9 +23,7 @@ class Case(NamedTuple):
 
 def reference_games() -> list[dict]:
     games = json.loads((FOLDER / "games.json").read_text())
-    return [
-        {name: value if name == "kind" else np.array(value) for name, value in game.items()} for game in games
-    ]
+    return [{name: value if name == "kind" else np.array(value) for name, value in game.items()} for game in games]
 
 
 def reference_cases() -> list[Case]:
@@ -44,23 +42,17 @@ def cramer_rao(beliefs: np.ndarray, start: np.ndarray, noise: float = 0.1) -> np
     """By finite differences of whole episodes, with the start unknown and a 2 m prior on each belief."""
 
     def path(unknowns: np.ndarray) -> np.ndarray:
-        episode = level2.simulate(
-            beliefs=unknowns[:4].reshape(2, 2), initial_state=unknowns[4:].reshape(2, 4)
-        )
+        episode = level2.simulate(beliefs=unknowns[:4].reshape(2, 2), initial_state=unknowns[4:].reshape(2, 4))
         return episode.states[..., :2].ravel()
 
     truth, step = np.append(beliefs, start), 1e-5
     centre = path(truth)
     slopes = np.array([path(truth + step * push) - centre for push in np.eye(len(truth))]) / (step * noise)
-    return np.sqrt(np.linalg.inv(slopes @ slopes.T + np.eye(len(truth)) / 2.0**2).diagonal()[:4]).reshape(
-        2, 2
-    )
+    return np.sqrt(np.linalg.inv(slopes @ slopes.T + np.eye(len(truth)) / 2.0**2).diagonal()[:4]).reshape(2, 2)
 
 
 def random_start(random: np.random.Generator) -> np.ndarray:
-    return random.uniform(
-        [[0.92, 0.96, 0, 0.97], [3.12, 0.86, 0, 0.97]], [[1.08, 1.3, 0, 1.03], [3.28, 0.94, 0, 1.03]]
-    )
+    return random.uniform([[0.92, 0.96, 0, 0.97], [3.12, 0.86, 0, 0.97]], [[1.08, 1.3, 0, 1.03], [3.28, 0.94, 0, 1.03]])
 
 
 def fresh_case(seed: int) -> Case:
@@ -76,10 +68,5 @@ def fresh_case(seed: int) -> Case:
         episode = level2.simulate(beliefs=beliefs, initial_state=start, seed=int(random.integers(2**32)))
         if episode.outcome == ("merged" if merges else "deadlocked") and not episode.status.any():
             return Case(
-                beliefs,
-                start,
-                episode.states[..., :2],
-                episode.observations,
-                cramer_rao(beliefs, start),
-                merges,
+                beliefs, start, episode.states[..., :2], episode.observations, cramer_rao(beliefs, start), merges
             )

@@ -52,11 +52,7 @@ def blend(colour: Colour, ground: Colour, share: float) -> Colour:
 def _font_file(bold: bool) -> str | None:
     """Matplotlib's font, without the time that importing it takes."""
     spec = find_spec("matplotlib")
-    path = (
-        Path(spec.origin or "").parent / f"mpl-data/fonts/ttf/DejaVuSans{'-Bold' * bold}.ttf"
-        if spec
-        else None
-    )
+    path = Path(spec.origin or "").parent / f"mpl-data/fonts/ttf/DejaVuSans{'-Bold' * bold}.ttf" if spec else None
     return str(path) if path and path.exists() else None
 
 
@@ -104,14 +100,7 @@ class Canvas:
             self.line(colour, marked[start : start + 2], width)
 
     def text(
-        self,
-        words: str,
-        point: Any,
-        size: int = 14,
-        colour: Colour = INK,
-        *,
-        align: float = 0.0,
-        bold: bool = False,
+        self, words: str, point: Any, size: int = 14, colour: Colour = INK, *, align: float = 0.0, bold: bool = False
     ) -> float:
         """`align` runs from 0 (left) to 1 (right); the text is centred vertically. Returns its width."""
         if (size, bold) not in self._fonts:

@@ -76,9 +76,7 @@ def _draw(world: World, key: Array) -> State:
     cars = starts[jnp.argmin(buffer_violation(world.buffer, starts).max(axis=-1))]
     low, high = world.beliefs
     step, zeros = jnp.zeros((), int), jnp.zeros(len(cars), int)
-    beliefs = _scheduled(
-        world, step, low + (high - low) * jax.random.uniform(for_beliefs, low.shape, low.dtype)
-    )
+    beliefs = _scheduled(world, step, low + (high - low) * jax.random.uniform(for_beliefs, low.shape, low.dtype))
     progress = track_progress(
         Progress(zeros - 1, zeros, zeros), step, cars, beliefs.diagonal(), world.lane_edges, world.dt
     )
@@ -91,9 +89,7 @@ def _draw(world: World, key: Array) -> State:
 def _move(problem: Problem, world: World, state: State, actions: Array) -> tuple[State, Array]:
     """The next state with the old plans, and what to ask of the solver for it."""
     actions, step = jnp.clip(actions, -1, 1).astype(state.cars.dtype), state.step + 1
-    planned = read_plans(problem.layout, state.plans, world.modes).own_controls[
-        state.step % world.replan_every
-    ]
+    planned = read_plans(problem.layout, state.plans, world.modes).own_controls[state.step % world.replan_every]
     lowest, highest = world.control_bounds[:, None]
     slowest, fastest = (world.state_bounds[:, None, 2:] - state.cars[None, :, 2:]) / world.dt
     commanded = jnp.clip(actions * jnp.where(actions > 0, highest, -lowest), slowest, fastest)
@@ -122,9 +118,7 @@ def _report(problem: Problem, world: World, state: State, fresh: Array) -> tuple
     sights = jnp.clip(state.cars + jnp.pad(noise, ((0, 0), (0, 2))), *world.sight_bounds[:, None])
     plans, (low, high) = read_plans(problem.layout, state.plans, world.modes), world.state_bounds[:, None, :2]
     off_road = ((state.cars[:, :2] < low - _EDGE) | (state.cars[:, :2] > high + _EDGE)).any(axis=1)
-    return state, Report(
-        sights, plans.states, plans.status, buffer_violation(world.buffer, state.cars), off_road
-    )
+    return state, Report(sights, plans.states, plans.status, buffer_violation(world.buffer, state.cars), off_road)
 
 
 def reset(problem: Problem, world: World, key: Array) -> tuple[State, Report]:

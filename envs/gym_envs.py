@@ -18,11 +18,7 @@ class _RoadEnv(gym.Env):
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012
 
     def __init__(self, setup: Setup, render_mode: str | None) -> None:
-        self._stage, self._car, self.render_mode = (
-            Stage(setup, render_mode),
-            setup.scenario.merging_car,
-            render_mode,
-        )
+        self._stage, self._car, self.render_mode = (Stage(setup, render_mode), setup.scenario.merging_car, render_mode)
         self.metadata = self.metadata | {"render_fps": 1 / setup.scenario.dt}
         low, high = observation_bounds(setup)
         self.observation_space = gym.spaces.Box(low, high, dtype=low.dtype)
@@ -44,9 +40,7 @@ class _RoadEnv(gym.Env):
         """(N, 2): the noisy positions that an observation holds."""
         return positions_in(self._stage.defaults, self._car, observation)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         self._stage.reset(self.np_random, options)
         self.overlay = None
@@ -114,7 +108,5 @@ class LaneChangeDriveEnv(_RoadEnv):
         steps: The time limit.
     """
 
-    def __init__(
-        self, scenario: ScenarioLike = None, *, render_mode: str | None = None, **settings: Any
-    ) -> None:
+    def __init__(self, scenario: ScenarioLike = None, *, render_mode: str | None = None, **settings: Any) -> None:
         super().__init__(random_setup(scenario, **settings), render_mode)

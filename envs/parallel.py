@@ -48,9 +48,7 @@ class ParallelRoadEnv(ParallelEnv):
         if seed is not None:
             self._random = np.random.default_rng(seed)
         # PettingZoo's own API test passes {"options": 1}.
-        self._stage.reset(
-            self._random, {name: value for name, value in (options or {}).items() if name != "options"}
-        )
+        self._stage.reset(self._random, {name: value for name, value in (options or {}).items() if name != "options"})
         self.agents = list(self._cars)
         results = self._results()
         return results.observation, results.info

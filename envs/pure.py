@@ -33,9 +33,7 @@ class JaxEnv:
         result = result_for(self._setup, self._car, state, report)
         return state, result.observation, result.info
 
-    def step(
-        self, state: core.State, action: Any
-    ) -> tuple[core.State, Array, Array, Array, Array, dict[str, Any]]:
+    def step(self, state: core.State, action: Any) -> tuple[core.State, Array, Array, Array, Array, dict[str, Any]]:
         """Returns (state, observation, reward, terminated, truncated, info)."""
         action = jnp.asarray(action, float)
         if action.shape != (2,):

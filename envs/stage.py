@@ -89,19 +89,14 @@ class Stage:
             )
         with jax.enable_x64(True), jax.threefry_partitionable(True), jax.default_prng_impl("threefry2x32"):
             if self._world is None:
-                self._world = (
-                    problem_of(lane_change_game(self.setup.scenario)),
-                    jax.device_put(self.setup.world),
-                )
+                self._world = (problem_of(lane_change_game(self.setup.scenario)), jax.device_put(self.setup.world))
             self._now = state, report = jax.tree.map(np.asarray, function(*self._world, *arguments))
         self._history.append((report.sights[:, :2], state.beliefs))
 
     def result(self, car: int) -> Result:
         """With fresh arrays and plain numbers, as Gymnasium expects."""
         state, report = self.now
-        result = jax.tree.map(
-            lambda a: np.array(a) if a.ndim else a.item(), result_for(self.setup, car, state, report)
-        )
+        result = jax.tree.map(lambda a: np.array(a) if a.ndim else a.item(), result_for(self.setup, car, state, report))
         result.info["outcome"] = OUTCOMES[state.progress.outcome[car]]
         return result._replace(truncated=result.truncated or self.quit)
 
@@ -113,9 +108,7 @@ class Stage:
 
         state, report = self.now
         sights, beliefs = map(np.array, zip(*self._history, strict=True))
-        scene = Scene(
-            self.setup.scenario, self.setup.outsiders, state, report, sights, beliefs, overlay or {}
-        )
+        scene = Scene(self.setup.scenario, self.setup.outsiders, state, report, sights, beliefs, overlay or {})
         if self.render_mode == "rgb_array":
             return view.to_array(view.draw(scene))
         self.window = self.window or window.Window()

@@ -53,9 +53,7 @@ def result_for(setup: Setup, car: int, state: State, report: Report) -> Result:
         seats = report.sights[_seats(len(crashes), car)]
         is_relative = (np.arange(len(seats)) > 0)[:, None] & (np.arange(4) == 1)[None]
         target = state.beliefs[car, car : car + 1].clip(*setup.sight_bounds[:, 0].tolist())
-        observation = arrays.concatenate([(seats - is_relative * seats[0, 1]).ravel(), target]).astype(
-            np.float32
-        )
+        observation = arrays.concatenate([(seats - is_relative * seats[0, 1]).ravel(), target]).astype(np.float32)
         terminated = crashes[np.array(setup.outsiders)].any()
         stepped = state.step > 0
         terms = {name: COST_SCALE * term for name, term in terms.items()} | {

@@ -62,14 +62,10 @@ def _road(canvas: Canvas, scene: Scene, camera: _Camera) -> None:
     period = length * 2 ** np.ceil(np.log2(max((end - start) / length / 40, 1)))
     for edge in road.lane_edges[1:-1]:
         for lon in np.arange(start // period, end / period) * period:
-            canvas.line(
-                blend(INK, ASPHALT, 0.5), camera(np.array([(edge, lon), (edge, lon + period / 2)])), 2
-            )
+            canvas.line(blend(INK, ASPHALT, 0.5), camera(np.array([(edge, lon), (edge, lon + period / 2)])), 2)
     tick = 5 * 10 ** np.floor(np.log10(np.ptp(camera.lon_range) / 12))
     for lon in np.arange(np.ceil(start / tick), end / tick) * tick:
-        canvas.text(
-            f"{lon + 0:g} m", camera(np.array([right, lon])) + np.array([0, 13]), 12, FAINT, align=0.5
-        )
+        canvas.text(f"{lon + 0:g} m", camera(np.array([right, lon])) + np.array([0, 13]), 12, FAINT, align=0.5)
 
 
 def _cars(canvas: Canvas, scene: Scene, camera: _Camera) -> None:
@@ -100,9 +96,7 @@ def _cars(canvas: Canvas, scene: Scene, camera: _Camera) -> None:
         canvas.polygon(blend(colour, BACKGROUND, 0.35), camera.shape(_WINDSCREEN, cars[car], size))
         name = "you" if scene.outsiders == (car,) else str(car)
         place = camera.shape(np.array([-0.2, 0.0]), cars[car], size)
-        canvas.text(
-            name, place, int(np.clip(0.3 * camera.scale * size[0], 9, 20)), BACKGROUND, align=0.5, bold=True
-        )
+        canvas.text(name, place, int(np.clip(0.3 * camera.scale * size[0], 9, 20)), BACKGROUND, align=0.5, bold=True)
 
 
 def _header(canvas: Canvas, scene: Scene) -> None:
@@ -154,9 +148,7 @@ def _legend(canvas: Canvas, scene: Scene) -> None:
         x += 34 + canvas.text(words, (x + 34, _LEGEND_Y), 13, FAINT) + 26
 
 
-def _chart(
-    canvas: Canvas, scene: Scene, holder: int, about: int, box: tuple[float, float, float, float]
-) -> None:
+def _chart(canvas: Canvas, scene: Scene, holder: int, about: int, box: tuple[float, float, float, float]) -> None:
     """One belief over time, with `lat` downwards as on the road."""
     (x, y, width, height), scenario, colour = box, scene.scenario, CAR_COLOURS[holder]
     step, truth, (left, right) = int(scene.state.step), scene.beliefs[:, holder, about], scenario.road.sides
@@ -199,9 +191,7 @@ def _chart(
 def _charts(canvas: Canvas, scene: Scene) -> None:
     cars, merging = scene.scenario.cars, scene.scenario.merging_car
     planners = [car for car in range(cars) if car not in scene.outsiders]
-    entries = [
-        (car, about) for car in planners for about in sorted(range(cars), key=lambda other: other != car)
-    ]
+    entries = [(car, about) for car in planners for about in sorted(range(cars), key=lambda other: other != car)]
     if len(entries) > 10:
         entries = [(car, about) for car, about in entries if about in (car, merging)][:10]
     entries = entries or [(car, car) for car in range(cars)]

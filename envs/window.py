@@ -73,17 +73,11 @@ class Window:
         screen = self._window.get_surface()
         place = frame.get_rect().fit(screen.get_rect())
         screen.fill(frame.get_at((0, 0)))
-        screen.blit(
-            frame if place.size == frame.get_size() else pygame.transform.smoothscale(frame, place.size),
-            place,
-        )
+        screen.blit(frame if place.size == frame.get_size() else pygame.transform.smoothscale(frame, place.size), place)
         words = self._prompt or "paused     " * self.paused + HELP
-        label = font(max(round(14 * place.width / SIZE[0]), 6)).render(
-            words, True, INK if self.paused else FAINT
-        )
+        label = font(max(round(14 * place.width / SIZE[0]), 6)).render(words, True, INK if self.paused else FAINT)
         screen.blit(
-            label,
-            label.get_rect(center=(place.left + 0.39 * place.width, place.top + 28 * place.width / SIZE[0])),
+            label, label.get_rect(center=(place.left + 0.39 * place.width, place.top + 28 * place.width / SIZE[0]))
         )
         self._window.flip()
 

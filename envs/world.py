@@ -74,7 +74,9 @@ class Setup:
             state_bounds(scenario),
             control_bounds(scenario),
             self.sight_bounds,
-            *map(np.array, (scenario.road.lane_edges, scenario.buffer, scenario.car_size)),
+            np.array(scenario.road.lane_edges),
+            np.array(scenario.buffer),
+            np.array(scenario.car_size),
             scenario.dt,
             scenario.noise,
             scenario.steps,
@@ -84,9 +86,7 @@ class Setup:
     def with_options(self, options: dict[str, Any] | None) -> "Setup":
         """With `initial_state` and `beliefs` fixed, where they are given."""
         if unknown := set(options or {}) - {"initial_state", "beliefs"}:
-            raise ScenarioError(
-                f"options takes initial_state and beliefs, not {', '.join(sorted(map(str, unknown)))}"
-            )
+            raise ScenarioError(f"options takes initial_state and beliefs, not {', '.join(sorted(map(str, unknown)))}")
         given = {name: value for name, value in (options or {}).items() if value is not None}
         if not given:
             return self
@@ -105,11 +105,7 @@ def _scenario(source: ScenarioLike, **settings: Any) -> Scenario:
     scenario = load_scenario(source)
     settings = {name: value for name, value in settings.items() if value is not None}
     start = settings.get("initial_state")
-    if (
-        hasattr(start, "__len__")
-        and len(settings["initial_state"]) != scenario.cars
-        and "beliefs" not in settings
-    ):
+    if hasattr(start, "__len__") and len(settings["initial_state"]) != scenario.cars and "beliefs" not in settings:
         settings["beliefs"] = np.full((len(settings["initial_state"]),) * 2, scenario.beliefs[0][0])
     return scenario.replace(**settings)
 
@@ -125,10 +121,7 @@ def _with_cars(scenario: Scenario, cars: int) -> Scenario:
     """Further cars queue ahead of the first, and want what it wants."""
     if cars not in range(scenario.cars, max(scenario.cars, 4) + 1):
         raise ScenarioError(f"cars must be from {scenario.cars} to {max(scenario.cars, 4)}, not {cars!r}")
-    starts, spacing = (
-        list(scenario.initial_state),
-        _QUEUE_SPACING * max(scenario.buffer[1], scenario.car_size[1]),
-    )
+    starts, spacing = (list(scenario.initial_state), _QUEUE_SPACING * max(scenario.buffer[1], scenario.car_size[1]))
     while len(starts) < cars:
         starts.append((starts[0][0], max(start[1] for start in starts) + spacing, *starts[0][2:]))
     like = [car if car < scenario.cars else 0 for car in range(int(cars))]
@@ -142,13 +135,9 @@ def _with_cars(scenario: Scenario, cars: int) -> Scenario:
 
 def _range(name: str, given: Bounds | None, default: Any, shape: tuple[int, ...]) -> np.ndarray:
     try:
-        low, high = (
-            np.broadcast_to(np.asarray(end, float), shape) for end in (default if given is None else given)
-        )
+        low, high = (np.broadcast_to(np.asarray(end, float), shape) for end in (default if given is None else given))
     except (TypeError, ValueError):
-        raise ScenarioError(
-            f"{name} must be (lowest, highest), each broadcastable to shape {shape}"
-        ) from None
+        raise ScenarioError(f"{name} must be (lowest, highest), each broadcastable to shape {shape}") from None
     if not np.all(np.isfinite(low) & np.isfinite(high) & (low <= high)):
         raise ScenarioError(f"{name} must be finite, with the lowest first")
     return np.stack([low, high])
@@ -168,17 +157,13 @@ def random_setup(
     """The merging car is driven from outside; starts, targets and beliefs are drawn at each reset."""
     road = _scenario(scenario, steps=steps)
     fixed: Any = beliefs if initial_state is None else initial_state
-    road = _with_cars(
-        road, cars if cars is not None else len(fixed) if hasattr(fixed, "__len__") else road.cars
-    )
+    road = _with_cars(road, cars if cars is not None else len(fixed) if hasattr(fixed, "__len__") else road.cars)
     count, bounds, sign = road.cars, state_bounds(road), np.array([-1, 1])
     around_start = np.clip(np.array(road.initial_state) + sign[:, None, None] * _START_JITTER, *bounds)
     starts = _range("state_range", state_range, around_start, (count, 4))
     if np.any((starts < bounds[0]) | (starts > bounds[1])):
         raise ScenarioError(f"state_range must lie within the road and the speed limits: {bounds.T.tolist()}")
-    targets = _range(
-        "target_range", target_range, np.diag(road.beliefs) + sign[:, None] * _TARGET_JITTER, (count,)
-    )
+    targets = _range("target_range", target_range, np.diag(road.beliefs) + sign[:, None] * _TARGET_JITTER, (count,))
     inner_road = bounds[:, 0] - sign * _BELIEF_MARGIN * np.ptp(bounds[:, 0])
     thoughts = _range("belief_range", belief_range, inner_road, (count, count))
     thoughts[:, range(count), range(count)] = targets

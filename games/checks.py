@@ -47,9 +47,7 @@ def check_definition(game: Game) -> None:
             raise GameError(f"constraint {index} must be wrapped as level2.Constraint(function)")
         if constraint.player is not None and constraint.player not in range(game.players):
             raise GameError(f"constraint {index} names player {constraint.player}, of {game.players} players")
-        if constraint.steps is not None and not set(constraint.steps) <= {
-            *range(-game.horizon, game.horizon)
-        }:
+        if constraint.steps is not None and not set(constraint.steps) <= {*range(-game.horizon, game.horizon)}:
             raise GameError(f"constraint {index} names a step outside the horizon of {game.horizon}")
 
 

@@ -66,4 +66,5 @@ def projected_descent(
     point, _, state = jax.lax.while_loop(
         unfinished, advance, (start, start, solver.init_state(start, None)._replace(aux=blank))
     )
-    return Descent(point, *state.aux, state.iter_num - 1)
+    value, extra = state.aux
+    return Descent(point, value, extra, state.iter_num - 1)

@@ -85,14 +85,10 @@ def solve(
 
 def _result(problem: Problem, packed: Any) -> Equilibrium:
     states, controls, report = unpack(problem.layout, packed)
-    return Equilibrium(
-        states, controls, report[..., 0].astype("int32"), report[..., 1], report[..., 2].astype("int32")
-    )
+    return Equilibrium(states, controls, report[..., 0].astype("int32"), report[..., 1], report[..., 2].astype("int32"))
 
 
-def _solve_traced(
-    problem: Problem, shapes: Any, initial_state: Any, parameters: Any, mode: int
-) -> Equilibrium:
+def _solve_traced(problem: Problem, shapes: Any, initial_state: Any, parameters: Any, mode: int) -> Equilibrium:
     arrays = jnp.asarray(initial_state, float), jnp.asarray(parameters, float)
     for name, array, shape in zip(("initial_state", "parameters"), arrays, shapes, strict=True):
         if array.shape != shape:
@@ -115,22 +111,17 @@ def _chunk(problem: Problem, inputs: Array) -> Array:
     return jax.lax.map(partial(_one, problem), inputs)
 
 
-def _solve_batch(
-    problem: Problem, shapes: Any, state: np.ndarray, values: np.ndarray, mode: int
-) -> np.ndarray:
+def _solve_batch(problem: Problem, shapes: Any, state: np.ndarray, values: np.ndarray, mode: int) -> np.ndarray:
     leads = state.shape[: -len(shapes[0])], values.shape[: -len(shapes[1])]
     try:
         lead = np.broadcast_shapes(*leads)
     except ValueError:
-        raise GameError(
-            f"the batch axes of initial_state and parameters differ: {leads[0]} and {leads[1]}"
-        ) from None
+        raise GameError(f"the batch axes of initial_state and parameters differ: {leads[0]} and {leads[1]}") from None
     count = int(np.prod(lead))
     if count == 0:
         raise GameError("the batch is empty")
     columns = [
-        np.broadcast_to(a, lead + shape).reshape(count, -1)
-        for a, shape in zip((state, values), shapes, strict=True)
+        np.broadcast_to(a, lead + shape).reshape(count, -1) for a, shape in zip((state, values), shapes, strict=True)
     ]
     # Chunks of one size compile once. The padding's mode is zero, which skips the solve.
     inputs = np.pad(np.hstack([*columns, np.full((count, 1), mode)]), ((0, -count % _CHUNK), (0, 0)))

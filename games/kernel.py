@@ -18,7 +18,84 @@ Result = TypeVar("Result")
 _TESTED_JAX = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 _LIBRARY_REDUCTION = 4096  # XLA hands reductions of this many elements to a library.
 _PLAIN = frozenset(
-    ["abs", "acos", "add", "add_any", "and", "asin", "atan", "atan2", "broadcast_in_dim", "cbrt", "ceil", "clamp", "closed_call", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "custom_jvp_call", "div", "dynamic_slice", "dynamic_update_slice", "eq", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum", "rem", "reshape", "rev", "rsqrt", "scan", "select_n", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose", "unstack", "while"]
+    [
+        "abs",
+        "acos",
+        "add",
+        "add_any",
+        "and",
+        "asin",
+        "atan",
+        "atan2",
+        "broadcast_in_dim",
+        "cbrt",
+        "ceil",
+        "clamp",
+        "closed_call",
+        "concatenate",
+        "cond",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "cosh",
+        "custom_jvp_call",
+        "div",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "eq",
+        "exp",
+        "exp2",
+        "expm1",
+        "floor",
+        "ge",
+        "gt",
+        "integer_pow",
+        "iota",
+        "is_finite",
+        "jit",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pad",
+        "pow",
+        "reduce_and",
+        "reduce_max",
+        "reduce_min",
+        "reduce_or",
+        "reduce_sum",
+        "rem",
+        "reshape",
+        "rev",
+        "rsqrt",
+        "scan",
+        "select_n",
+        "sign",
+        "sin",
+        "sinh",
+        "slice",
+        "split",
+        "sqrt",
+        "square",
+        "squeeze",
+        "stack",
+        "stop_gradient",
+        "sub",
+        "tan",
+        "tanh",
+        "tile",
+        "transpose",
+        "unstack",
+        "while",
+    ]
 )
 
 
@@ -27,7 +104,7 @@ def _is_plain(jaxpr: Jaxpr) -> bool:
         name = equation.primitive.name
         if name not in _PLAIN:
             return False
-        if name.startswith("reduce_") and equation.invars[0].aval.size >= _LIBRARY_REDUCTION:
+        if name.startswith("reduce_") and getattr(equation.invars[0].aval, "size", 0) >= _LIBRARY_REDUCTION:
             return False
         inner = (getattr(value, "jaxpr", value) for value in jax.tree.leaves(equation.params))
         if not all(_is_plain(value) for value in inner if isinstance(value, Jaxpr)):
@@ -71,9 +148,7 @@ def eliminate(matrix: Array, size: int) -> tuple[Array, Array]:
 
 def at_step(tree: Result, index: Array) -> Result:
     """Entry `index` of every array. An array with one entry serves every step."""
-    return jax.tree.map(
-        lambda a: jax.lax.dynamic_index_in_dim(a, index, 0, False, allow_negative_indices=False), tree
-    )
+    return jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, index, 0, False, allow_negative_indices=False), tree)
 
 
 def sum_of_squares(tree: Any) -> Array:

@@ -34,9 +34,7 @@ class System(NamedTuple):
     def matrix(self, costs: Any) -> Any:
         """For NumPy and JAX arrays alike."""
         arrays = costs.__array_namespace__()
-        block = arrays.kron(
-            np.eye(len(self.control_rows) + 1), (self.own @ costs).reshape(-1, costs.shape[-1])
-        )
+        block = arrays.kron(np.eye(len(self.control_rows) + 1), (self.own @ costs).reshape(-1, costs.shape[-1]))
         return self.without_costs + arrays.pad(block, [(0, len(self.start) - side) for side in block.shape])
 
     def unknowns(self, state: Any, costs: Any) -> Any:
@@ -88,17 +86,11 @@ class LQGame:
         self.R = _symmetric(finite_array("R", [np.eye(m)] * players if R is None else R, (players, m, m)))
         if np.any(indefinite := np.linalg.eigvalsh(self.R)[:, 0] <= 0):
             raise GameError(f"player {indefinite.argmax()}'s R must be positive definite")
-        self.players, self.horizon, self.state_shape = (
-            players,
-            horizon,
-            (n,) if self._shared else (players, n),
-        )
+        self.players, self.horizon, self.state_shape = (players, horizon, (n,) if self._shared else (players, n))
         self._size = int(np.prod(self.state_shape))
         most = MOST_UNKNOWNS // (self._size + players * (n + m))
         if not isinstance(horizon, int | np.integer) or not 2 <= horizon <= most:
-            raise GameError(
-                f"horizon must be a whole number from 2 to {most} for the closed form, not {horizon!r}"
-            )
+            raise GameError(f"horizon must be a whole number from 2 to {most} for the closed form, not {horizon!r}")
 
     @cached_property
     def _system(self) -> System:
@@ -115,11 +107,7 @@ class LQGame:
         matrix = np.block(
             [
                 [np.zeros((duals, states + controls)), by_player.T],
-                [
-                    np.zeros((controls, states)),
-                    np.kron(np.eye(steps), block_diag(*self.R)),
-                    -np.kron(acting, each_b).T,
-                ],
+                [np.zeros((controls, states)), np.kron(np.eye(steps), block_diag(*self.R)), -np.kron(acting, each_b).T],
                 [by_state, -np.kron(acting, b), np.zeros((states, duals))],
             ]
         )
@@ -166,14 +154,10 @@ class LQGame:
         true = system.matrix(self._costs("beliefs", beliefs, 2)[range(self.players), range(self.players)])
         unknowns = np.linalg.solve(each, -system.start @ self._state(initial_state))
         apart = (
-            np.linalg.norm(each - true, 2, axis=(1, 2))
-            * np.linalg.norm(unknowns, axis=1)
-            / np.linalg.norm(true, -2)
+            np.linalg.norm(each - true, 2, axis=(1, 2)) * np.linalg.norm(unknowns, axis=1) / np.linalg.norm(true, -2)
         )
         own = [((each[i] - mean) @ unknowns[i])[system.control_rows[:, i]] for i in range(self.players)]
-        return Bounds(
-            float(np.sum(np.square(own)) / np.linalg.norm(mean, 2) ** 2 / 2), float(apart @ apart / 2)
-        )
+        return Bounds(float(np.sum(np.square(own)) / np.linalg.norm(mean, 2) ** 2 / 2), float(apart @ apart / 2))
 
     def as_game(self) -> Game:
         """The same game for the general solver, which can add constraints to it."""

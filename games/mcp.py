@@ -90,10 +90,7 @@ class Conditions:
 
     def origin(self) -> Point:
         layout = self.layout
-        z, costates = (
-            jnp.zeros((layout.horizon, layout.variables)),
-            jnp.zeros((layout.horizon, layout.costates)),
-        )
+        z, costates = (jnp.zeros((layout.horizon, layout.variables)), jnp.zeros((layout.horizon, layout.costates)))
         return Point(z, costates, jax.tree.map(jnp.zeros_like, self.model.live))
 
     def dynamics(self, z: Array) -> Array:
@@ -102,7 +99,7 @@ class Conditions:
     def constraints(self, z: Array) -> Array:
         return constraint_values(self.layout, self.model.functions, z)
 
-    def coast(self, initial_state: Array, controls: Array) -> Point:
+    def coast(self, initial_state: Array, controls: Any) -> Point:
         """The rollout under these constant controls, clipped to their bounds, with zero duals."""
         controls = jnp.clip(controls, *self.model.bounds[:, : self.layout.controls])
 
@@ -112,7 +109,7 @@ class Conditions:
 
         return self.origin()._replace(z=jax.lax.scan(step, initial_state.ravel(), self.last)[1])
 
-    def by_condition(self, per_variable: Array) -> Array:
+    def by_condition(self, per_variable: Any) -> Array:
         """Rearrange the first axis from one entry a variable to one a stationarity condition."""
         m = self.layout.controls
         if not self.layout.shared_state:
@@ -155,9 +152,7 @@ class Conditions:
 
     def _dynamics_jacobian(self, z: Array) -> tuple[Array, Array]:
         """The dynamics' Jacobian, and that of the stationarity conditions by the costates."""
-        return jax.jacfwd(self.dynamics)(z), jax.jacfwd(self._costate_gradient, 1)(
-            z, jnp.zeros(self.layout.costates)
-        )
+        return jax.jacfwd(self.dynamics)(z), jax.jacfwd(self._costate_gradient, 1)(z, jnp.zeros(self.layout.costates))
 
     def rows(self, point: Point, anchor: Anchor) -> Rows:
         base = jnp.where(anchor.linear, anchor.point.z, point.z)
@@ -199,9 +194,7 @@ class Conditions:
         absent = np.zeros(gradient.shape, bool)
         absent[0, m:] = absent[-1, :m] = True
         defect = jnp.pad(jax.vmap(self.dynamics)(z[:-1]) - z[1:, m:], ((0, 1), (0, 0)))
-        return Residual(
-            jnp.where(absent, 0.0, gradient), defect, self._complementarity(point, anchor, exact)[0]
-        )
+        return Residual(jnp.where(absent, 0.0, gradient), defect, self._complementarity(point, anchor, exact)[0])
 
     def linearise(self, point: Point, anchor: Anchor, exact: Array | bool = False) -> Linearisation:
         z, costates, multipliers = point
@@ -216,12 +209,9 @@ class Conditions:
         )
         is_control = np.arange(self.layout.variables) < self.layout.controls
         diagonal = weight.bounds[:, 0] + weight.bounds[:, 1] + anchor.pull * is_control[None]
-        pull = self.layout.binds[None, self.layout.condition_player] * jax.vmap(self.by_condition)(
-            constraints.mT
-        )
-        return Linearisation(
-            hessians, diagonal, *self._dynamics_jacobians(z), constraints, pull, weight, compliance
-        )
+        pull = self.layout.binds[None, self.layout.condition_player] * jax.vmap(self.by_condition)(constraints.mT)
+        dynamics, costate_effect = self._dynamics_jacobians(z)
+        return Linearisation(hessians, diagonal, dynamics, costate_effect, constraints, pull, weight, compliance)
 
 
 def _hoisted(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:

@@ -53,20 +53,13 @@ def _cost_and_rows(own: Array, player: int, problem: Problem, given: tuple[Array
 
 
 @partial(jax.jit, static_argnums=1)
-def _derivatives(
-    own: Array, player: int, problem: Problem, given: tuple, weights: Array
-) -> tuple[Array, ...]:
+def _derivatives(own: Array, player: int, problem: Problem, given: tuple, weights: Array) -> tuple[Array, ...]:
     values = partial(_cost_and_rows, player=player, problem=problem, given=given)
     return values(own), jax.jacfwd(values)(own), jax.hessian(lambda own: weights @ values(own))(own)
 
 
 def check_nash(
-    game: Game,
-    initial_state: ArrayLike,
-    parameters: ArrayLike,
-    controls: ArrayLike,
-    *,
-    tolerance: float = 1e-5,
+    game: Game, initial_state: ArrayLike, parameters: ArrayLike, controls: ArrayLike, *, tolerance: float = 1e-5
 ) -> NashCheck:
     """Test `controls`, of shape (horizon - 1, players, control size). The result is truthy if they pass."""
     problem = problem_of(game)
@@ -78,9 +71,7 @@ def check_nash(
     layout, results = problem.layout, []
     with jax.enable_x64(True):
         model = jax.tree.map(np.asarray, problem.unpack())
-        equality = np.append(
-            np.zeros(model.live.bounds.size, bool), np.tile(model.floor.constraints < 0, game.horizon)
-        )
+        equality = np.append(np.zeros(model.live.bounds.size, bool), np.tile(model.floor.constraints < 0, game.horizon))
         for player in range(game.players):
             own = given[2][:, player].ravel()
             live = np.append(model.live.bounds, model.live.constraints * layout.binds[player]) > 0
@@ -99,9 +90,7 @@ def check_nash(
             binding = active[equality[active] | (np.abs(weights[1 + active]) > tolerance)]
             free = null_space(np.vstack([normals[binding], np.zeros_like(own)]))
             curvature = np.linalg.eigvalsh(free.T @ hessian @ free).min(initial=np.inf)
-            results.append(
-                (np.where(equality, np.abs(rows), -rows)[live].max(initial=0.0), gradient, curvature)
-            )
+            results.append((np.where(equality, np.abs(rows), -rows)[live].max(initial=0.0), gradient, curvature))
     violations, gradients, curvatures = np.array(results).T
     passes = (violations <= tolerance) & (gradients <= tolerance) & (curvatures >= -tolerance)
     return NashCheck(bool(passes.all()), violations, gradients, curvatures)

@@ -57,7 +57,7 @@ class _Round(NamedTuple):
     solution: Solution
     pull: Array
     smoothing: Array
-    count: Array
+    rounds: Array
 
 
 def _newton(conditions: Conditions, anchor: Anchor, tolerance: Array) -> _Iterate:
@@ -78,14 +78,10 @@ def _newton(conditions: Conditions, anchor: Anchor, tolerance: Array) -> _Iterat
 
         def halve(trial: _Trial) -> _Trial:
             length = trial.length / 2
-            return evaluate(
-                jax.tree.map(lambda now, change: now + length * change[..., 0], point, step), length
-            )
+            return evaluate(jax.tree.map(lambda now, change: now + length * change[..., 0], point, step), length)
 
         untried = current.trial._replace(merit=jnp.asarray(np.nan), length=jnp.asarray(2.0))
-        trial = jax.lax.while_loop(
-            lambda trial: ~accepted(trial) & (trial.length > _SHORTEST_STEP), halve, untried
-        )
+        trial = jax.lax.while_loop(lambda trial: ~accepted(trial) & (trial.length > _SHORTEST_STEP), halve, untried)
         merits = jnp.concatenate([trial.merit[None], current.merits[:-1]])
         return _Iterate(trial, merits, current.iterations + 1, ~accepted(trial))
 
@@ -97,9 +93,7 @@ def _newton(conditions: Conditions, anchor: Anchor, tolerance: Array) -> _Iterat
     return jax.lax.while_loop(unfinished, iterate, first)
 
 
-def find_equilibrium(
-    conditions: Conditions, initial_state: Array, cooperative: Array, wanted: Array
-) -> Solution:
+def find_equilibrium(conditions: Conditions, initial_state: Array, cooperative: Array, wanted: Array) -> Solution:
     """Unless `wanted`, return the coasting rollout at once: under `vmap` a `cond` could not skip the work."""
     controls = conditions.layout.controls
     # A slight fixed nudge lets the continuation leave an exactly symmetric start.
@@ -107,7 +101,7 @@ def find_equilibrium(
 
     def attempt(state: _Round) -> _Round:
         last, plain = state.solution, state.pull == 0
-        linear = plain & (state.count == 0)
+        linear = plain & (state.rounds == 0)
         anchor = Anchor(last.point, state.pull, state.smoothing, linear)
         tolerance = jnp.where(linear, _LINEARISED_TOLERANCE, jnp.maximum(TOLERANCE, 0.1 * state.smoothing))
         result = _newton(conditions, anchor, tolerance)
@@ -119,29 +113,23 @@ def find_equilibrium(
             return least_pivot(conditions, system, cooperative) > LEAST_CURVATURE
 
         good = jax.lax.cond(solved & ~linear, curves_upwards, lambda: linear & jnp.isfinite(merit))
-        unaided = jax.lax.cond(
-            plain, lambda: merit, lambda: sum_of_squares(conditions.residual(point, Anchor(point)))
-        )
+        unaided = jax.lax.cond(plain, lambda: merit, lambda: sum_of_squares(conditions.residual(point, Anchor(point))))
         kept = jax.tree.map(lambda new, old: jnp.where(good, new, old), point, last.point)
         solution = Solution(
             jax.lax.cond(plain & ~good, lambda: conditions.coast(initial_state, nudge), lambda: kept),
             jnp.where(good & ~linear, jnp.sqrt(unaided), last.residual),
             last.iterations + result.iterations,
-            good
-            & ~linear
-            & (unaided <= TOLERANCE**2)
-            & (state.smoothing == 0)
-            & (state.pull < -LEAST_CURVATURE),
+            good & ~linear & (unaided <= TOLERANCE**2) & (state.smoothing == 0) & (state.pull < -LEAST_CURVATURE),
         )
         pull = jnp.where(good, state.pull / 4, jnp.where(plain, _FIRST_PULL, state.pull * 3))
         harder = jnp.where(state.smoothing > _LEAST_SMOOTHING, state.smoothing / 10, 0.0)
         easier = jnp.where(solved, state.smoothing, jnp.clip(state.smoothing * 3, 1e-6, 100.0))
         smoothing = jnp.where(good, harder, jnp.where(plain, _FIRST_SMOOTHING, easier))
-        return _Round(solution, pull, smoothing, state.count + 1)
+        return _Round(solution, pull, smoothing, state.rounds + 1)
 
     coasting = conditions.coast(initial_state, jnp.zeros(controls))
     start = Solution(coasting, jnp.asarray(jnp.inf), jnp.asarray(0), jnp.asarray(False))
     first = _Round(start, cooperative * _FIRST_PULL, cooperative * _FIRST_SMOOTHING, jnp.asarray(0))
     return jax.lax.while_loop(
-        lambda state: wanted & ~state.solution.is_nash & (state.count < _ROUNDS), attempt, first
+        lambda state: wanted & ~state.solution.is_nash & (state.rounds < _ROUNDS), attempt, first
     ).solution

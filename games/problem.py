@@ -65,16 +65,12 @@ class Layout:
     def condition_player(self) -> np.ndarray:
         """Whose each stationarity condition is: one for each control, then one for each costate."""
         players = np.arange(self.players)
-        return np.concatenate(
-            [np.repeat(players, self.control_size), np.repeat(players, self.state_shape[-1])]
-        )
+        return np.concatenate([np.repeat(players, self.control_size), np.repeat(players, self.state_shape[-1])])
 
     @cached_property
     def binds(self) -> np.ndarray:
         """(player, constraint row): 1 where the row binds the player."""
-        owners = [
-            [owner in (None, player) for owner in self.constraint_players] for player in range(self.players)
-        ]
+        owners = [[owner in (None, player) for owner in self.constraint_players] for player in range(self.players)]
         return np.repeat(np.array(owners, float), np.array(self.constraint_sizes, int), axis=1)
 
 
@@ -138,9 +134,7 @@ def next_state(layout: Layout, functions: Functions, z: Array) -> Array:
     state, controls = layout.split(z)
     if layout.shared_state:
         return jnp.asarray(functions.dynamics[0](state, controls), float)
-    return jnp.concatenate(
-        [jnp.asarray(f(state[i], controls[i]), float) for i, f in enumerate(functions.dynamics)]
-    )
+    return jnp.concatenate([jnp.asarray(f(state[i], controls[i]), float) for i, f in enumerate(functions.dynamics)])
 
 
 def constraint_values(layout: Layout, functions: Functions, z: Array) -> Array:
@@ -170,9 +164,7 @@ def build_problem(
     leaves, tree = jax.tree.flatten(model)
     arrays = [np.asarray(leaf) for leaf in leaves]
     structure = _intern(layout, tree, tuple((array.shape, array.dtype) for array in arrays))
-    return Problem(
-        jax.device_put(np.concatenate([array.ravel() for array in arrays], dtype=float)), structure
-    )
+    return Problem(jax.device_put(np.concatenate([array.ravel() for array in arrays], dtype=float)), structure)
 
 
 def _steerable_rows(layout: Layout, functions: Functions) -> np.ndarray:

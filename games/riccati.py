@@ -48,32 +48,22 @@ def factorise(conditions: Conditions, system: Linearisation, keep: Array | None 
         block, pivot = eliminate(jnp.where(absent, np.inf, block), m)
         return block[m:, m:], Factors(block[:, :m], block[:m, m:], value, pivot)
 
-    return jax.lax.scan(
-        back, jnp.zeros((layout.costates, layout.states)), jnp.arange(layout.horizon), reverse=True
-    )[1]
+    return jax.lax.scan(back, jnp.zeros((layout.costates, layout.states)), jnp.arange(layout.horizon), reverse=True)[1]
 
 
-def newton_step(
-    conditions: Conditions, system: Linearisation, residual: Residual, first_state: Array
-) -> Point:
+def newton_step(conditions: Conditions, system: Linearisation, residual: Residual, first_state: Array) -> Point:
     """The step that zeroes the linearised residuals. Every array has a last axis over right-hand sides."""
     layout = conditions.layout
     m, steps = layout.controls, jnp.arange(layout.horizon)
     factors = factorise(conditions, system)
-    shift = jax.tree.map(
-        lambda row, compliance: -row / compliance[..., None], residual.rows, system.compliance
-    )
-    direct = residual.stationarity + jax.vmap(conditions.by_condition)(
-        shift.bounds[:, 1] - shift.bounds[:, 0]
-    )
+    shift = jax.tree.map(lambda row, compliance: -row / compliance[..., None], residual.rows, system.compliance)
+    direct = residual.stationarity + jax.vmap(conditions.by_condition)(shift.bounds[:, 1] - shift.bounds[:, 0])
 
     def back(offset: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
         stage, factor, right, defect, push = at_step(
             (system, factors, direct, residual.defect, shift.constraints), index
         )
-        right += matmul(stage.costate_effect, matmul(factor.value, defect) + offset) - matmul(
-            stage.pull, push
-        )
+        right += matmul(stage.costate_effect, matmul(factor.value, defect) + offset) - matmul(stage.pull, push)
         reduced = matmul(factor.reduction, right[:m])
         return right[m:] + reduced[m:], (reduced[:m], offset)
 
@@ -87,9 +77,7 @@ def newton_step(
 
     z, costates, constraints = jax.lax.scan(forward, first_state, steps)[1]
     moved = Rows(SIDES[None, :, :, None] * z[:, None], constraints)
-    multipliers = jax.tree.map(
-        lambda s, weight, row: s - weight[..., None] * row, shift, system.weight, moved
-    )
+    multipliers = jax.tree.map(lambda s, weight, row: s - weight[..., None] * row, shift, system.weight, moved)
     return Point(z, costates, multipliers)
 
 

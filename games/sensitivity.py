@@ -56,11 +56,9 @@ def _conditions(problem: Problem, inputs: Array) -> Conditions:
 def _jacobian(problem: Problem, inputs: Array, point: Point) -> Array:
     """Of the stages by the inputs. One factorisation serves every column."""
     layout, conditions, anchor = problem.layout, _conditions(problem, inputs), Anchor(point)
-    residual, by_parameter = jax.vmap(
+    _, by_parameter = jax.vmap(
         lambda push: jax.jvp(
-            lambda inputs: _conditions(problem, inputs).residual(point, anchor, exact=True),
-            (inputs,),
-            (push,),
+            lambda inputs: _conditions(problem, inputs).residual(point, anchor, exact=True), (inputs,), (push,)
         ),
         out_axes=(None, -1),
     )(np.eye(len(inputs)))
@@ -74,9 +72,7 @@ def _solve(problem: Problem, inputs: Array, mode: Array, *, derivative: bool) ->
     point = found.point
 
     def excess(row: Array, live: Array, floor: Array) -> Array:
-        return jnp.where(
-            live > 0, jnp.maximum(jnp.where(floor < 0, jnp.abs(row), -row) - _VIOLATION, 0.0), 0.0
-        )
+        return jnp.where(live > 0, jnp.maximum(jnp.where(floor < 0, jnp.abs(row), -row) - _VIOLATION, 0.0), 0.0)
 
     rows = conditions.rows(point, Anchor(point))
     violated = sum_of_squares(jax.tree.map(excess, rows, conditions.model.live, conditions.model.floor)) > 0
@@ -102,9 +98,7 @@ def _compiled(derivative: bool) -> Callable[..., tuple[Array, ...]]:
     @run.def_vmap
     def batch(size: int, batched: Any, *arguments: Any) -> Any:
         def member(index: Array) -> tuple[Array, ...]:
-            return run(
-                *jax.tree.map(lambda a, varies: at_step(a, index) if varies else a, list(arguments), batched)
-            )
+            return run(*jax.tree.map(lambda a, varies: at_step(a, index) if varies else a, list(arguments), batched))
 
         with jax.enable_x64(True):
             return jax.lax.map(member, jnp.arange(size)), (True,) * (1 + derivative)
@@ -124,9 +118,7 @@ def solve_packed(if_failed: float, problem: Problem, inputs: Array, mode: Array)
 @partial(solve_packed.defjvp, symbolic_zeros=True)
 def _solve_jvp(if_failed: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     if not isinstance(tangents[0].numbers, SymbolicZero):
-        raise GameError(
-            "an equilibrium is differentiable by its parameters and initial state, not by constants"
-        )
+        raise GameError("an equilibrium is differentiable by its parameters and initial state, not by constants")
     packed, jacobian = _once_differentiable(*primals)
     jacobian = jnp.where(packed[-REPORT] == Status.FAILED.value, if_failed, jacobian)
     return packed, jacobian @ tangents[1]
@@ -139,9 +131,7 @@ def _once_differentiable(problem: Problem, inputs: Array, mode: Array) -> tuple[
 
 @_once_differentiable.defjvp
 def _refuse_second_derivatives(primals: Any, tangents: Any) -> Any:
-    raise GameError(
-        "an equilibrium has first derivatives only; use Gauss-Newton or finite differences for more"
-    )
+    raise GameError("an equilibrium has first derivatives only; use Gauss-Newton or finite differences for more")
 
 
 def unpack(layout: Layout, packed: Any) -> tuple[Any, Any, Any]:

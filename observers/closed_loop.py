@@ -46,9 +46,7 @@ def _advance(steps: int, problem: Problem, sensor: Partial, modes: Array, inputs
     layout = problem.layout
 
     def play(inputs: Array) -> tuple[Array, Array]:
-        state, beliefs, strays = jnp.split(
-            inputs, (layout.states, layout.states + layout.players * layout.parameters)
-        )
+        state, beliefs, strays = jnp.split(inputs, (layout.states, layout.states + layout.players * layout.parameters))
         state = state.reshape(layout.state_shape)
         plans = read_plans(layout, imagine(problem, state, beliefs.reshape(layout.players, -1), modes), modes)
         planned = plans.own_controls[:steps] * (modes != SKIP)[None, :, None]
@@ -91,9 +89,7 @@ class ClosedLoop:
         self.lower, self.upper = (bound.ravel()[self.tying.parameter] for bound in model.bounds)
         loosened = np.repeat(~np.isin(range(game.players), model.outsiders), game.control_size)
         self.variances = np.ones((RUNGS, self.disturbances))
-        self.variances[:, : self.strays] = _LOOSENING ** np.outer(
-            2 * np.arange(RUNGS), np.tile(loosened, self.steps)
-        )
+        self.variances[:, : self.strays] = _LOOSENING ** np.outer(2 * np.arange(RUNGS), np.tile(loosened, self.steps))
         holder, is_belief = self.tying.holder, self.tying.is_belief
         self.own_of = [np.flatnonzero((holder == player) & ~is_belief) for player in range(game.players)]
         self.beliefs_of = [
@@ -105,7 +101,7 @@ class ClosedLoop:
         self._inputs = np.vstack(
             [
                 every[self.state],
-                every[self.unknowns][self.tying.index.ravel()],
+                every[self.unknowns][self.tying.places.ravel()],
                 stray_size[:, None] * every[self.size : self.size + self.strays],
             ]
         )
@@ -137,9 +133,7 @@ class ClosedLoop:
         beliefs = inputs[n : -self.strays].reshape(model.belief_shape)
         np.clip(beliefs, *model.bounds, out=beliefs)
         with jax.enable_x64(True):
-            result = np.asarray(
-                _advance(self.steps, problem_of(model.game), model.sensor, model.modes, inputs)
-            )
+            result = np.asarray(_advance(self.steps, problem_of(model.game), model.sensor, model.modes, inputs))
         played, slopes = result[:, 0], result[:, 1:] @ self._inputs
         sights, end = steps * self.sights, steps * n
         rows = np.r_[self.steps * n : self.steps * n + sights, end - n : end]
@@ -149,22 +143,13 @@ class ClosedLoop:
         jacobian[: sights + n] += slopes[rows]
         states = np.concatenate([start[:n], played[: end - n]]).reshape(steps, n)
         return Interval(
-            steps,
-            point,
-            value,
-            jacobian,
-            value - jacobian @ point,
-            states,
-            slopes[: end - n],
-            int(played[-1]),
+            steps, point, value, jacobian, value - jacobian @ point, states, slopes[: end - n], int(played[-1])
         )
 
     def bounded(self, points: np.ndarray) -> np.ndarray:
         """A copy, with the unknowns inside their bounds."""
         points = points.copy()
-        points[..., self.unknowns] = np.minimum(
-            np.maximum(points[..., self.unknowns], self.lower), self.upper
-        )
+        points[..., self.unknowns] = np.minimum(np.maximum(points[..., self.unknowns], self.lower), self.upper)
         return points
 
     def end(self, interval: Interval) -> np.ndarray:

@@ -33,12 +33,12 @@ def _leaps(loop: ClosedLoop, old: Interval, new: Interval, tolerance: np.ndarray
 
 def _leap_undone(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples) -> Hypothesis:
     """Without its recent leaps, if the samples since then speak against them."""
-    pieces, since = [node.piece for node in hypothesis.nodes], samples.count
+    pieces, since = [node.piece for node in hypothesis.nodes], samples.end
     for index, node in list(enumerate(hypothesis.nodes))[-_UNDECIDED:]:
         if node.piece.rival:
             pieces[index] = Piece(node.piece.rival, np.full_like(node.piece.checked, np.inf), held=True)
             since = min(since, node.start)
-    if samples.count <= since + loop.steps:
+    if samples.end <= since + loop.steps:
         return hypothesis
     undone = refiltered(loop, hypothesis, samples, since, pieces)
     if undone.hope > hypothesis.hope - _PLAINLY_WORSE:
@@ -52,7 +52,7 @@ def catch_up(
     """Take in what changed from step `changed` on, and reach the latest sample."""
     if hypothesis.nodes[-1].end > changed:
         hypothesis = _leap_undone(loop, refiltered(loop, hypothesis, samples, changed), samples)
-    while (tip := hypothesis.nodes[-1]).end < samples.count:
+    while (tip := hypothesis.nodes[-1]).end < samples.end:
         state = tip.after.mean.copy()
         # These beliefs are known to select the equilibrium that has fitted so far; the mean may not.
         state[loop.unknowns] = loop.end(tip.interval)[loop.unknowns]
@@ -71,18 +71,12 @@ def _next_points(loop: ClosedLoop, hypothesis: Hypothesis) -> tuple[np.ndarray, 
     nodes, part, points = hypothesis.nodes, loop.unknowns, loop.bounded(smooth(loop, hypothesis))
     if hypothesis.stride == 1:
         return points, 0.0
-    back = (1 - hypothesis.stride) * np.median(
-        [node.interval.point[part] for node in nodes] - points[:, part], axis=0
-    )
+    back = (1 - hypothesis.stride) * np.median([node.interval.point[part] for node in nodes] - points[:, part], axis=0)
     points[:, part] += back
-    return points, min(
-        float(back @ np.linalg.solve(nodes[-1].after.covariance[part, part], back)), _MOST_SHORTFALL
-    )
+    return points, min(float(back @ np.linalg.solve(nodes[-1].after.covariance[part, part], back)), _MOST_SHORTFALL)
 
 
-def refit(
-    loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, tolerance: np.ndarray
-) -> tuple[Hypothesis, int]:
+def refit(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, tolerance: np.ndarray) -> tuple[Hypothesis, int]:
     """Solve again the intervals whose start has moved by over `tolerance`. Returns how many there were too."""
     nodes, stride, (points, shortfall) = hypothesis.nodes, hypothesis.stride, _next_points(loop, hypothesis)
     moves = points - [node.piece.checked for node in nodes]
@@ -101,9 +95,7 @@ def refit(
         new = loop.interval(point[: loop.size], point[loop.size :], old.interval.steps)
         miss = _miss(loop, old.interval, new) / np.clip(distances[index], 1, 4)
         if _leaps(loop, old.interval, new, tolerance):
-            bold[index] = Piece(
-                new, point, rival=None if old.rival else old.interval, miss=_LEAP_AS_NOISE * miss
-            )
+            bold[index] = Piece(new, point, rival=None if old.rival else old.interval, miss=_LEAP_AS_NOISE * miss)
             wary[index] = Piece(old.interval, point, held=True, miss=_LEAP_AS_NOISE * miss)
         else:
             bold[index] = wary[index] = Piece(new, point, rival=old.rival, miss=miss)

@@ -31,7 +31,7 @@ class Window(NamedTuple):
     """The observer's state."""
 
     samples: np.ndarray
-    count: int = 0
+    seen: int = 0
     unknowns: np.ndarray | None = None
     ranges: tuple[np.ndarray, np.ndarray] | None = None
     state: np.ndarray | None = None
@@ -39,9 +39,7 @@ class Window(NamedTuple):
     status: int = 0
 
 
-def _open_loop(
-    problem: Problem, modes: Array, state: Array, beliefs: Array, steps: int
-) -> tuple[Array, Array]:
+def _open_loop(problem: Problem, modes: Array, state: Array, beliefs: Array, steps: int) -> tuple[Array, Array]:
     """Each player follows its own plan to the end; only a window longer than the horizon needs a second one."""
 
     def follow(state: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -83,32 +81,28 @@ class Gradient:
 
     def update(self, last: Window, sample: np.ndarray) -> Window:
         model, ties = self.model, tying(self.model, self.level)
-        last = last._replace(samples=np.vstack([last.samples, sample])[-self.window :], count=last.count + 1)
+        last = last._replace(samples=np.vstack([last.samples, sample])[-self.window :], seen=last.seen + 1)
         seen = np.isfinite(last.samples)
         # With under two samples of a coordinate, its velocity at the window's start would be a guess.
         if len(seen) < self.window or np.any(seen.sum(axis=0) < 2):
             return last
-        state, _ = fit_first_state(
-            model, last.samples, self._noise() + model.per_observation(model.correlated_noise)
-        )
+        state, _ = fit_first_state(model, last.samples, self._noise() + model.per_observation(model.correlated_noise))
         ranges = last.ranges or prior_range(model, state)
         start = np.mean(ranges, axis=0)[ties.parameter] if last.unknowns is None else last.unknowns
         lower, upper = (bound.ravel()[ties.parameter] for bound in model.bounds)
         # Padded to one length, both levels share a compilation.
         padded = {
-            name: np.resize(values, ties.index.size)
+            name: np.resize(values, ties.places.size)
             for name, values in {"start": start, "lower": lower, "upper": upper}.items()
         }
-        given = {"samples": last.samples, "state": state, "index": ties.index, **padded}
+        given = {"samples": last.samples, "state": state, "index": ties.places, **padded}
         with jax.enable_x64(True):
             found = jax.device_get(_fit(ITERATIONS, problem_of(model.game), model.sensor, model.modes, given))
         if not np.isfinite(found.loss):
             return last._replace(status=Status.FAILED)
         end, status = found.extra
         unknowns = found.point[: len(start)]
-        return last._replace(
-            unknowns=unknowns, ranges=ranges, state=end, loss=float(found.loss), status=int(status)
-        )
+        return last._replace(unknowns=unknowns, ranges=ranges, state=end, loss=float(found.loss), status=int(status))
 
     def report(self, last: Window) -> Estimate:
         ties = tying(self.model, self.level)
@@ -117,9 +111,9 @@ class Gradient:
         return Estimate(
             level=self.level,
             method="gradient",
-            samples=last.count,
-            estimate=(prior.mean(axis=1) if last.unknowns is None else last.unknowns)[ties.index],
-            prior=prior[ties.index],
+            samples=last.seen,
+            estimate=(prior.mean(axis=1) if last.unknowns is None else last.unknowns)[ties.places],
+            prior=prior[ties.places],
             state=last.state,
             status=Status(last.status),
             misfit=last.loss / expected if last.unknowns is not None and expected else None,
@@ -131,6 +125,4 @@ class Gradient:
         loop = closed_loop(self.model, self.level)
         point = np.zeros(loop.size + loop.disturbances)
         point[loop.state], point[loop.unknowns] = last.state.ravel(), last.unknowns
-        return [
-            Launch(1.0, loop, loop.steps, 1, point, np.zeros((len(point),) * 2), np.zeros(loop.disturbances))
-        ]
+        return [Launch(1.0, loop, loop.steps, 1, point, np.zeros((len(point),) * 2), np.zeros(loop.disturbances))]

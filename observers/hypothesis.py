@@ -102,18 +102,14 @@ class Hypothesis:
     @cached_property
     def cost(self) -> float:
         """-2 log of prior weight times evidence."""
-        return (
-            self.hope + self.doubt + _HELD_COST * min(sum(node.piece.held for node in self.nodes), _MOST_HELD)
-        )
+        return self.hope + self.doubt + _HELD_COST * min(sum(node.piece.held for node in self.nodes), _MOST_HELD)
 
     @property
     def status(self) -> int:
         return max(self.past.status, *(node.interval.status for node in self.nodes))
 
 
-def filtered(
-    loop: ClosedLoop, rung: int, start: int, piece: Piece, before: Gaussian, samples: Samples
-) -> Node:
+def filtered(loop: ClosedLoop, rung: int, start: int, piece: Piece, before: Gaussian, samples: Samples) -> Node:
     interval, size = piece.interval, loop.size
     values, weights = samples.between(start, start + interval.steps)
     sights, by_state, by_noise = len(values), interval.jacobian[:, :size], interval.jacobian[:, size:]
@@ -138,7 +134,7 @@ def filtered(
     cost = surprise + 2 * float(np.log(root.diagonal()).sum())
     after = Gaussian(mean[sights:] + products[0, 1:], covariance)
     return Node(
-        start, piece, before, after, solved[:, 0], solved[:, 1:], surprise, cost, np.count_nonzero(weights)
+        start, piece, before, after, solved[:, 0], solved[:, 1:], surprise, cost, int(np.count_nonzero(weights))
     )
 
 
@@ -148,20 +144,13 @@ def piece_at(loop: ClosedLoop, state: np.ndarray, steps: int) -> Piece:
 
 
 def refiltered(
-    loop: ClosedLoop,
-    hypothesis: Hypothesis,
-    samples: Samples,
-    changed: int,
-    pieces: list[Piece] | None = None,
+    loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, changed: int, pieces: list[Piece] | None = None
 ) -> Hypothesis:
     """Filtered again from step `changed`, with other pieces if they are given."""
     nodes = list(hypothesis.nodes)
     for index, node in enumerate(nodes):
         if node.end > changed:
-            before, piece = (
-                nodes[index - 1].after if index else node.before,
-                pieces[index] if pieces else node.piece,
-            )
+            before, piece = (nodes[index - 1].after if index else node.before, pieces[index] if pieces else node.piece)
             nodes[index] = filtered(loop, hypothesis.rung, node.start, piece, before, samples)
     return replace(hypothesis, nodes=tuple(nodes))
 
@@ -181,9 +170,7 @@ def smooth(loop: ClosedLoop, hypothesis: Hypothesis) -> np.ndarray:
 def states_at(loop: ClosedLoop, interval: Interval, point: np.ndarray) -> np.ndarray:
     """The interval's game states, were it to start from `point`."""
     change = point - interval.point
-    return interval.states + np.append(change[loop.state], interval.state_jacobian @ change).reshape(
-        interval.steps, -1
-    )
+    return interval.states + np.append(change[loop.state], interval.state_jacobian @ change).reshape(interval.steps, -1)
 
 
 def smoothed_states(loop: ClosedLoop, hypothesis: Hypothesis, count: int | None = None) -> list[np.ndarray]:

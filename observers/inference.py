@@ -54,13 +54,11 @@ def check_on_road(scenario: Scenario, vehicles: Iterable[str], positions: np.nda
             ("lat", "lon"), track.T, (scenario.road.sides, scenario.road.ends), strict=True
         ):
             values = values[np.isfinite(values)]
-            if np.sum((values < low - margin) | (values > high + margin)) > _OFF_ROAD_SHARE * max(
-                len(values), 10
-            ):
+            if np.sum((values < low - margin) | (values > high + margin)) > _OFF_ROAD_SHARE * max(len(values), 10):
                 raise InferenceError(
                     f"vehicle {vehicle} is off the scenario's road: its {name} runs from {values.min():.6g} to "
-                    f"{values.max():.6g} m, and the road's from {low:g} to {high:g} m. Check the units, and that lat is "
-                    "across the road and lon along it; for real traffic use the highway scenario"
+                    f"{values.max():.6g} m, and the road's from {low:g} to {high:g} m. Check the units, and "
+                    "that lat is across the road and lon along it; for real traffic use the highway scenario"
                 )
 
 
@@ -70,10 +68,7 @@ def check_direction(scenario: Scenario, vehicles: Iterable[str], positions: np.n
         steps = np.flatnonzero(np.isfinite(lon))
         half = len(steps) // 2
         if half >= 5:
-            speed = (
-                np.median((lon[steps[-half:]] - lon[steps[:half]]) / (steps[-half:] - steps[:half]))
-                / scenario.dt
-            )
+            speed = np.median((lon[steps[-half:]] - lon[steps[:half]]) / (steps[-half:] - steps[:half])) / scenario.dt
             if not low - 1 <= speed <= high + 1:
                 raise InferenceError(
                     f"vehicle {vehicle} moves along the road at {speed:.3g} m/s, but the scenario allows {low:g} to "
@@ -99,9 +94,7 @@ def _recording(tracks: Any, setting: Scenario | Model) -> tuple[tuple[str, ...],
     try:
         observations = np.array(tracks, float)
     except (TypeError, ValueError):
-        raise InferenceError(
-            f"tracks must be Tracks, a path or an array, not {type(tracks).__name__}"
-        ) from None
+        raise InferenceError(f"tracks must be Tracks, a path or an array, not {type(tracks).__name__}") from None
     if observations.ndim < 1 or (isinstance(setting, Scenario) and observations.shape[2:] != (2,)):
         raise InferenceError(f"an array of tracks must have shape (steps, N, 2), not {observations.shape}")
     count = setting.game.players if isinstance(setting, Model) else observations.shape[1]
@@ -132,14 +125,11 @@ def infer(
         check_direction(setting, vehicles, observations)
         for vehicle, counts in zip(vehicles, np.isfinite(observations).sum(axis=0), strict=True):
             if counts.min() < 3:
-                raise InferenceError(
-                    f"vehicle {vehicle} has {counts.min()} samples of {('lat', 'lon')[counts.argmin()]}, too few to infer from"
-                )
+                axis = ("lat", "lon")[counts.argmin()]
+                raise InferenceError(f"vehicle {vehicle} has {counts.min()} samples of {axis}, too few to infer from")
     if offline:
         if method != "posterior" or len(times) > LONGEST_OFFLINE:
-            raise InferenceError(
-                f"an offline fit takes the posterior method and at most {LONGEST_OFFLINE} steps"
-            )
+            raise InferenceError(f"an offline fit takes the posterior method and at most {LONGEST_OFFLINE} steps")
         observer._method = replace(observer._method, offline=True)
     state, found, history, intervals, states = observer.init(), None, [], [], None
     for step, observation in enumerate(observations):
@@ -149,9 +139,7 @@ def infer(
         if progress:
             progress(step + 1, len(times))
     if found is None or found.state is None:
-        raise InferenceError(
-            f"{len(times)} steps are too few, or too sparse, for the {method} method's first fit"
-        )
+        raise InferenceError(f"{len(times)} steps are too few, or too sparse, for the {method} method's first fit")
     if offline:
         memory, states = observer._method.finish(state.memory)
         state, found = state._replace(memory=memory), observer._presented(observer._method.report(memory))
@@ -185,8 +173,4 @@ def forecast(
         Observer(scenario)._forecast_steps(seconds)
         tracks = infer(tracks, level, method, scenario)
     observer, state = tracks._end
-    return (
-        observer.forecast(state, seconds)
-        if full_output
-        else observer.forecast(state, seconds, draws=0).positions
-    )
+    return observer.forecast(state, seconds) if full_output else observer.forecast(state, seconds, draws=0).positions

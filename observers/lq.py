@@ -59,6 +59,4 @@ def infer_lq(
         found = _fit(system, state, seen, start, iterations)
         # Momentum can carry the last point just outside the cone.
         estimate = np.array(jnp.broadcast_to(_semidefinite(found.point), (game.players, *start.shape[1:])))
-    return LQFit(
-        estimate, float(np.sum((system.play(state, estimate) - seen) ** 2) / 2), int(found.iterations)
-    )
+    return LQFit(estimate, float(np.sum((system.play(state, estimate) - seen) ** 2) / 2), int(found.iterations))

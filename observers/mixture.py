@@ -55,9 +55,7 @@ def weights_of(hypotheses: list[Hypothesis]) -> np.ndarray:
 def log_evidence_ratio(hypotheses: tuple[Hypothesis, ...]) -> float:
     """The natural log of the Bayes factor for level 2 against level 1."""
     heat = temperature(min(hypotheses, key=lambda h: h.cost))
-    one, two = (
-        logsumexp([-h.cost / 2 / heat for h in hypotheses if h.label.level == level]) for level in (1, 2)
-    )
+    one, two = (logsumexp([-h.cost / 2 / heat for h in hypotheses if h.label.level == level]) for level in (1, 2))
     return float(two - one)
 
 
@@ -77,22 +75,15 @@ def mix(loop: ClosedLoop, hypotheses: list[Hypothesis]) -> Mixture:
     """`hypotheses` are of one level, best first."""
     weights, part = weights_of(hypotheses), loop.unknowns
     means = np.array([h.nodes[-1].after.mean[part] for h in hypotheses])
-    covariances = temperature(hypotheses[0]) * np.array(
-        [h.nodes[-1].after.covariance[part, part] for h in hypotheses]
-    )
+    covariances = temperature(hypotheses[0]) * np.array([h.nodes[-1].after.covariance[part, part] for h in hypotheses])
     wider = np.where(
-        np.outer([bool(h.label.jumps) for h in hypotheses], loop.tying.is_belief),
-        _WIDER_AFTER_A_CHANGE,
-        _WIDER,
+        np.outer([bool(h.label.jumps) for h in hypotheses], loop.tying.is_belief), _WIDER_AFTER_A_CHANGE, _WIDER
     )
     spreads = wider * np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0.0))
     spreads = np.hypot(spreads, _LEAST_SPREAD * (loop.upper - loop.lower))
     points = (means[:, None] + _NORMAL_QUANTILES[:, None] * spreads[:, None]).clip(loop.lower, loop.upper)
     columns = points.reshape(-1, means.shape[1]).T
-    masses, intervals = (
-        np.repeat(_weights_by_unknown(loop, hypotheses, weights) / _POINTS, _POINTS, axis=1),
-        [],
-    )
+    masses, intervals = (np.repeat(_weights_by_unknown(loop, hypotheses, weights) / _POINTS, _POINTS, axis=1), [])
     for column, mass in zip(columns, masses, strict=True):
         order = np.argsort(column)
         intervals.append(np.interp([0.05, 0.95], np.cumsum(mass[order]) - mass[order] / 2, column[order]))
@@ -110,23 +101,14 @@ def explains(hypothesis: Hypothesis) -> bool:
 
 
 def conclusions(
-    model: Model,
-    level: int,
-    hypotheses: tuple[Hypothesis, ...],
-    known: Prior | None,
-    samples: Samples,
-    origin: int,
+    model: Model, level: int, hypotheses: tuple[Hypothesis, ...], known: Prior | None, samples: Samples, origin: int
 ) -> Estimate:
     """`origin` is the number of empty samples before the first."""
     loop = closed_loop(model, level)
-    index, parameter = loop.tying.index, loop.tying.parameter
-    prior = np.stack((known.lower, known.upper) if known else [bound.ravel() for bound in model.bounds], -1)[
-        parameter
-    ]
+    index, parameter = loop.tying.places, loop.tying.parameter
+    prior = np.stack((known.lower, known.upper) if known else [bound.ravel() for bound in model.bounds], -1)[parameter]
     middle, span = prior.mean(axis=1), prior[:, 1] - prior[:, 0]
-    estimate = partial(
-        Estimate, level=level, method="posterior", samples=origin + samples.count, prior=prior[index]
-    )
+    estimate = partial(Estimate, level=level, method="posterior", samples=origin + samples.end, prior=prior[index])
     entries = np.ix_(index.ravel(), index.ravel())
     if not hypotheses:
         return estimate(
@@ -146,9 +128,7 @@ def conclusions(
     )
     fittest = min(hypotheses, key=lambda h: h.cost)
     explained = bool(explains(best) or explains(fittest))
-    state = states_at(loop, tip.interval, smooth(loop, replace(best, nodes=(tip,)))[0])[
-        samples.count - 1 - tip.start
-    ]
+    state = states_at(loop, tip.interval, smooth(loop, replace(best, nodes=(tip,)))[0])[samples.end - 1 - tip.start]
     return estimate(
         estimate=mixture.mean[index],
         interval=mixture.interval[index],
@@ -175,6 +155,4 @@ def launch(loop: ClosedLoop, hypothesis: Hypothesis, weight: float, samples: Sam
     cross = slopes @ prior
     covariance = prior - cross.T @ np.linalg.solve(cross @ slopes.T + np.eye(len(weights)), cross)
     mean = smooth(loop, replace(hypothesis, nodes=(tip,)))[0]
-    return Launch(
-        weight, loop, tip.interval.steps, samples.count - tip.start, mean, covariance, np.sqrt(variances)
-    )
+    return Launch(weight, loop, tip.interval.steps, samples.end - tip.start, mean, covariance, np.sqrt(variances))

@@ -11,6 +11,7 @@ from .hypothesis import (
     Gaussian,
     Hypothesis,
     Label,
+    Node,
     Totals,
     filtered,
     forget,
@@ -27,7 +28,7 @@ _LOOSER_COST = 6.0
 _JUMP_COST = 14.0
 _REVISION_COST = 1.0
 _LATE_START_COST = 1.5
-_GIVE_UP = 60.0  # cost above the parent's over the same samples
+GIVE_UP = 60.0  # cost above the parent's over the same samples
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,10 @@ class Variations:
         patience: float,
     ) -> Hypothesis | None:
         """Linearised at `guess`: along the parent's path, or if `free` along its own rollout."""
-        state, nodes, cost, first = before.mean.copy(), [], seed.past.cost, self.parent.nodes[0].start
+        nodes: list[Node] = []
+        state, cost, first = before.mean.copy(), seed.past.cost, self.parent.nodes[0].start
         state[loop.unknowns] = guess
-        while start < self.samples.count:
+        while start < self.samples.end:
             if not (free and nodes):
                 state[loop.state] = self._path[start - first]
             if start == 0 and seed.label.steady and not self.parent.label.steady:
@@ -90,7 +92,7 @@ class Variations:
         phase: int = 0,
         steady: bool | None = None,
         free: bool = False,
-        patience: float = _GIVE_UP,
+        patience: float = GIVE_UP,
     ) -> Hypothesis | None:
         """From the first sample, in the cells that hold `guess`."""
         loop = closed_loop(self.loop.model, level)
@@ -116,9 +118,7 @@ class Variations:
         loop, first = closed_loop(self.loop.model, 2), self.parent.nodes[0]
         old, ties = self.loop.unknowns, loop.tying
         source = np.r_[
-            : old.start,
-            old.start + self.loop.tying.index[0].ravel()[ties.parameter],
-            old.stop : self.loop.size,
+            : old.start, old.start + self.loop.tying.places[0].ravel()[ties.parameter], old.stop : self.loop.size
         ]
         before = self._forgotten(
             loop,
@@ -128,12 +128,9 @@ class Variations:
         guess = self._own(self.unknowns)[ties.parameter]
         label = self.parent.label._replace(level=2, cells=self.prior.cells_of(loop, guess))
         seed = Hypothesis(
-            label,
-            (),
-            self.parent.past._replace(cost=self.parent.past.cost + _REVISION_COST),
-            self.parent.rung,
+            label, (), self.parent.past._replace(cost=self.parent.past.cost + _REVISION_COST), self.parent.rung
         )
-        return self._grown(loop, seed, first.start, before, guess, False, _GIVE_UP)
+        return self._grown(loop, seed, first.start, before, guess, False, GIVE_UP)
 
     def _forgotten(self, loop: ClosedLoop, known: Gaussian, entries: np.ndarray) -> Gaussian:
         """With these unknowns back at their prior."""
@@ -143,12 +140,10 @@ class Variations:
         covariance[places, places] = self.prior.span(loop)[entries] ** 2 / 12
         return Gaussian(mean, covariance)
 
-    def at_level(self, level: int, patience: float = _GIVE_UP) -> Hypothesis | None:
+    def at_level(self, level: int, patience: float = GIVE_UP) -> Hypothesis | None:
         """With everyone believing what the parent says each really wants."""
         return self.restart(
-            level,
-            self._own(self.unknowns)[closed_loop(self.loop.model, level).tying.parameter],
-            patience=patience,
+            level, self._own(self.unknowns)[closed_loop(self.loop.model, level).tying.parameter], patience=patience
         )
 
     def in_cell(self, player: int, cell: int, attempt: int) -> Hypothesis | None:
@@ -177,24 +172,19 @@ class Variations:
         loop, trunk = self.loop, forget(self.loop, self.parent, onset, keep_states)
         start = trunk.nodes[0].start
         players = [player for player in range(len(loop.own_of)) if player not in loop.model.outsiders]
-        groups = [((player,), np.append(loop.own_of[player], loop.beliefs_of[player])) for player in players]
+        groups: list[tuple[tuple[int, ...], np.ndarray]] = [
+            ((player,), np.append(loop.own_of[player], loop.beliefs_of[player])) for player in players
+        ]
         if len(everyone := np.concatenate(loop.beliefs_of)):
-            groups += [((player,), loop.beliefs_of[player]) for player in players] + [
-                (tuple(players), everyone)
-            ]
+            groups += [((player,), loop.beliefs_of[player]) for player in players] + [(tuple(players), everyone)]
         for changed, entries in groups:
             before = self._forgotten(loop, trunk.nodes[0].before, entries)
             label = trunk.label._replace(
-                jumps=tuple(dict.fromkeys([*trunk.label.jumps, *((start, player) for player in changed)]))[
-                    -4:
-                ]
+                jumps=tuple(dict.fromkeys([*trunk.label.jumps, *((start, player) for player in changed)]))[-4:]
             )
             rung = max(trunk.rung - 1, 0)
             seed = Hypothesis(
-                label,
-                (),
-                trunk.past._replace(cost=trunk.past.cost + (_JUMP_COST if onset else _REVISION_COST)),
-                rung,
+                label, (), trunk.past._replace(cost=trunk.past.cost + (_JUMP_COST if onset else _REVISION_COST)), rung
             )
             for count in range(2):
                 guess = self._points[onset or -1, loop.unknowns].copy()
@@ -203,7 +193,7 @@ class Variations:
                 guess[entries] = self.prior.scaled(loop, unit)[entries]
                 if count == 0 and loop.tying.is_belief[entries].all():  # They may have learnt the truth.
                     guess[entries] = self._own(self._points[-1, loop.unknowns])[loop.tying.parameter[entries]]
-                yield self._grown(loop, seed, start, before, guess, False, _GIVE_UP)
+                yield self._grown(loop, seed, start, before, guess, False, GIVE_UP)
 
 
 def opening(loop: ClosedLoop, prior: Prior, label: Label) -> tuple[Gaussian, Totals]:
@@ -219,9 +209,7 @@ def first_hypothesis(
     before, past = opening(loop, prior, label)
     state = before.mean.copy()
     state[loop.unknowns] = prior.unknowns(loop, label.cells)[0]
-    return Hypothesis(
-        label, (filtered(loop, 0, 0, piece_at(loop, state, loop.steps), before, samples),), past
-    )
+    return Hypothesis(label, (filtered(loop, 0, 0, piece_at(loop, state, loop.steps), before, samples),), past)
 
 
 def on_best_rung(loop: ClosedLoop, hypothesis: Hypothesis, changes: set[int], samples: Samples) -> Hypothesis:
@@ -231,10 +219,7 @@ def on_best_rung(loop: ClosedLoop, hypothesis: Hypothesis, changes: set[int], sa
         if change and hypothesis.rung + change in range(RUNGS):
             cost = hypothesis.past.cost + _LOOSER_COST * (max(change, 0) if start else change)
             rival = replace(
-                hypothesis,
-                rung=hypothesis.rung + change,
-                past=hypothesis.past._replace(cost=cost),
-                restless=1,
+                hypothesis, rung=hypothesis.rung + change, past=hypothesis.past._replace(cost=cost), restless=1
             )
             rivals.append(refiltered(loop, rival, samples, start))
     return min(rivals, key=lambda h: h.hope)

@@ -68,17 +68,13 @@ class Observer:
         if isinstance(noise, Real) and 0 <= float(noise) < np.inf:
             noise = float(noise)
         elif noise is not None and (noise != "estimate" or method == "gradient"):
-            raise InferenceError(
-                f"noise must be a number from 0 up or, for the posterior, 'estimate'; not {noise!r}"
-            )
+            raise InferenceError(f"noise must be a number from 0 up or, for the posterior, 'estimate'; not {noise!r}")
         self._scenario: Scenario | None = None
         if isinstance(scenario, Model):
             self._model = replace(scenario, outsiders=tuple(outsiders)) if outsiders else scenario
         else:
             self._scenario = load_scenario(scenario)
-            self._model = driving_model(
-                self._scenario, self._scenario.cars if cars is None else cars, tuple(outsiders)
-            )
+            self._model = driving_model(self._scenario, self._scenario.cars if cars is None else cars, tuple(outsiders))
         kind: Any = Posterior if method == "posterior" else Gradient
         self._method = kind(self._model, int(level), int(window), noise)
 
@@ -112,23 +108,15 @@ class Observer:
         shape = self._model.observation_shape
         try:
             sample = (
-                np.full(shape, np.nan)
-                if observation is None
-                else np.ma.filled(np.ma.array(observation, float), np.nan)
+                np.full(shape, np.nan) if observation is None else np.ma.filled(np.ma.array(observation, float), np.nan)
             )
         except (TypeError, ValueError):
             raise InferenceError(f"an observation must be numbers in shape {shape}") from None
         if sample.shape != shape:
             raise InferenceError(f"an observation must have shape {shape}, not {sample.shape}")
         if np.any(np.abs(sample) > _LARGEST_VALUE):
-            raise InferenceError(
-                f"an observation holds {np.nanmax(np.abs(sample)):g}; mark what is missing with NaN"
-            )
+            raise InferenceError(f"an observation holds {np.nanmax(np.abs(sample)):g}; mark what is missing with NaN")
         return sample
 
     def _presented(self, found: Estimate) -> Estimate:
-        return (
-            replace(found, **with_speeds_apart(found))
-            if self._scenario and found.estimate.ndim == 3
-            else found
-        )
+        return replace(found, **with_speeds_apart(found)) if self._scenario and found.estimate.ndim == 3 else found

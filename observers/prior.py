@@ -26,9 +26,7 @@ def scattered(index: int, dimensions: int) -> np.ndarray:
 @cache
 def _cells(count: int, dimensions: int) -> tuple[np.ndarray, np.ndarray, float]:
     """On the unit cube: a point in each cell, the cells' centres, and their spread."""
-    ranks = (
-        np.array([scattered(cell + 1, dimensions) for cell in range(count)]).argsort(axis=0).argsort(axis=0)
-    )
+    ranks = np.array([scattered(cell + 1, dimensions) for cell in range(count)]).argsort(axis=0).argsort(axis=0)
     points = (ranks[ranks[:, 0].argsort()] + 0.5) / count
     spread = min(0.5 * count ** (-1 / dimensions), _FLAT_SPREAD)
     # In many dimensions a few cells cannot tile the cube. Each then covers all of it, from its own starting point.

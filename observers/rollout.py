@@ -68,16 +68,13 @@ def _future(launch: Launch, point: np.ndarray, steps: int, random: np.random.Gen
     return Future(
         seen.reshape(-1, *model.observation_shape)[ahead],
         np.concatenate([interval.states for interval in played]).reshape(-1, *model.game.state_shape)[ahead],
-        loop.end(played[-1])[loop.unknowns][loop.tying.index],
+        loop.end(played[-1])[loop.unknowns][loop.tying.places],
         max(interval.status for interval in played),
     )
 
 
 def _chances(scenario: Scenario, futures: list[Future], first_lat: np.ndarray) -> dict[str, float]:
-    states, edges = (
-        np.stack([future.states for future in futures], axis=1),
-        np.array(scenario.road.lane_edges),
-    )
+    states, edges = (np.stack([future.states for future in futures], axis=1), np.array(scenario.road.lane_edges))
     cars = states.shape[2]
     targets = np.array([future.beliefs.reshape(cars, cars, -1)[..., 0].diagonal() for future in futures])
     # A car that is stalled from now to the end counts as deadlocked, however short the forecast.
@@ -102,13 +99,9 @@ def roll_forward(
     central = [_future(launches[index], launches[index].mean, steps, None) for index in likely]
     expected = np.average([future.observations for future in central], axis=0, weights=weights[likely])
     random, futures = np.random.default_rng(0), []
-    for index in np.searchsorted(
-        np.cumsum(weights), (np.arange(draws) + 0.5) / max(draws, 1) * weights.sum()
-    ):
+    for index in np.searchsorted(np.cumsum(weights), (np.arange(draws) + 0.5) / max(draws, 1) * weights.sum()):
         launch = launches[index]
-        point = random.multivariate_normal(
-            launch.mean, launch.covariance, method="eigh", check_valid="ignore"
-        )
+        point = random.multivariate_normal(launch.mean, launch.covariance, method="eigh", check_valid="ignore")
         futures.append(_future(launch, point, steps, random))
     sampled = np.array([future.observations for future in futures or central])
     lower, upper = np.quantile(sampled, [0.05, 0.95], axis=0, method="weibull")

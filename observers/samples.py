@@ -34,7 +34,7 @@ class Samples(NamedTuple):
         return cls.of(0, np.zeros((0, size)), np.zeros((0, size)), np.zeros((0, size), bool))
 
     @property
-    def count(self) -> int:
+    def end(self) -> int:
         return self.first + len(self.values)
 
     def since(self, step: int) -> "Samples":
@@ -58,9 +58,7 @@ class Samples(NamedTuple):
         A run of far samples is a manoeuvre that the fit has missed, so it counts in full.
         """
         rows = slice(start - self.first, None)
-        scores = (self.values[rows] - np.vstack([fitted, fitted[-1:]])[: self.count - start]) / self.noise[
-            rows
-        ]
+        scores = (self.values[rows] - np.vstack([fitted, fitted[-1:]])[: self.end - start]) / self.noise[rows]
         outlier = self.outlier.copy()
         outlier[rows] = False
         if len(fitted) < len(scores):  # The fit stops a step short, so only a wild newest sample can be told.
@@ -73,9 +71,7 @@ class Samples(NamedTuple):
             neighbours = np.concatenate([side[np.isfinite(side)][:1] for side in sides])
             outlier[rows][step, column] = len(neighbours) > 0 and np.all(neighbours / score < 0.5)
         return (
-            self
-            if np.array_equal(outlier, self.outlier)
-            else Samples.of(self.first, self.values, self.noise, outlier)
+            self if np.array_equal(outlier, self.outlier) else Samples.of(self.first, self.values, self.noise, outlier)
         )
 
 
@@ -83,10 +79,8 @@ def weighed(
     samples: Samples, sample: np.ndarray, model: Model, setting: float | str | None, window: int
 ) -> tuple[Samples, int]:
     """With the new sample, and the first step whose weight has changed. `setting` is the observer's `noise`."""
-    nominal = np.maximum(
-        model.per_observation(setting if isinstance(setting, float) else model.noise), LEAST_NOISE
-    )
-    values, changed = np.vstack([samples.values, sample]), samples.count
+    nominal = np.maximum(model.per_observation(setting if isinstance(setting, float) else model.noise), LEAST_NOISE)
+    values, changed = np.vstack([samples.values, sample]), samples.end
     if not isinstance(setting, float):
         ratio, evidence = estimate_noise(values[-16 * window :], nominal)
         plainly_noisier = ratio > 1 + 5 / np.sqrt(evidence + 1) and not np.any(model.correlated_noise)
@@ -97,9 +91,7 @@ def weighed(
             changed = 0
     noise = np.vstack([samples.noise, nominal])
     noise[changed - samples.first :] = nominal
-    return Samples.of(
-        samples.first, values, noise, np.vstack([samples.outlier, np.zeros(len(sample), bool)])
-    ), changed
+    return Samples.of(samples.first, values, noise, np.vstack([samples.outlier, np.zeros(len(sample), bool)])), changed
 
 
 def estimate_noise(values: np.ndarray, nominal: np.ndarray) -> tuple[float, int]:

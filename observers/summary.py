@@ -26,7 +26,8 @@ def _amount(found: Estimate, entry: tuple[int, ...], unit: str) -> str | None:
     if open_below and open_above:
         return None
     if open_below or open_above:
-        return f"{f'at most {high:.2f}' if open_below else f'at least {low:.2f}'}{unit} (the data bound this on one side only)"
+        bound = f"at most {high:.2f}" if open_below else f"at least {low:.2f}"
+        return f"{bound}{unit} (the data bound this on one side only)"
     return f"between {low:.2f} and {high:.2f}{unit} (not pinned down)"
 
 
@@ -52,13 +53,9 @@ def _drivers(found: Estimate, names: Sequence[str], scenario: Scenario) -> Itera
     for car, name in enumerate(names):
         wish = _target(found, (car, car), scenario)
         speed = (
-            ""
-            if found.desired_speed is None
-            else f" Its desired speed is about {found.desired_speed[car]:.1f} m/s."
+            "" if found.desired_speed is None else f" Its desired speed is about {found.desired_speed[car]:.1f} m/s."
         )
-        yield (
-            f"Vehicle {name} wants {wish}." if wish else f"The data do not show what vehicle {name} wants."
-        ) + speed
+        yield (f"Vehicle {name} wants {wish}." if wish else f"The data do not show what vehicle {name} wants.") + speed
         for other in (other for other in range(len(names)) if other != car and found.level == 2):
             if belief := _target(found, (car, other), scenario):
                 yield f"  It thinks vehicle {names[other]} wants {belief}."
@@ -107,14 +104,10 @@ def verdict(found: Estimate, names: Sequence[str], noun: str = "vehicle") -> str
         )
     if found.log_bayes_factor <= -CONVINCING / 3:
         return f"No sign of a misunderstanding: level 1 is {times} as likely as level 2."
-    return (
-        "The data cannot tell whether there was a misunderstanding: both levels explain them about as well."
-    )
+    return "The data cannot tell whether there was a misunderstanding: both levels explain them about as well."
 
 
-def describe(
-    found: Estimate, names: Sequence[str], scenario: Scenario | None, model: Model, start: float
-) -> str:
+def describe(found: Estimate, names: Sequence[str], scenario: Scenario | None, model: Model, start: float) -> str:
     noun = "vehicle" if scenario else "player"
     lines = list(_drivers(found, names, scenario) if scenario else _players(found))
     for step, player in found.changes:

@@ -18,9 +18,9 @@ _FIT_STEPS = 8
 
 
 class Tying(NamedTuple):
-    """`beliefs = unknowns[index]`. At level 1 a column of the beliefs is one unknown; at level 2 each entry is."""
+    """`beliefs = unknowns[places]`. At level 1 a column of the beliefs is one unknown; at level 2 each entry is."""
 
-    index: np.ndarray
+    places: np.ndarray
     parameter: np.ndarray  # for each unknown: which of the game's parameters, flattened, it is a value of
     holder: np.ndarray  # for each unknown: the player who holds it
     is_belief: np.ndarray  # for each unknown: whether it is about another player
@@ -51,9 +51,7 @@ def _sights(problem: Problem, sensor: Partial, unknowns: Array) -> tuple[Array, 
 
     def seen(unknowns: Array) -> Array:
         state = unknowns[: layout.states].reshape(layout.state_shape)
-        later = roll_out(
-            problem, state, unknowns[layout.states :].reshape(-1, layout.players, layout.control_size)
-        )
+        later = roll_out(problem, state, unknowns[layout.states :].reshape(-1, layout.players, layout.control_size))
         return jax.vmap(sensor)(jnp.concatenate([state[None], later])).ravel()
 
     return seen(unknowns), jax.jacfwd(seen)(unknowns)
@@ -66,9 +64,7 @@ def fit_first_state(model: Model, samples: np.ndarray, noise: np.ndarray) -> tup
     """
     game, steps = model.game, len(samples) - 1
     span = np.broadcast_to(np.subtract(game.control_bounds[1], game.control_bounds[0]), game.control_shape)
-    mean, spread = (
-        np.broadcast_to(np.asarray(a, float), game.state_shape).ravel() for a in model.state_prior
-    )
+    mean, spread = (np.broadcast_to(np.asarray(a, float), game.state_shape).ravel() for a in model.state_prior)
     centre = np.append(mean, np.zeros(steps * span.size))
     scale = np.append(spread, np.tile(np.where(np.isfinite(span), span / 4, 1.0).ravel(), steps))
     weight = (np.isfinite(samples) / noise).ravel()

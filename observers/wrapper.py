@@ -58,9 +58,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
             (low, high), entries = road.scenario.road.sides, road.scenario.cars**2
             self.observation_space = gym.spaces.Box(
                 np.concatenate([space.low.ravel(), np.repeat([low, 0.0], entries)]).astype(space.dtype),
-                np.concatenate([space.high.ravel(), np.repeat([high, high - low], entries)]).astype(
-                    space.dtype
-                ),
+                np.concatenate([space.high.ravel(), np.repeat([high, high - low], entries)]).astype(space.dtype),
                 dtype=space.dtype,
             )
 
@@ -75,9 +73,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         """As `Observer.forecast`, from the present step."""
         return self._observer.forecast(self._state or self._observer.init(), seconds, draws=draws)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._state, self._shown_forecast = None, None
         self._shown.clear()
@@ -90,9 +86,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def _observe(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         road: Any = self.env.unwrapped
-        state, found = self._observer.update(
-            self._state or self._observer.init(), road.positions_in(observation)
-        )
+        state, found = self._observer.update(self._state or self._observer.init(), road.positions_in(observation))
         self._state = state
         self._shown.append(found)
         info = info | {"estimate": found.estimate.copy(), "observer_status": int(found.status)}

@@ -51,11 +51,7 @@ def stage_costs(terms: CostTerms, car: int, state: Array, controls: Array, wish:
     velocity = terms.velocity[0] * v_lat**2 + terms.velocity[1] * (v_lon - speed) ** 2
     if terms.following is not None:
         for other in (state[index] for index in range(len(state)) if index != car):
-            velocity += (
-                terms.following
-                * jax.nn.sigmoid((other[1] - lon) / terms.car_length)
-                * (v_lon - other[3]) ** 2
-            )
+            velocity += terms.following * jax.nn.sigmoid((other[1] - lon) / terms.car_length) * (v_lon - other[3]) ** 2
     control = terms.control[0] * controls[car, 0] ** 2 + terms.control[1] * controls[car, 1] ** 2
     return {"lane": terms.lane * (lat - target) ** 2, "velocity": velocity, "control": control}
 
@@ -104,17 +100,7 @@ def control_bounds(scenario: Scenario) -> np.ndarray:
     return np.transpose([scenario.limits.lat_acceleration, scenario.limits.lon_acceleration])
 
 
-_IN_THE_GAME = (
-    "desired_speed",
-    "dt",
-    "horizon",
-    "buffer",
-    "penalty",
-    "car_size",
-    "road",
-    "weights",
-    "limits",
-)
+_IN_THE_GAME = ("desired_speed", "dt", "horizon", "buffer", "penalty", "car_size", "road", "weights", "limits")
 _games: dict[Any, Game] = {}
 
 
@@ -134,9 +120,7 @@ def driving_game(scenario: Scenario, cars: int, with_speeds: bool = False) -> Ga
             parameter_shape=(2,) if with_speeds else (),
             state_bounds=tuple(state_bounds(scenario)),
             control_bounds=tuple(control_bounds(scenario)),
-            constraints=[Constraint(Partial(clearance, np.array(scenario.buffer)))]
-            if scenario.buffer[0]
-            else [],
+            constraints=[Constraint(Partial(clearance, np.array(scenario.buffer)))] if scenario.buffer[0] else [],
             penalty=scenario.penalty,
         )
     return _games[key]

@@ -102,9 +102,7 @@ class Model:
 
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = (
-            _spread("parameter_bounds", b, self.parameter_shape, -np.inf) for b in self.parameter_bounds
-        )
+        lower, upper = (_spread("parameter_bounds", b, self.parameter_shape, -np.inf) for b in self.parameter_bounds)
         return lower, upper
 
     @cached_property

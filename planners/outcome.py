@@ -31,9 +31,7 @@ def track_progress(last: Progress, step: Any, car: Any, target: Any, lane_edges:
     approach = car[..., 2] * (2 * (wanted > lane) - 1)
     stalled = (last.stalled_steps + 1) * (~merged & (approach < STALL_SPEED))
     merge_step = last.merge_step + (step + 1) * (merged & (last.merge_step < 0))
-    return Progress(
-        merge_step, stalled, MERGED * merged + DEADLOCKED * (stalled * dt >= STALL_SECONDS - 1e-6)
-    )
+    return Progress(merge_step, stalled, MERGED * merged + DEADLOCKED * (stalled * dt >= STALL_SECONDS - 1e-6))
 
 
 def final_progress(scenario: Scenario, cars: np.ndarray, targets: np.ndarray) -> Progress:

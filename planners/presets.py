@@ -17,20 +17,17 @@ PRESETS = {
     "misread": Scenario(beliefs=((1.2, 1), (3.5, 1))),
     # Fixed beliefs that merge this late do so only by luck of the start, so both cars learn the truth at 2.5 s.
     "late-merge": Scenario(
-        beliefs=((1, 3), (3, 1)),
-        changes=[{"step": 25, "car": car, "about": 1 - car, "target": 1} for car in (0, 1)],
+        beliefs=((1, 3), (3, 1)), changes=[{"step": 25, "car": car, "about": 1 - car, "target": 1} for car in (0, 1)]
     ),
 }
 
 
 def load_scenario(source: ScenarioLike = None) -> Scenario:
-    """A scenario from a preset's name ("aligned", "deadlock", "misread", "late-merge") or a TOML file; None is the paper's."""
+    """A scenario from a preset's name or a TOML file; None is the paper's."""
     if source is None or isinstance(source, Scenario):
         return source or PRESETS["aligned"]
     if not isinstance(source, str | PathLike):
-        raise ScenarioError(
-            f"a scenario must be a Scenario, a preset's name or a path, not {type(source).__name__}"
-        )
+        raise ScenarioError(f"a scenario must be a Scenario, a preset's name or a path, not {type(source).__name__}")
     if source in PRESETS:
         return PRESETS[str(source)]
     if not Path(source).exists():
@@ -65,12 +62,7 @@ def highway(lane_edges: Sequence[float]) -> Scenario:
         car_size=(1.8, 4.5),
         road={"lane_edges": edges, "length": math.inf},
         weights={"lane": 1.0, "velocity": (1.0, 0.5), "control": (1.0, 1.0), "following": 0.5},
-        limits={
-            "lat_speed": (-6, 6),
-            "lon_speed": (-2, 70),
-            "lat_acceleration": (-4, 4),
-            "lon_acceleration": (-8, 4),
-        },
+        limits={"lat_speed": (-6, 6), "lon_speed": (-2, 70), "lat_acceleration": (-4, 4), "lon_acceleration": (-8, 4)},
         inference={
             "acceleration_noise": (0.5, 1.0),
             "correlated_noise": (0.2, 0.3),

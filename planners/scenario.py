@@ -10,15 +10,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import tomli_w
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    model_validator,
-)
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 MOST_CARS = 8
 _LARGEST_FILE = 1_000_000
@@ -128,17 +120,12 @@ class Limits(Settings):
 class Inference(Settings):
     """What an observer assumes besides the game. Drifts are standard deviations after one second."""
 
-    acceleration_noise: PositiveAxes = (
-        0.005,
-        0.005,
-    )  # m/s²: how far drivers stray from their plans, each step
+    acceleration_noise: PositiveAxes = (0.005, 0.005)  # m/s²: how far drivers stray from their plans, each step
     correlated_noise: NonNegativeAxes = (0.0, 0.0)  # m: smooth measurement error, beside the white noise
     correlation_time: PositiveAxes = (0.3, 0.3)  # s
     target_reach: Annotated[float, Field(gt=0)] = math.inf  # m: how far a target may be from the car's start
     target_drift: NonNegative = 0.0  # m
-    speed_reach: NonNegative = (
-        0.0  # m/s: above zero, desired speeds are inferred, this near the starting speeds
-    )
+    speed_reach: NonNegative = 0.0  # m/s: above zero, desired speeds are inferred, this near the starting speeds
     speed_drift: NonNegative = 0.0  # m/s
 
 
@@ -197,9 +184,7 @@ class Scenario(Settings):
         for car, state in enumerate(self.initial_state):
             for name, value, (low, high) in zip(("lat", "lon", "v_lat", "v_lon"), state, ranges, strict=True):
                 if not low <= value <= high:
-                    raise ValueError(
-                        f"initial_state: car {car}'s {name} is {value:g}, outside {low:g} to {high:g}"
-                    )
+                    raise ValueError(f"initial_state: car {car}'s {name} is {value:g}, outside {low:g} to {high:g}")
         return self
 
     @classmethod
@@ -210,9 +195,7 @@ class Scenario(Settings):
         try:
             if len(data) > _LARGEST_FILE:
                 raise ScenarioError("a scenario file may hold at most 1 MB")
-            settings = tomllib.loads(
-                data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-            )
+            settings = tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
             if settings.get("version", 1) != 1:
                 raise ScenarioError(f"this level2 reads scenario version 1, not {settings['version']!r}")
             return cls(**settings)

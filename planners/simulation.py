@@ -64,9 +64,7 @@ def simulate(
         with jax.enable_x64(True):
             seen = np.asarray(jax.vmap(scenario.observe)(states))
         return Episode(states, controls, random.normal(seen, noise), table, status)
-    road = load_scenario(scenario).replace(
-        **{name: value for name, value in given.items() if value is not None}
-    )
+    road = load_scenario(scenario).replace(**{name: value for name, value in given.items() if value is not None})
     table, modes = beliefs_at(road, road.steps + 1), np.full(road.cars, mode_of(road.selection), np.int32)
     states, controls, status = _play(
         lane_change_game(road), np.array(road.initial_state), table, modes, road.replan_every
@@ -77,16 +75,12 @@ def simulate(
     return Episode(states, controls, seen, table, status, OUTCOMES[progress.outcome], merge_step)
 
 
-def _play(
-    game: Game, start: np.ndarray, beliefs: np.ndarray, modes: np.ndarray, every: int
-) -> tuple[np.ndarray, ...]:
+def _play(game: Game, start: np.ndarray, beliefs: np.ndarray, modes: np.ndarray, every: int) -> tuple[np.ndarray, ...]:
     problem, steps = problem_of(game), len(beliefs) - 1
     states, controls, status = [start], [], []
     with jax.enable_x64(True):
         for step in range(0, steps, every):
-            plans = read_plans(
-                problem.layout, np.asarray(imagine(problem, states[-1], beliefs[step], modes)), modes
-            )
+            plans = read_plans(problem.layout, np.asarray(imagine(problem, states[-1], beliefs[step], modes)), modes)
             if step == 0:
                 for row in beliefs[0][plans.status == Status.FAILED]:
                     check_finite_start(game, start, row)

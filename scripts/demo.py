@@ -56,9 +56,7 @@ def run(
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
     stride, frames = -(-road.steps // _MOST_FRAMES), []
-    env = OnlineObserver(
-        LaneChangeEnv(road, render_mode="rgb_array" if folder else "human"), method=method.value
-    )  # type: ignore[arg-type]
+    env = OnlineObserver(LaneChangeEnv(road, render_mode="rgb_array" if folder else "human"), method=method.value)  # type: ignore[arg-type]
     with progress("Playing (the first run compiles for a while)") as report:
         observation, info = env.reset(seed=seed)
         seen, truth, ended = [observation], [info["beliefs"]], False
@@ -71,9 +69,7 @@ def run(
             report(len(seen) - 1, road.steps)
     env.close()
     names = [str(car) for car in range(road.cars)]
-    print(
-        f"Outcome: {info['outcome']}. The true beliefs at the end: {info['beliefs'].tolist()}. From positions alone:"
-    )
+    print(f"Outcome: {info['outcome']}. The true beliefs at the end: {info['beliefs'].tolist()}. From positions alone:")
     print(describe(env.latest, names, road, env._observer._model, 0.0))
     if folder:
         _write_gif(folder / "demo.gif", frames, stride * road.dt)
@@ -94,9 +90,7 @@ def _write_gif(path: Path, frames: list[Any], seconds: float) -> None:
 
     from ..tracks.writing import replacing
 
-    palette = Image.fromarray(np.vstack(frames[:: -max(len(frames) // 6, 1)])).quantize(
-        96, Image.Quantize.FASTOCTREE
-    )
+    palette = Image.fromarray(np.vstack(frames[:: -max(len(frames) // 6, 1)])).quantize(96, Image.Quantize.FASTOCTREE)
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     with replacing(path) as draft:
         first.save(draft, "GIF", save_all=True, append_images=rest, duration=round(1000 * seconds), loop=0)
@@ -114,7 +108,6 @@ def _write_comparison(path: Path, road: Scenario, seen: Any, truth: Any, method:
         grid = drawing.subplots(road.cars, road.cars, sharex=True, sharey=True)
         compare_levels(grid, road, truth, results)
         drawing.suptitle(
-            f"Level 1 against level 2, by the {method} method"
-            + ", with 90% intervals" * (method == "posterior")
+            f"Level 1 against level 2, by the {method} method" + ", with 90% intervals" * (method == "posterior")
         )
         drawing.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)

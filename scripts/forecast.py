@@ -25,9 +25,7 @@ def run(
     units: options.Units = None,
 ) -> None:
     """Roll the inferred drivers forward, with bands and chances."""
-    tracks, road = options.chosen(
-        options.read(file, columns, units, lane_edges), scenario, vehicles, start, end
-    )
+    tracks, road = options.chosen(options.read(file, columns, units, lane_edges), scenario, vehicles, start, end)
     import numpy as np
 
     from ..observers.inference import forecast, infer
@@ -47,19 +45,11 @@ def run(
     if as_json:
         record = {"version": 1, "vehicles": result.vehicles, "times": times, "positions": ahead.positions}
         print_json(
-            record
-            | {
-                "interval": ahead.interval,
-                **chances,
-                "explained": result.explained,
-                "status": str(ahead.status),
-            }
+            record | {"interval": ahead.interval, **chances, "explained": result.explained, "status": str(ahead.status)}
         )
     else:
         print(f"At {times[-1]:.1f} s, with 90% bands:")
-        for name, position, band in zip(
-            result.vehicles, ahead.positions[-1], ahead.interval[-1], strict=True
-        ):
+        for name, position, band in zip(result.vehicles, ahead.positions[-1], ahead.interval[-1], strict=True):
             axes = (
                 f"{axis} {at:.2f} m ({low:.2f} to {high:.2f})"
                 for axis, at, (low, high) in zip(("lat", "lon"), position, band, strict=True)

@@ -58,49 +58,33 @@ def run(
         road = options.road_of(scenario, options.edges_of(lane_edges))
         mapping = wanted(options.pairs(columns, "--columns"), options.pairs(units, "--units"))
         with blamed_on("standard input"):
-            _follow(
-                Stream(sys.stdin.buffer, mapping, road.dt, options.names(vehicles)),
-                road,
-                settings,
-                as_json,
-                plot,
-            )
+            _follow(Stream(sys.stdin.buffer, mapping, road.dt, options.names(vehicles)), road, settings, as_json, plot)
         return
-    tracks, road = options.chosen(
-        options.read(file, columns, units, lane_edges), scenario, vehicles, start, end
-    )
+    tracks, road = options.chosen(options.read(file, columns, units, lane_edges), scenario, vehicles, start, end)
     from ..observers.inference import infer
 
     with progress("Inferring") as report:
         result = infer(tracks, scenario=road, offline=offline, progress=report, **settings)
     if as_json:
-        print_json(
-            record_of(result, result.vehicles) | {"summary": result.summary(), "states": result.states}
-        )
+        print_json(record_of(result, result.vehicles) | {"summary": result.summary(), "states": result.states})
     else:
         print(result.summary())
     if plot:
         from .plots import Recording, draw_inference
 
         recording = Recording(road, result.vehicles, result.times, result.observations)
-        draw_inference(
-            plot, recording, result.history, result.interval_history, f"Level {level}, {method} method"
-        )
+        draw_inference(plot, recording, result.history, result.interval_history, f"Level {level}, {method} method")
 
 
 def _line(time: float, found: Estimate, vehicles: tuple[str, ...]) -> str:
     parts = []
     for car, (name, row) in enumerate(zip(vehicles, found.estimate, strict=True)):
         beliefs = [f"{vehicles[other]} wants {row[other]:.2f}" for other in range(len(row)) if other != car]
-        parts.append(
-            f"{name} wants {row[car]:.2f}" + f", thinks {' and '.join(beliefs)}" * (found.level == 2)
-        )
+        parts.append(f"{name} wants {row[car]:.2f}" + f", thinks {' and '.join(beliefs)}" * (found.level == 2))
     return f"{time:6.1f} s  {' | '.join(parts)}" + f"  (a solve {found.status})" * bool(found.status)
 
 
-def _follow(
-    stream: Stream, road: Scenario, settings: dict[str, Any], as_json: bool, plot: Path | None
-) -> None:
+def _follow(stream: Stream, road: Scenario, settings: dict[str, Any], as_json: bool, plot: Path | None) -> None:
     import numpy as np
 
     from ..observers.inference import check_direction, check_on_road
@@ -123,9 +107,7 @@ def _follow(
         elif found.state is not None:
             print(_line(time, found, vehicles), flush=True)
     if observer is None or found.state is None:
-        raise InferenceError(
-            f"the stream ended before the {settings['method']} method had enough samples for a fit"
-        )
+        raise InferenceError(f"the stream ended before the {settings['method']} method had enough samples for a fit")
     if not as_json:
         print(describe(found, vehicles, road, observer._model, first))
     if plot:
@@ -134,9 +116,5 @@ def _follow(
         times, seen, history, intervals = map(np.array, zip(*kept, strict=True))
         title = f"Level {found.level}, {found.method} method"
         draw_inference(
-            plot,
-            Recording(road, vehicles, times, seen),
-            history,
-            None if found.interval is None else intervals,
-            title,
+            plot, Recording(road, vehicles, times, seen), history, None if found.interval is None else intervals, title
         )

@@ -51,9 +51,7 @@ def _on_cores(work: Work, jobs: dict[str, Record], workers: int) -> Iterator[tup
         # A job that kills its worker breaks the whole pool, so after fruitless rounds one is tried alone.
         alone = fruitless >= _RETRIES
         batch = dict([next(iter(left.items()))]) if alone else dict(left)
-        pool = ProcessPoolExecutor(
-            min(workers, len(batch)), multiprocessing.get_context("spawn"), _serve_parent_only
-        )
+        pool = ProcessPoolExecutor(min(workers, len(batch)), multiprocessing.get_context("spawn"), _serve_parent_only)
         fruitless += 1
         try:
             futures = {pool.submit(work, job): key for key, job in batch.items()}
@@ -83,9 +81,7 @@ def _on_cluster(work: Work, jobs: dict[str, Record], address: str) -> Iterator[t
         raise OSError(f"cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
         # As text, a job is opaque to Dask, which would otherwise search every list in it for tasks.
-        futures = {
-            client.submit(_from_text, work, json.dumps(job), pure=False): key for key, job in jobs.items()
-        }
+        futures = {client.submit(_from_text, work, json.dumps(job), pure=False): key for key, job in jobs.items()}
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 yield futures[future], future.result()
@@ -111,10 +107,7 @@ def run_jobs(
     """Each job's result, in order. One that failed is `{"error": cause}`, and is tried again by the next run."""
     store = folder / "results"
     store.mkdir(parents=True, exist_ok=True)
-    keys = [
-        hashlib.sha256(json.dumps([work.__name__, job], sort_keys=True).encode()).hexdigest()[:24]
-        for job in jobs
-    ]
+    keys = [hashlib.sha256(json.dumps([work.__name__, job], sort_keys=True).encode()).hexdigest()[:24] for job in jobs]
     results = {}
     for key in keys:
         with suppress(OSError, ValueError, KeyError, TypeError):
@@ -128,9 +121,7 @@ def run_jobs(
     if left:
         with progress(label + f" (resuming after {len(results)})" * bool(results)) as report:
             for key, result in (
-                _on_cluster(guarded, left, scheduler)
-                if scheduler
-                else _on_cores(guarded, left, workers or _cores())
+                _on_cluster(guarded, left, scheduler) if scheduler else _on_cores(guarded, left, workers or _cores())
             ):
                 results[key] = result
                 if "error" not in result:

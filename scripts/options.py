@@ -33,16 +33,12 @@ RoadName = Annotated[
         "NAME|FILE",
     ),
 ]
-Level = Annotated[
-    int, Option(min=1, max=2, help="1: drivers know what the others want. 2: they may be wrong.")
-]
+Level = Annotated[int, Option(min=1, max=2, help="1: drivers know what the others want. 2: they may be wrong.")]
 Method = Annotated[MethodName, Option(help="gradient is the paper's baseline.")]
 Seed = Annotated[int, Option(min=0, help="Of the observation noise.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON instead of words.")]
 Plot = Annotated[Path | None, _text("Draw the result to this PNG, PDF or SVG file.", "FILE")]
-Noise = Annotated[
-    str | None, _text("The positions' white noise, or 'estimate'. Default: the scenario's.", "METRES")
-]
+Noise = Annotated[str | None, _text("The positions' white noise, or 'estimate'. Default: the scenario's.", "METRES")]
 Vehicles = Annotated[str | None, _text("Use only these, as in 397,405.", "IDS")]
 Start = Annotated[float | None, _text("Skip what is earlier.", "SECONDS")]
 End = Annotated[float | None, _text("Skip what is later.", "SECONDS")]
@@ -91,10 +87,7 @@ def read(file: Path, columns: str | None, units: str | None, lane_edges: str | N
     from ..tracks.reading import read_tracks
 
     return read_tracks(
-        file,
-        columns=pairs(columns, "--columns"),
-        units=pairs(units, "--units"),
-        lane_edges=edges_of(lane_edges),
+        file, columns=pairs(columns, "--columns"), units=pairs(units, "--units"), lane_edges=edges_of(lane_edges)
     )
 
 
@@ -114,8 +107,6 @@ def chosen(
     tracks: Tracks, scenario: str | None, vehicles: str | None, start: float | None, end: float | None
 ) -> tuple[Tracks, Scenario]:
     """The part of the tracks that was asked for, and its scenario. Lanes are estimated from the whole road."""
-    part = tracks.select(
-        names(vehicles), -math.inf if start is None else start, math.inf if end is None else end
-    )
+    part = tracks.select(names(vehicles), -math.inf if start is None else start, math.inf if end is None else end)
     whole = tracks.roads()[next(iter(part.roads()))]
     return part, road_of(scenario, whole.lane_edges, whole)

@@ -34,9 +34,7 @@ def _draw_episode(axes: Any, preset: str, title: str) -> list[dict[str, Any]]:
     episode, road = _episode(preset), load_scenario(preset)
     times = road.dt * np.arange(len(episode.states))
     paths(axes, Recording(road, ("0", "1"), times, episode.observations), episode.states)
-    axes.set_title(
-        f"{title}: {episode.outcome}" + f" at step {episode.merge_step}" * (episode.outcome == "merged")
-    )
+    axes.set_title(f"{title}: {episode.outcome}" + f" at step {episode.merge_step}" * (episode.outcome == "merged"))
     return [
         {"scenario": preset, "time": times[step], "vehicle": car}
         | dict(
@@ -89,45 +87,27 @@ def figure1(out: Path, report: Report) -> str:
         above.legend(loc="outside upper right", ncols=2, markerscale=2.5)
         for axes, (title, step) in zip(below.subplots(1, 2, sharey=True), moments.items(), strict=True):
             axes.hlines(
-                episode.beliefs[step].ravel(),
-                np.arange(4) - 0.4,
-                np.arange(4) + 0.4,
-                "k",
-                "dashed",
-                label="truth",
+                episode.beliefs[step].ravel(), np.arange(4) - 0.4, np.arange(4) + 0.4, "k", "dashed", label="truth"
             )
             for offset, result in zip((-0.27, -0.09, 0.09, 0.27), results, strict=True):
                 colour, ours = LEVEL_COLOURS[result.level], result.method == "posterior"
                 label = f"level {result.level}, {METHODS[result.method]}" + " (90%)" * ours
                 axes.plot(
-                    np.arange(4) + offset,
-                    result.history[step].ravel(),
-                    "o" if ours else "x",
-                    color=colour,
-                    label=label,
+                    np.arange(4) + offset, result.history[step].ravel(), "o" if ours else "x", color=colour, label=label
                 )
                 if ours:
                     axes.vlines(np.arange(4) + offset, *result.interval_history[step].reshape(4, 2).T, colour)
             axes.set_xticks(
-                range(4),
-                [
-                    entry_title(("0", "1"), *entry).replace("thinks ", "thinks\n")
-                    for entry in np.ndindex(2, 2)
-                ],
+                range(4), [entry_title(("0", "1"), *entry).replace("thinks ", "thinks\n") for entry in np.ndindex(2, 2)]
             )
             lanes(axes, road)
             axes.set(title=f"{title} (step {step})", ylabel="lat (m)")
         below.legend(
-            *axes.get_legend_handles_labels(),
-            loc="outside lower center",
-            ncols=5,
-            columnspacing=1,
-            handletextpad=0.4,
+            *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, columnspacing=1, handletextpad=0.4
         )
     write_records(out / "figure1_tracks.csv", tracks)
     write_records(
-        out / "figure1.csv",
-        [row for result in results for row in _estimate_rows(preset, result, moments.values())],
+        out / "figure1.csv", [row for result in results for row in _estimate_rows(preset, result, moments.values())]
     )
     return f"the cars stall, and merge at step {episode.merge_step}."
 
@@ -140,10 +120,7 @@ def figure3(out: Path, report: Report) -> str:
             results.append(play_cell(job))
             report(done * len(jobs) + len(results), 2 * len(jobs))
         tables[selection] = table_of(jobs, results)
-    merges = {
-        name: [row["merge_step"] for row in rows if row["outcome"] == "merged"]
-        for name, rows in tables.items()
-    }
+    merges = {name: [row["merge_step"] for row in rows if row["outcome"] == "merged"] for name, rows in tables.items()}
     with figure(out / "figure3.png", out / "figure3.pdf", size=(13, 9.5)) as drawing:
         above, below = drawing.subfigures(2, height_ratios=[5, 4.5])
         top, middle = above.subplots(2, sharex=True)
@@ -153,33 +130,23 @@ def figure3(out: Path, report: Report) -> str:
         top.legend(loc="lower right", ncols=2, markerscale=2.5)
         histogram, *maps = below.subplots(1, 3)
         steps = np.arange(min(map(min, merges.values())), max(map(max, merges.values())) + 1)
-        for selection, offset, colour, axes in zip(
-            selections, (-0.2, 0.2), ("#333333", "#5aa0d0"), maps, strict=True
-        ):
+        for selection, offset, colour, axes in zip(selections, (-0.2, 0.2), ("#333333", "#5aa0d0"), maps, strict=True):
             counts = [
                 *(merges[selection].count(step) for step in steps),
                 len(tables[selection]) - len(merges[selection]),
             ]
-            histogram.bar(
-                np.append(steps, steps[-1] + 2) + offset, counts, 0.4, color=colour, label=selection
-            )
+            histogram.bar(np.append(steps, steps[-1] + 2) + offset, counts, 0.4, color=colour, label=selection)
             handles = draw_map(axes, tables[selection], PAPER_GRID)
             axes.set_title(f"The {selection} equilibrium")
             if selection == "nearest":
                 below.legend(handles=handles, loc="outside lower right", ncols=3)
         histogram.set_xticks([*steps[:-1:2], steps[-1] + 2], [*map(str, steps[:-1:2]), "never"])
-        histogram.set(
-            xlabel="merge step", ylabel="belief pairs", title="Merge times over the 64 belief pairs"
-        )
+        histogram.set(xlabel="merge step", ylabel="belief pairs", title="Merge times over the 64 belief pairs")
         histogram.legend(loc="upper center")
     write_records(out / "figure3_tracks.csv", tracks)
-    write_records(
-        out / "figure3.csv", [{"selection": name} | row for name, rows in tables.items() for row in rows]
-    )
+    write_records(out / "figure3.csv", [{"selection": name} | row for name, rows in tables.items() for row in rows])
     return (
-        "; ".join(
-            f"{name}: {len(at)} of 64 merge, at steps {min(at)} to {max(at)}" for name, at in merges.items()
-        )
+        "; ".join(f"{name}: {len(at)} of 64 merge, at steps {min(at)} to {max(at)}" for name, at in merges.items())
         + "."
     )
 
@@ -187,9 +154,7 @@ def figure3(out: Path, report: Report) -> str:
 def figure4(out: Path, report: Report) -> str:
     rows, findings, cases = [], [], list(product(("late-merge", "deadlock"), METHODS))
     with figure(out / "figure4.png", out / "figure4.pdf", size=(14, 11)) as drawing:
-        for done, (panel, (preset, method)) in enumerate(
-            zip(drawing.subfigures(2, 2).ravel(), cases, strict=True), 1
-        ):
+        for done, (panel, (preset, method)) in enumerate(zip(drawing.subfigures(2, 2).ravel(), cases, strict=True), 1):
             results, truth = [_inferred(preset, method, level) for level in (1, 2)], _episode(preset).beliefs
             grid = panel.subplots(2, 2, sharex=True, sharey=True)
             compare_levels(grid, load_scenario(preset), truth, results)

@@ -41,12 +41,7 @@ def proposition1(out: Path, report: Report) -> str:
 
     cases = [
         ("paper's points, 2-norm", "c, in Q = [[1, c], [c, 1]]", (0.8, 0.0, -0.8), papers),
-        (
-            "paper's points, half-squared",
-            "c, in Q = [[1, c], [c, 1]]",
-            (0.8, 0.0, -0.8),
-            lambda c: papers(c) ** 2 / 2,
-        ),
+        ("paper's points, half-squared", "c, in Q = [[1, c], [c, 1]]", (0.8, 0.0, -0.8), lambda c: papers(c) ** 2 / 2),
         (
             "our points, half-squared",
             "a, in Q = a I",
@@ -66,9 +61,7 @@ def proposition1(out: Path, report: Report) -> str:
                 axes.annotate(f"{value:.4f}", (point, value), (0, 8), textcoords="offset points", ha="center")
                 rows.append({"case": name, "point": point, "loss": value, "counterexample": concave})
             axes.set(
-                title=f"{name.capitalize()}:\n{'a' if concave else 'no'} counterexample",
-                xlabel=variable,
-                ylabel="loss",
+                title=f"{name.capitalize()}:\n{'a' if concave else 'no'} counterexample", xlabel=variable, ylabel="loss"
             )
             axes.margins(0.12)
             findings.append(f"{name}: {values[0]:.4f}, {values[2]:.4f}, midpoint {values[1]:.4f}")
@@ -81,10 +74,7 @@ def figure2(out: Path, report: Report) -> str:
     game, rows = shared_plane(3), []
     for scale in SCALES:
         beliefs = supplement_b(scale)
-        fits = {
-            f"level{level}_loss": infer_lq(game, START, game.play(START, beliefs), level).loss
-            for level in (1, 2)
-        }
+        fits = {f"level{level}_loss": infer_lq(game, START, game.play(START, beliefs), level).loss for level in (1, 2)}
         rows.append({"s": scale, "heterogeneity": game.heterogeneity(beliefs), **fits})
         report(len(rows), len(SCALES))
     write_records(out / "figure2.csv", rows)
@@ -99,11 +89,10 @@ def figure2(out: Path, report: Report) -> str:
                 color=LEVEL_COLOURS[level],
                 label=f"level {level}",
             )
-        axes.set(
-            xlabel="heterogeneity", ylabel="least loss found", title="Supplement B's game, for s from 1 to 10"
-        )
+        axes.set(xlabel="heterogeneity", ylabel="least loss found", title="Supplement B's game, for s from 1 to 10")
         axes.legend()
-    return f"level-2 loss is at most {max(table['level2_loss']):.0e}, and level-1 loss rises to {max(table['level1_loss']):.3f}."
+    one, two = max(table["level1_loss"]), max(table["level2_loss"])
+    return f"level-2 loss is at most {two:.0e}, and level-1 loss rises to {one:.3f}."
 
 
 def _bounds_row(game: LQGame, start: tuple[float, float], beliefs: np.ndarray) -> dict[str, float]:
@@ -140,26 +129,19 @@ def proposition2(out: Path, report: Report) -> str:
                 values = [row[name] for row in rows[-len(scales) :]]
                 axes = above if name == "upper_bound" else below
                 axes.semilogy(
-                    scales,
-                    values,
-                    color=colour,
-                    linestyle=style,
-                    marker=".",
-                    label=label if horizon == 3 else None,
+                    scales, values, color=colour, linestyle=style, marker=".", label=label if horizon == 3 else None
                 )
             above.set(
-                title=f"Supplement B's game at horizon {horizon}" + " (the paper's)" * (horizon == 3),
-                ylabel="loss",
+                title=f"Supplement B's game at horizon {horizon}" + " (the paper's)" * (horizon == 3), ylabel="loss"
             )
             below.set(xlabel="s", ylabel="loss")
         drawing.legend(loc="outside lower center", ncols=4)
-    rows.append(
-        {"game": "Proposition 1", "horizon": 2} | _bounds_row(shared_plane(2), (1, -1), PROPOSITION_1)
-    )
+    rows.append({"game": "Proposition 1", "horizon": 2} | _bounds_row(shared_plane(2), (1, -1), PROPOSITION_1))
     write_records(out / "proposition2.csv", rows)
     above_loss = {name: sum(row[name] > row["level1_loss"] for row in rows) for name in curves}
     return (
-        f"in {len(rows)} games the upper bound holds in {above_loss['upper_bound']}. The first step of the lower bound's proof "
-        f"fails in {above_loss['loss_of_mean_inverse']}, and the bound itself in {above_loss['lower_bound']}: in Proposition 1's "
-        f"game it is {rows[-1]['lower_bound']:.4f}, and level 1 reaches {rows[-1]['level1_loss']:.0e}."
+        f"in {len(rows)} games the upper bound holds in {above_loss['upper_bound']}. The first step of the lower "
+        f"bound's proof fails in {above_loss['loss_of_mean_inverse']}, and the bound itself in "
+        f"{above_loss['lower_bound']}: in Proposition 1's game it is {rows[-1]['lower_bound']:.4f}, "
+        f"and level 1 reaches {rows[-1]['level1_loss']:.0e}."
     )

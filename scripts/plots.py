@@ -42,7 +42,7 @@ def check_figure(path: Path) -> None:
 
 
 @contextmanager
-def figure(*paths: Path, size: tuple[float, float]) -> Iterator[Figure]:
+def figure(*paths: Path, size: tuple[float, float]) -> Iterator[Any]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         drawing = Figure(size, layout="constrained")
@@ -61,11 +61,7 @@ def lanes(axes: Any, scenario: Scenario, shown: np.ndarray | None = None) -> Non
     edges = np.array(scenario.road.lane_edges)
     for edge in edges:
         axes.axhline(
-            edge,
-            color="0.75",
-            linewidth=0.8,
-            linestyle="-" if edge in scenario.road.sides else (0, (6, 6)),
-            zorder=0,
+            edge, color="0.75", linewidth=0.8, linestyle="-" if edge in scenario.road.sides else (0, (6, 6)), zorder=0
         )
     low, high = scenario.road.sides
     if shown is not None and len(edges) > 3:
@@ -90,13 +86,9 @@ def paths(axes: Any, recording: Recording, smooth: np.ndarray | None = None) -> 
         )
         if smooth is not None:
             axes.plot(smooth[:, car, 1], smooth[:, car, 0], color=COLOURS[car])
-    for time, cars in zip(
-        recording.times[::every], (seen if smooth is None else smooth)[::every], strict=True
-    ):
+    for time, cars in zip(recording.times[::every], (seen if smooth is None else smooth)[::every], strict=True):
         if np.isfinite(cars).all():
-            axes.plot(
-                cars[:, 1], cars[:, 0], "o:", color="0.25", markersize=4, linewidth=0.8, fillstyle="none"
-            )
+            axes.plot(cars[:, 1], cars[:, 0], "o:", color="0.25", markersize=4, linewidth=0.8, fillstyle="none")
             axes.annotate(
                 f"{time:.1f} s".replace(".0 ", " "),
                 cars[cars[:, 0].argmax(), 1::-1],
@@ -114,9 +106,7 @@ def entry_title(vehicles: Sequence[str], holder: int, about: int) -> str:
     return f"what {one} wants" if holder == about else f"what {one} thinks {other} wants"
 
 
-def trace(
-    axes: Any, times: np.ndarray, values: np.ndarray, interval: np.ndarray | None, **style: Any
-) -> None:
+def trace(axes: Any, times: np.ndarray, values: np.ndarray, interval: np.ndarray | None, **style: Any) -> None:
     axes.plot(times, values, **style)
     if interval is not None:
         axes.fill_between(times, *interval.T, color=style["color"], alpha=0.2, linewidth=0)
@@ -136,9 +126,7 @@ def draw_inference(
             interval = None if intervals is None else intervals[:, holder, about]
             trace(axes, recording.times, history[:, holder, about], interval, color=COLOURS[holder])
             lanes(axes, recording.scenario, history if intervals is None else intervals)
-            axes.set(
-                title=entry_title(recording.vehicles, holder, about), xlabel="time (s)", ylabel="lat (m)"
-            )
+            axes.set(title=entry_title(recording.vehicles, holder, about), xlabel="time (s)", ylabel="lat (m)")
             axes.label_outer()
         below.suptitle(title + ", with 90% intervals" * (intervals is not None))
     print(f"Wrote {path}", file=sys.stderr)
@@ -151,33 +139,15 @@ def draw_forecast(path: Path, recording: Recording, times: np.ndarray, ahead: An
         for car in range(len(recording.vehicles)):
             colour = COLOURS[car]
             axes["road"].plot(
-                ahead.draws[::3, :, car, 1].T,
-                ahead.draws[::3, :, car, 0].T,
-                color=colour,
-                alpha=0.15,
-                linewidth=0.8,
+                ahead.draws[::3, :, car, 1].T, ahead.draws[::3, :, car, 0].T, color=colour, alpha=0.15, linewidth=0.8
             )
-            axes["road"].plot(
-                ahead.positions[:, car, 1], ahead.positions[:, car, 0], color=colour, linewidth=2
-            )
+            axes["road"].plot(ahead.positions[:, car, 1], ahead.positions[:, car, 0], color=colour, linewidth=2)
             for axis, name in enumerate(("lat", "lon")):
-                axes[name].plot(
-                    recording.times, recording.observations[:, car, axis], ".", color=colour, markersize=3
-                )
-                trace(
-                    axes[name],
-                    times,
-                    ahead.positions[:, car, axis],
-                    ahead.interval[:, car, axis],
-                    color=colour,
-                )
+                axes[name].plot(recording.times, recording.observations[:, car, axis], ".", color=colour, markersize=3)
+                trace(axes[name], times, ahead.positions[:, car, axis], ahead.interval[:, car, axis], color=colour)
                 axes[name].set(xlabel="time (s)", ylabel=f"{name} (m)")
         for name in ("road", "lat"):
-            lanes(
-                axes[name],
-                recording.scenario,
-                np.append(recording.observations[..., 0], ahead.interval[:, :, 0]),
-            )
+            lanes(axes[name], recording.scenario, np.append(recording.observations[..., 0], ahead.interval[:, :, 0]))
         axes["road"].set_title("Samples, the forecast and sampled futures")
         axes["lat"].set_title("Across the road, with 90% bands")
         axes["lon"].set_title("Along the road, with 90% bands")

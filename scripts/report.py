@@ -52,9 +52,7 @@ def _charts(row: dict[str, Any]) -> list[dict[str, Any]]:
     tracks = {role: rows[np.isfinite(rows.lat + rows.lon)] for role, rows in tracks.items()}
     own, edges = tracks["changer"], np.array(row["lane_edges"])
     across = {role: (rows.time, rows.lat) for role, rows in tracks.items()}
-    along = {
-        role: (rows.time, rows.lon - np.interp(rows.time, own.time, own.lon)) for role, rows in tracks.items()
-    }
+    along = {role: (rows.time, rows.lon - np.interp(rows.time, own.time, own.lon)) for role, rows in tracks.items()}
     lats, gaps = (np.concatenate([values for _, values in lines.values()]) for lines in (across, along))
     shown = edges[max(np.searchsorted(edges, lats.min()) - 1, 0) : np.searchsorted(edges, lats.max()) + 1]
     return [
@@ -75,9 +73,7 @@ def _charts(row: dict[str, Any]) -> list[dict[str, Any]]:
     ]
 
 
-def write_report(
-    path: Path, source: str, vehicles: int, rows: list[dict[str, Any]], estimated_lanes: bool
-) -> None:
+def write_report(path: Path, source: str, vehicles: int, rows: list[dict[str, Any]], estimated_lanes: bool) -> None:
     """`rows` are the scan's, in order of rank."""
     template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(
         files(__package__).joinpath("report.html").read_text(encoding="utf-8")

@@ -8,9 +8,7 @@ from typer import Option
 from .terminal import progress
 
 
-def run(
-    out: Annotated[Path, Option(help="The folder to write to.", metavar="DIR")] = Path("out/paper"),
-) -> None:
+def run(out: Annotated[Path, Option(help="The folder to write to.", metavar="DIR")] = Path("out/paper")) -> None:
     """Redo the paper's figures and propositions, as PNG and PDF with the numbers as CSV."""
     from . import paper_lanes, paper_lq
 

@@ -16,8 +16,7 @@ def run(
         Path | None, Option("--out", "-o", help="The CSV file. Default: standard output.", metavar="FILE")
     ] = None,
     beliefs: Annotated[
-        str | None,
-        Option(help="Row i is what car i thinks each wants, as in '[[1,3],[3,1]]'.", metavar="ROWS"),
+        str | None, Option(help="Row i is what car i thinks each wants, as in '[[1,3],[3,1]]'.", metavar="ROWS")
     ] = None,
     steps: Annotated[int | None, Option(help="Default: the scenario's.")] = None,
     noise: Annotated[float | None, Option(help="Metres. Default: the scenario's.")] = None,
@@ -35,9 +34,7 @@ def run(
         given = {"beliefs": beliefs and json.loads(beliefs), "steps": steps, "noise": noise}
     except json.JSONDecodeError:
         raise ValueError(f"--beliefs takes rows such as '[[1,3],[3,1]]', not {beliefs!r}") from None
-    road = load_scenario(scenario).replace(
-        **{name: value for name, value in given.items() if value is not None}
-    )
+    road = load_scenario(scenario).replace(**{name: value for name, value in given.items() if value is not None})
     out = None if str(out) == "-" else out
     if out:
         check_writable(out)
@@ -48,9 +45,7 @@ def run(
         write_tracks(tracks, out)
     else:
         write_rows(sys.stdout, *track_table(tracks))
-    notes = [
-        f"Outcome: {episode.outcome}" + f" at step {episode.merge_step}" * (episode.outcome == "merged") + "."
-    ]
+    notes = [f"Outcome: {episode.outcome}" + f" at step {episode.merge_step}" * (episode.outcome == "merged") + "."]
     for status in (Status.RELAXED, Status.FAILED):
         if count := (episode.status[:: road.replan_every] == status).sum():
             notes.append(f"Solves {status}: {count}.")

@@ -23,15 +23,11 @@ MOST_RUNS = 100_000
 def _axis(text: str, cars: int) -> tuple[Entry, list[float]]:
     match = re.fullmatch(r"\s*(\d+)\s*,\s*(\d+)\s*=(.+)", text)
     if not match or max(int(match[1]), int(match[2])) >= cars:
-        raise ValueError(
-            f"--vary takes I,J=VALUES with cars from 0 to {cars - 1}, as in 1,0=0.5:4:0.5; not {text!r}"
-        )
+        raise ValueError(f"--vary takes I,J=VALUES with cars from 0 to {cars - 1}, as in 1,0=0.5:4:0.5; not {text!r}")
     values = options.numbers(match[3].replace(":", " "), "--vary")
     if ":" in match[3]:
         if len(values) != 3 or values[2] <= 0 or not 0 <= (values[1] - values[0]) / values[2] < MOST_RUNS:
-            raise ValueError(
-                f"a range is FIRST:LAST:STEP, rising, with at most {MOST_RUNS:,} values; not {match[3]!r}"
-            )
+            raise ValueError(f"a range is FIRST:LAST:STEP, rising, with at most {MOST_RUNS:,} values; not {match[3]!r}")
         first, last, step = values
         values = [round(first + step * count, 9) for count in range(int((last - first) / step + 1e-9) + 1)]
     return (int(match[1]), int(match[2])), sorted(set(values))
@@ -47,9 +43,7 @@ def grid_jobs(
         beliefs = [list(row) for row in road.beliefs]
         for (holder, about), value in zip(axes, values, strict=True):
             beliefs[holder][about] = value
-        jobs += [
-            {"scenario": text, "beliefs": beliefs, "seed": seed, "method": method} for seed in range(seeds)
-        ]
+        jobs += [{"scenario": text, "beliefs": beliefs, "seed": seed, "method": method} for seed in range(seeds)]
     return jobs
 
 
@@ -71,9 +65,7 @@ def play_cell(job: dict[str, Any]) -> dict[str, Any]:
     row = {
         "outcome": episode.outcome,
         "merge_step": episode.merge_step,
-        "least_gap": np.linalg.norm(
-            episode.states[:, first, :2] - episode.states[:, second, :2], axis=-1
-        ).min(),
+        "least_gap": np.linalg.norm(episode.states[:, first, :2] - episode.states[:, second, :2], axis=-1).min(),
         **{
             f"{status}_solves": (episode.status[:: road.replan_every] == status).sum()
             for status in (Status.RELAXED, Status.FAILED)
@@ -138,15 +130,11 @@ def draw_map(axes: Any, rows: list[dict[str, Any]], grid: dict[Entry, list[float
         axis.set_ticks(places, [f"{grid[entry][place]:g}" for place in places])
         axis.set_label_text(f"{entry_title([f'car {car}' for car in range(max(entry) + 1)], *entry)} (m)")
     labels = {"merged": "merged, at this step"}
-    return [
-        Patch(color=colour, label=labels.get(name, name)) for name, colour in colours.items() if name in seen
-    ]
+    return [Patch(color=colour, label=labels.get(name, name)) for name, colour in colours.items() if name in seen]
 
 
 def run(
-    out: Annotated[Path, Option(help="The folder for sweep.csv and map.png.", metavar="DIR")] = Path(
-        "out/sweep"
-    ),
+    out: Annotated[Path, Option(help="The folder for sweep.csv and map.png.", metavar="DIR")] = Path("out/sweep"),
     vary: Annotated[
         list[str] | None,
         Option(
@@ -154,12 +142,8 @@ def run(
             metavar="I,J=VALUES",
         ),
     ] = None,
-    seeds: Annotated[
-        int, Option(min=1, help="Runs of each cell. Seeds change only the noise that --infer sees.")
-    ] = 1,
-    infer: Annotated[
-        options.MethodName | None, Option(help="Also run this level-2 observer on each episode.")
-    ] = None,
+    seeds: Annotated[int, Option(min=1, help="Runs of each cell. Seeds change only the noise that --infer sees.")] = 1,
+    infer: Annotated[options.MethodName | None, Option(help="Also run this level-2 observer on each episode.")] = None,
     scenario: options.ScenarioName = "aligned",
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,

@@ -54,7 +54,21 @@ def print_json(record: dict[str, Any]) -> None:
 
 def record_of(found: Any, vehicles: tuple[str, ...]) -> dict[str, Any]:
     """An `Estimate`, as `--json` prints it and `scan` stores it."""
-    fields = ["level", "method", "estimate", "interval", "identified", "desired_speed", "desired_speed_interval", "log_bayes_factor", "misunderstanding", "explained", "misfit", "noise", "samples"]
+    fields = [
+        "level",
+        "method",
+        "estimate",
+        "interval",
+        "identified",
+        "desired_speed",
+        "desired_speed_interval",
+        "log_bayes_factor",
+        "misunderstanding",
+        "explained",
+        "misfit",
+        "noise",
+        "samples",
+    ]
     return {
         "version": 1,
         "vehicles": vehicles,

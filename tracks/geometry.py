@@ -49,11 +49,7 @@ class Frame(NamedTuple):
     def project(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(lat, lon)."""
         index = self._nearest(points)
-        (x, y), cos, sin = (
-            (points - self.line[index]).T,
-            np.cos(self.headings[index]),
-            np.sin(self.headings[index]),
-        )
+        (x, y), cos, sin = ((points - self.line[index]).T, np.cos(self.headings[index]), np.sin(self.headings[index]))
         return x * sin - y * cos, self.lengths[index] + x * cos + y * sin
 
     def follows(self, moves: Moves) -> bool:
@@ -67,10 +63,7 @@ def fit_frame(moves: Moves, least_degree: int = 0, *, kinked: bool = False) -> F
         raise TrackError("no vehicle moves, so the road's direction is unknown")
     moves = moves.only(np.arange(0, len(moves.steps), 1 + len(moves.steps) // _MOST_FITTED))
     main, origin = np.exp(1j * np.angle((moves.steps @ [1, 1j]).sum())), np.median(moves.middles, axis=0)
-    places, turns = (
-        (moves.middles - origin) @ [1, 1j] / main,
-        np.angle(moves.steps @ [1, 1j] / main).clip(-1.3, 1.3),
-    )
+    places, turns = ((moves.middles - origin) @ [1, 1j] / main, np.angle(moves.steps @ [1, 1j] / main).clip(-1.3, 1.3))
     start, length = places.real.min() - 1, np.ptp(places.real) + 2
     if length > _LONGEST_ROAD:
         raise TrackError(f"the positions span {length / 1000:.0f} km; are they in metres?")
@@ -80,10 +73,7 @@ def fit_frame(moves: Moves, least_degree: int = 0, *, kinked: bool = False) -> F
         heading = np.interp(along, group_medians(places.real, bins)[0], group_medians(turns, bins)[0])
     else:
         degree = min(least_degree + int(length / _METRES_PER_DEGREE), 12, len(turns) - 1)
-        basis, weights = (
-            chebyshev.chebvander(2 * (places.real - start) / length - 1, degree),
-            np.ones(len(turns)),
-        )
+        basis, weights = (chebyshev.chebvander(2 * (places.real - start) / length - 1, degree), np.ones(len(turns)))
         for _ in range(30):
             fitted = np.linalg.lstsq(basis * weights[:, None], turns * weights)[0]
             weights = (np.abs(turns - basis @ fitted) + 1e-6) ** -0.5
@@ -115,9 +105,7 @@ def _scatter(lat: np.ndarray, lanes: np.ndarray) -> float:
     return float(np.nanquantile(np.abs(lat - centres[index]), 0.75))
 
 
-def _straightened(
-    points: np.ndarray, moves: Moves, lanes: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray] | None:
+def _straightened(points: np.ndarray, moves: Moves, lanes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray] | None:
     """(lat, lon), or None if the points do not lie along one road."""
     frame = fit_frame(moves)
     lat, lon = frame.project(points)
@@ -142,9 +130,7 @@ def _roads(points: np.ndarray, cars: np.ndarray, lanes: np.ndarray | None, name:
     return roads
 
 
-def _by_section(
-    points: np.ndarray, cars: np.ndarray, lanes: np.ndarray | None, sections: Labels
-) -> Iterator[_Road]:
+def _by_section(points: np.ndarray, cars: np.ndarray, lanes: np.ndarray | None, sections: Labels) -> Iterator[_Road]:
     order = np.argsort(sections.codes, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(sections.codes[order])) + 1):
         name = sections.names[sections.codes[rows[0]]]
@@ -192,12 +178,9 @@ def from_world(
 
 def told_apart(vehicle: Labels, road: Labels) -> Labels:
     """An id that occurs on several roads becomes `id@road` on each."""
-    pairs, codes = np.unique(
-        vehicle.codes.astype(np.int64) * len(road.names) + road.codes, return_inverse=True
-    )
+    pairs, codes = np.unique(vehicle.codes.astype(np.int64) * len(road.names) + road.codes, return_inverse=True)
     cars, roads = np.divmod(pairs, len(road.names))
     shared = np.bincount(cars) > 1
     return Labels(
-        codes,
-        [vehicle.names[c] + f"@{road.names[r]}" * int(shared[c]) for c, r in zip(cars, roads, strict=True)],
+        codes, [vehicle.names[c] + f"@{road.names[r]}" * int(shared[c]) for c, r in zip(cars, roads, strict=True)]
     )

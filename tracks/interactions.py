@@ -40,9 +40,7 @@ def _lane_changes(time: np.ndarray, lat: np.ndarray, edges: np.ndarray) -> Itera
     visits = np.split(inside, np.flatnonzero(np.diff(place[inside].astype(int))) + 1)
     # A track may begin or end just inside a lane, so a visit there need only be more than a stray sample.
     ends = (0, len(visits) - 1)
-    visits = [
-        v for index, v in enumerate(visits) if time[v[-1]] - time[v[0]] >= (1e-9 if index in ends else _DWELL)
-    ]
+    visits = [v for index, v in enumerate(visits) if time[v[-1]] - time[v[0]] >= (1e-9 if index in ends else _DWELL)]
     for old, new in pairwise(visits):
         left, entered = int(place[old[0]]), int(place[new[0]])
         between = np.arange(old[-1], new[0] + 1)
@@ -64,17 +62,13 @@ class _Road:
         self.spans = np.array([path["time"][[0, -1]] for path in self.paths.values()]).reshape(-1, 2)
 
     def _at(self, vehicle: str, time: float) -> list[float]:
-        return [
-            np.interp(time, self.paths[vehicle]["time"], self.paths[vehicle][axis]) for axis in ("lat", "lon")
-        ]
+        return [np.interp(time, self.paths[vehicle]["time"], self.paths[vehicle][axis]) for axis in ("lat", "lon")]
 
     def interaction(self, changer: str, time: float, left: int, entered: int) -> Interaction:
         first, last = self.paths[changer]["time"][[0, -1]]
         start, end, own_lon = max(time - BEFORE, first), min(time + AFTER, last), self._at(changer, time)[1]
         together = np.minimum(self.spans[:, 1], end) - np.maximum(self.spans[:, 0], start)
-        present = (
-            (self.spans[:, 0] <= time) & (time <= self.spans[:, 1]) & (together >= _LEAST_TOGETHER - 1e-9)
-        )
+        present = (self.spans[:, 0] <= time) & (time <= self.spans[:, 1]) & (together >= _LEAST_TOGETHER - 1e-9)
         gaps = {}
         for other in (self.names[index] for index in np.flatnonzero(present)):
             lat, lon = self._at(other, time)

@@ -35,9 +35,7 @@ def _edges_around(centres: np.ndarray, usual_width: float) -> Edges:
     for centre, gap in zip(centres[:-1], gaps, strict=True):
         filled.append(np.linspace(centre, centre + gap, max(round(gap / width), 1) + 1)[1:])
     every = np.concatenate(filled)
-    return tuple(
-        np.round([every[0] - width / 2, *(every[1:] + every[:-1]) / 2, every[-1] + width / 2], 3).tolist()
-    )
+    return tuple(np.round([every[0] - width / 2, *(every[1:] + every[:-1]) / 2, every[-1] + width / 2], 3).tolist())
 
 
 def edges_from_labels(lat: np.ndarray, lanes: np.ndarray, usual_width: float = USUAL_WIDTH) -> Edges | None:
@@ -64,9 +62,7 @@ def estimate_edges(tracks: Tracks) -> Edges:
     bins = middle + np.arange(-_FARTHEST, _FARTHEST, _BIN)
     density = gaussian_filter1d(np.histogram(lat, bins)[0].astype(float), 0.4 / _BIN)
     inner = density[1:-1]
-    peaks = 1 + np.flatnonzero(
-        (inner >= density[:-2]) & (inner > density[2:]) & (inner > 0.03 * density.max())
-    )
+    peaks = 1 + np.flatnonzero((inner >= density[:-2]) & (inner > density[2:]) & (inner > 0.03 * density.max()))
     return _edges_around(
         apart(bins[peaks] + _BIN / 2, density[peaks]) if len(peaks) else np.array([middle]), USUAL_WIDTH
     )

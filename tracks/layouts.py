@@ -81,9 +81,7 @@ def _key(name: str) -> str:
     return re.sub(r"[\s_]+", "_", name.strip().strip("#\"' ").lower())
 
 
-def _places(
-    roles: Mapping[str, Sequence[str]], header: Sequence[str]
-) -> tuple[dict[str, int], dict[str, str]]:
+def _places(roles: Mapping[str, Sequence[str]], header: Sequence[str]) -> tuple[dict[str, int], dict[str, str]]:
     """The roles that the header has, and the units that their names carry."""
     places, units = {}, {}
     keys = [_key(name) for name in header]
@@ -91,9 +89,7 @@ def _places(
     for role, names in roles.items():
         for name in names:
             exact = [index for index, key in enumerate(keys) if key == name]
-            if found := exact or [
-                index for index, part in enumerate(parts) if part and part[1].strip("_") == name
-            ]:
+            if found := exact or [index for index, part in enumerate(parts) if part and part[1].strip("_") == name]:
                 if len(found) > 1:
                     raise TrackError(f"{len(found)} columns are named {name!r}; keep one")
                 places[role], part = found[0], parts[found[0]]
@@ -123,12 +119,10 @@ def recognise(header: Sequence[str], mapping: Wanted) -> Layout | None:
         len(cells) in (18, 24)
         and not mapping.columns
         and all(re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", c) for c in cells)
-    ):
         # Ids, frames, classes and lanes are whole numbers there.
-        if all(re.fullmatch(r"\s*\d+([.,]0*)?\s*", cells[place]) for place in (0, 1, 10, 13)):
-            return Layout(
-                "ngsim", _NGSIM_PLACES, {"time": 1e-3, "lat": FOOT, "lon": FOOT} | mapping.scales, False
-            )
+        and all(re.fullmatch(r"\s*\d+([.,]0*)?\s*", cells[place]) for place in (0, 1, 10, 13))
+    ):
+        return Layout("ngsim", _NGSIM_PLACES, {"time": 1e-3, "lat": FOOT, "lon": FOOT} | mapping.scales, False)
     return None
 
 

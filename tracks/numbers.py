@@ -49,9 +49,7 @@ class NumberReader:
         )
         if not plain and not self._decimal:
             for name, cells in columns.items():
-                self._marks[name] |= set(
-                    filter(None, (_decimal_mark(cell.translate(_CLEANING)) for cell in cells))
-                )
+                self._marks[name] |= set(filter(None, (_decimal_mark(cell.translate(_CLEANING)) for cell in cells)))
         numbers = {}
         for name, cells in columns.items():
             mark = self._decimal or ("." if plain else self._mark_of(name, cells, lines))

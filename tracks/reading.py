@@ -33,9 +33,7 @@ def blamed_on(source: Any) -> Iterator[None]:
 def is_table(file: Any) -> bool:
     """Whether it is delimited text, rather than XML or Parquet."""
     start = file.peek(256)[:256]
-    return not start.startswith(b"PAR1") and not start.decode(
-        encoding_of(start), "ignore"
-    ).lstrip().startswith("<")
+    return not start.startswith(b"PAR1") and not start.decode(encoding_of(start), "ignore").lstrip().startswith("<")
 
 
 def assemble(layout: Layout, columns: Columns, path: Path) -> Tracks:
@@ -62,12 +60,7 @@ def assemble(layout: Layout, columns: Columns, path: Path) -> Tracks:
         else {}
     )
     return Tracks(
-        columns["time"],
-        told_apart(columns["vehicle"], road),
-        lat,
-        columns["lon"],
-        lane_edges=edges,
-        road=road,
+        columns["time"], told_apart(columns["vehicle"], road), lat, columns["lon"], lane_edges=edges, road=road
     )
 
 

@@ -22,9 +22,7 @@ def sumo(columns: Columns) -> Tracks:
         raise TrackError("the positions look like degrees; run SUMO without --fcd-output.geo")
     if lane is not None:
         # A lane is named edge_index, and the edges inside a junction start with a colon.
-        edges = Labels.of(
-            ["" if name.startswith(":") else name.rpartition("_")[0] for name in lane.names] or [""]
-        )
+        edges = Labels.of(["" if name.startswith(":") else name.rpartition("_")[0] for name in lane.names] or [""])
         section = Labels(edges.codes[lane.codes], edges.names)
     return from_world(columns["time"], columns["vehicle"], points, lane, section, _SUMO_LANE_WIDTH)
 
@@ -55,9 +53,7 @@ class _FloatingCars:
             np.array(self._codes, int).reshape(-1, 2).T,
         )
         lane = Labels(lanes, list(self._lanes)) if any(self._lanes) else None
-        return sumo(
-            {"time": time, "x": x, "y": y, "vehicle": Labels(cars, list(self._vehicles)), "lane": lane}
-        )
+        return sumo({"time": time, "x": x, "y": y, "vehicle": Labels(cars, list(self._vehicles)), "lane": lane})
 
 
 def read_xml(file: BinaryIO) -> Tracks:
@@ -112,9 +108,7 @@ def _value(element: Element, *paths: str) -> float:
 
 def _obstacle_rows(obstacle: Element, is_front: bool) -> list[tuple[float, float, float]]:
     reach, rows = (
-        0.0
-        if is_front or obstacle.find("shape/rectangle") is None
-        else _value(obstacle, "shape/rectangle/length") / 2,
+        0.0 if is_front or obstacle.find("shape/rectangle") is None else _value(obstacle, "shape/rectangle/length") / 2,
         [],
     )
     for state in [*obstacle.findall("initialState"), *obstacle.findall("trajectory/state")]:
@@ -141,40 +135,28 @@ def _commonroad(root: Element) -> Tracks:
     if not any(tracks):
         raise TrackError("this CommonRoad scenario has no moving vehicle")
     rows = np.array([row for track in tracks for row in track])
-    vehicle = Labels(
-        np.repeat(np.arange(len(tracks)), list(map(len, tracks))), [o.get("id", "") for o in moving]
-    )
+    vehicle = Labels(np.repeat(np.arange(len(tracks)), list(map(len, tracks))), [o.get("id", "") for o in moving])
     time, points = np.round(rows[:, 0] * dt, 9), rows[:, 1:]
     bounds = [
         np.array([[_value(point, axis) for axis in "xy"] for point in bound.findall("point")]).reshape(-1, 2)
         for bound in [*root.findall("lanelet/leftBound"), *root.findall("lanelet/rightBound")]
     ]
-    return (
-        _on_lanelets(time, vehicle, points, bounds)
-        if any(map(len, bounds))
-        else from_world(time, vehicle, points)
-    )
+    return _on_lanelets(time, vehicle, points, bounds) if any(map(len, bounds)) else from_world(time, vehicle, points)
 
 
 def _on_lanelets(time: np.ndarray, vehicle: Labels, points: np.ndarray, bounds: list[np.ndarray]) -> Tracks:
     marks = Moves.between(np.concatenate(bounds), np.repeat(np.arange(len(bounds)), list(map(len, bounds))))
     drives = Moves.between(points, vehicle.codes)
-    both = Moves(
-        *map(np.concatenate, zip(marks, drives._replace(owners=drives.owners + len(bounds)), strict=True))
-    )
+    both = Moves(*map(np.concatenate, zip(marks, drives._replace(owners=drives.owners + len(bounds)), strict=True)))
     bound_side, car_side = np.split(directions(both, len(bounds) + len(vehicle.names)), [len(bounds)])
     lat, lon, edges, names = np.zeros(len(time)), np.zeros(len(time)), {}, ["", "opposite"]
     for side in np.unique(car_side[vehicle.codes]):
         own, rows = marks.only(bound_side[marks.owners] == side), car_side[vehicle.codes] == side
         frame = fit_frame(own, 2) if len(own.steps) else None
         if frame is None or not frame.follows(own):
-            raise TrackError(
-                "the lanelets do not form one road, straight or gently curved; junctions cannot be read"
-            )
+            raise TrackError("the lanelets do not form one road, straight or gently curved; junctions cannot be read")
         projected = [
-            frame.project(bound)
-            for bound, its in zip(bounds, bound_side, strict=True)
-            if its == side and len(bound)
+            frame.project(bound) for bound, its in zip(bounds, bound_side, strict=True) if its == side and len(bound)
         ]
         # A ramp's bounds do not run along the road.
         steady = np.array(

@@ -39,9 +39,7 @@ class Stream:
 
     def _rows(self) -> Iterator[Row]:
         place = list(self._table.layout.places).index("vehicle")
-        return (
-            row for row in self._table.rows() if not self._wanted or clean_id(row[1][place]) in self._wanted
-        )
+        return (row for row in self._table.rows() if not self._wanted or clean_id(row[1][place]) in self._wanted)
 
     def _tracks(self, rows: list[Row]) -> Tracks:
         if not rows:
@@ -84,13 +82,9 @@ class Stream:
                 grid = np.full((end - done, len(vehicles), 2), np.nan)
                 known = seen.on_grid(dt, origin + done * dt)[1][: len(grid)]
                 grid[: len(known), [vehicles.index(name) for name in seen.vehicles]] = known
-                yield from (
-                    Sample(vehicles, origin + (done + step) * dt, sample) for step, sample in enumerate(grid)
-                )
+                yield from (Sample(vehicles, origin + (done + step) * dt, sample) for step, sample in enumerate(grid))
                 done = end
-                recent[:] = [
-                    row for row in recent if row[0] >= origin + done * dt - max(_RECENT_SECONDS, 2 * dt)
-                ]
+                recent[:] = [row for row in recent if row[0] >= origin + done * dt - max(_RECENT_SECONDS, 2 * dt)]
 
         def complete() -> int:
             """How many steps can gain no nearer sample."""
@@ -110,13 +104,9 @@ class Stream:
                         f"line {row[0]}: vehicle {name} was not there at the start; list the vehicles with --vehicles"
                     )
                 if step < done - 1.5:
-                    raise TrackError(
-                        f"line {row[0]}: time goes back to {time:.10g} s; a stream must be in order, but a file need not"
-                    )
+                    raise TrackError(f"line {row[0]}: time goes back to {time:.10g} s; only a file may be out of order")
                 if step > done + MOST_STEPS:
-                    raise TrackError(
-                        f"line {row[0]}: time jumps to {time:.10g} s, over {MOST_STEPS * dt:g} s ahead"
-                    )
+                    raise TrackError(f"line {row[0]}: time jumps to {time:.10g} s, over {MOST_STEPS * dt:g} s ahead")
                 recent.append((time, name, lat, lon))
                 yield from steps_until(complete())
         yield from steps_until(int(np.floor((max(row[0] for row in recent) - origin) / dt + 0.5)) + 1)

@@ -29,9 +29,7 @@ def _clock(cars: np.ndarray, frame: np.ndarray, time: np.ndarray | None) -> tupl
         return frame * _FRAME, one_period
     order = np.lexsort((frame, time, cars))
     ticks, frames = (np.diff(column[order])[np.diff(cars[order]) == 0] for column in (time, frame))
-    if (
-        len(ticks) and np.mean(ticks[frames != 0] == 0 if np.any(frames) else 0) > 0.3
-    ):  # rounded by a spreadsheet
+    if len(ticks) and np.mean(ticks[frames != 0] == 0 if np.any(frames) else 0) > 0.3:  # rounded by a spreadsheet
         return frame * _FRAME, one_period
     renumbered = len(ticks) and np.mean(np.abs(ticks - frames * _FRAME) < 0.02) < 0.5
     return time - time.min(), one_period if renumbered else np.round(time / _FRAME - frame).astype(np.int64)
@@ -49,9 +47,7 @@ def ngsim(columns: Columns) -> Tracks:
         period[here] = np.unique(starts, return_inverse=True)[1]
     time, periods = np.round(time, 3), period.max() + 1
     recording = site.codes * periods + period
-    backwards = _backwards(
-        np.unique(recording * len(vehicle.names) + vehicle.codes, return_inverse=True)[1], time, lon
-    )
+    backwards = _backwards(np.unique(recording * len(vehicle.names) + vehicle.codes, return_inverse=True)[1], time, lon)
     lat, lon = np.where(backwards, -lat, lat), np.where(backwards, -lon, lon)
     keys, codes = np.unique(2 * recording + backwards, return_inverse=True)
     names, edges = [], {}
@@ -69,9 +65,7 @@ def _recording_meta(path: Path) -> tuple[float, list[float], list[float]]:
     """Frames a second, and the upper and lower lane markings."""
     stem = re.sub(r"tracks\.\w+(\.gz)?$", "", path.name, flags=re.IGNORECASE)
     name = f"{stem if stem != path.name else 'NN_'}recordingMeta.csv"
-    found = [
-        file for file in path.parent.iterdir() if file.name.lower() in (name.lower(), f"{name.lower()}.gz")
-    ]
+    found = [file for file in path.parent.iterdir() if file.name.lower() in (name.lower(), f"{name.lower()}.gz")]
     if not found:
         raise TrackError(
             f"this looks like highD's NN_tracks.csv, whose frame rate and lanes are in {name}; put that beside it"
@@ -81,19 +75,13 @@ def _recording_meta(path: Path) -> tuple[float, list[float], list[float]]:
     try:
         header = next(index for index, line in enumerate(lines) if "framerate" in line.lower())
         names, cells = csv.reader(lines[header : header + 2], delimiter=max(",;\t", key=lines[header].count))
-        meta = {
-            name.strip().lower(): cell.replace(",", ".") for name, cell in zip(names, cells, strict=False)
-        }
-        upper, lower = (
-            sorted(map(float, meta[f"{side}lanemarkings"].split(";"))) for side in ("upper", "lower")
-        )
+        meta = {name.strip().lower(): cell.replace(",", ".") for name, cell in zip(names, cells, strict=False)}
+        upper, lower = (sorted(map(float, meta[f"{side}lanemarkings"].split(";"))) for side in ("upper", "lower"))
         if not 0 < float(meta["framerate"]) < np.inf:
             raise ValueError
         return float(meta["framerate"]), upper, lower
     except (KeyError, ValueError, StopIteration, csv.Error):
-        raise TrackError(
-            f"{name} must give frameRate, upperLaneMarkings and lowerLaneMarkings as numbers"
-        ) from None
+        raise TrackError(f"{name} must give frameRate, upperLaneMarkings and lowerLaneMarkings as numbers") from None
 
 
 def highd(columns: Columns, path: Path) -> Tracks:

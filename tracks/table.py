@@ -38,9 +38,7 @@ class TextTable:
                     self.layout, self._delimiter, self._header = layout, delimiter, header
                     self._lines = lines if layout.has_header else chain([line], lines)
                     self._above = number - (not layout.has_header)
-                    self._numbers = NumberReader(
-                        "." if layout.format == "ngsim" and delimiter in ", " else None
-                    )
+                    self._numbers = NumberReader("." if layout.format == "ngsim" and delimiter in ", " else None)
                     self._names: dict[str, dict[str, int]] = {role: {} for role in TEXT_ROLES}
                     return
                 tried += [header] * bool(line.strip())
@@ -54,19 +52,13 @@ class TextTable:
         try:
             for number, cells in enumerate(_cells(self._lines, self._delimiter), self._above + 1):
                 if len(cells) != width or not cells[0].strip() or cells[0][0] == "#":
-                    if not "".join(cells).strip(" \x1a") or (
-                        cells[0].startswith("#") and len(cells) != width
-                    ):
+                    if not "".join(cells).strip(" \x1a") or (cells[0].startswith("#") and len(cells) != width):
                         continue
                     if "".join(cells[width:]).strip():
                         hint = " Decimal commas need quotes or another separator." * (self._delimiter == ",")
-                        raise TrackError(
-                            f"line {number} has {len(cells)} fields, but the header has {width}.{hint}"
-                        )
+                        raise TrackError(f"line {number} has {len(cells)} fields, but the header has {width}.{hint}")
                     if len(cells) < needed and self._delimiter == " ":
-                        raise TrackError(
-                            f"line {number} has only {len(cells)} fields; write nan for a missing value"
-                        )
+                        raise TrackError(f"line {number} has only {len(cells)} fields; write nan for a missing value")
                     cells += [""] * (width - len(cells))
                 if "\n" in cells[-1] and cells[-1].count(self._delimiter) >= width:
                     raise TrackError(f"line {number} opens a quote that it does not close")
@@ -79,9 +71,7 @@ class TextTable:
         """Label codes hold across calls."""
         lines, cells = zip(*rows, strict=True)
         by_role = dict(zip(self.layout.places, zip(*cells, strict=True), strict=True))
-        columns: Columns = self._numbers.read(
-            {r: c for r, c in by_role.items() if r not in TEXT_ROLES}, lines
-        )
+        columns: Columns = self._numbers.read({r: c for r, c in by_role.items() if r not in TEXT_ROLES}, lines)
         for role in set(by_role) & set(TEXT_ROLES):
             names = self._names[role]
             codes = np.array([names.setdefault(cell.strip(), len(names)) for cell in by_role[role]])
@@ -89,7 +79,8 @@ class TextTable:
         return _checked(self.layout, columns, lines, "line")
 
     def read(self) -> Columns:
-        rows, batches = self.rows(), []
+        batches: list[Columns] = []
+        rows = self.rows()
         while batch := list(islice(rows, _BATCH)):
             if len(batches) * _BATCH >= MOST_ROWS:
                 raise TrackError(_TOO_MANY)
@@ -109,9 +100,7 @@ def _checked(layout: Layout, columns: Columns, places: Any, noun: str) -> Column
     codes, names = columns["vehicle"]
     nameless = codes == (names.index("") if "" in names else -1)
     timeless = np.isnan(columns["frame" if "frame" in columns else "time"])
-    placed = np.any(
-        [np.isfinite(columns[role]) for role in ("lat", "lon", "x", "y") if role in columns], axis=0
-    )
+    placed = np.any([np.isfinite(columns[role]) for role in ("lat", "lon", "x", "y") if role in columns], axis=0)
     for role, absent in (("vehicle", nameless), ("time", timeless)):
         if np.any(absent & placed):
             raise TrackError(f"{noun} {places[np.argmax(absent & placed)]} has a position but no {role}")
@@ -145,9 +134,7 @@ def read_parquet(file: BinaryIO, mapping: Wanted) -> tuple[Layout, Columns]:
             elif pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
                 ticks = column.cast(pa.int64()).cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
                 columns[role] = (
-                    ticks
-                    / {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[column.type.unit]
-                    / layout.scales.get(role, 1.0)
+                    ticks / {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}[column.type.unit] / layout.scales.get(role, 1.0)
                 )
             else:
                 columns[role] = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)

@@ -17,6 +17,7 @@ _MOST_DENSE_CELLS = 50_000_000
 _SPARSEST = 25  # steps between a vehicle's usual samples
 _VELOCITY_SPAN = 0.3  # s, on each side of a sample
 
+_ROW = np.dtype([("time", float), ("vehicle", int), ("lat", float), ("lon", float)])
 Edges = tuple[float, ...]
 
 
@@ -35,9 +36,7 @@ class Labels(NamedTuple):
         if isinstance(values, Labels):
             return values
         values = np.asarray(values)
-        names, codes = np.unique(
-            values.astype(str) if values.dtype == object else values, return_inverse=True
-        )
+        names, codes = np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)
         return cls(codes, [str(name) for name in names])
 
 
@@ -99,18 +98,14 @@ class Tracks:
         cars = np.array([place.get(name, -1) for name in names])[codes]
         order = np.lexsort((numbers[0], cars))
         columns = (numbers[0], cars, *numbers[1:])
-        self.rows = self._without_repeats(
-            np.rec.fromarrays([c[order] for c in columns], names="time,vehicle,lat,lon")
-        )
+        self.rows = self._without_repeats(np.rec.fromarrays([c[order] for c in columns], dtype=_ROW))
         self._starts = np.searchsorted(self.rows.vehicle, np.arange(len(self.vehicles) + 1))
         self._place = place
         roads = Labels(np.zeros(len(codes), int), [""]) if road is None else Labels.of(road)
         first_rows = order[np.searchsorted(cars[order], np.arange(len(self.vehicles)))]
         self._road_of = [roads.names[code] for code in roads.codes[first_rows]]
         by_road = lane_edges if isinstance(lane_edges, Mapping) else dict.fromkeys(self._road_of, lane_edges)
-        self._edges = {
-            name: checked_edges(by_road.get(name)) for name in sorted(set(self._road_of), key=id_order)
-        }
+        self._edges = {name: checked_edges(by_road.get(name)) for name in sorted(set(self._road_of), key=id_order)}
 
     def _without_repeats(self, rows: np.recarray) -> np.recarray:
         repeat = np.append(False, (np.diff(rows.time) == 0) & (np.diff(rows.vehicle) == 0))
@@ -126,9 +121,7 @@ class Tracks:
         return rows[~repeat].view(np.recarray)
 
     @classmethod
-    def from_positions(
-        cls, positions: ArrayLike, dt: float = 0.1, vehicles: Sequence[Any] | None = None
-    ) -> Tracks:
+    def from_positions(cls, positions: ArrayLike, dt: float = 0.1, vehicles: Sequence[Any] | None = None) -> Tracks:
         """From an array (steps, N, 2) of `[lat, lon]`, one step every `dt` seconds."""
         array = np.asarray(positions, float)
         if array.shape[2:] != (2,) or (vehicles is not None and len(vehicles) != array.shape[1]):
@@ -173,22 +166,14 @@ class Tracks:
             raise TrackError(f"there is no vehicle {name}; there are {some}")
         return self._place[name]
 
-    def select(
-        self, vehicles: Iterable[Any] | None = None, start: float = -math.inf, end: float = math.inf
-    ) -> Tracks:
+    def select(self, vehicles: Iterable[Any] | None = None, start: float = -math.inf, end: float = math.inf) -> Tracks:
         """Some vehicles, from `start` to `end` seconds, both included."""
-        chosen = (
-            np.asarray(self.rows)
-            if vehicles is None
-            else np.concatenate([self.rows[:0], *map(self.of, vehicles)])
-        )
+        chosen = np.asarray(self.rows) if vehicles is None else np.concatenate([self.rows[:0], *map(self.of, vehicles)])
         rows = chosen[(chosen["time"] >= start - 1e-9) & (chosen["time"] <= end + 1e-9)]
         if len(rows) == 0:
             raise TrackError(f"there are no samples from {start:g} to {end:g} s")
         kept, codes = np.unique(rows["vehicle"], return_inverse=True)
-        names, roads = (
-            Labels(codes, [labels[car] for car in kept]) for labels in (self.vehicles, self._road_of)
-        )
+        names, roads = (Labels(codes, [labels[car] for car in kept]) for labels in (self.vehicles, self._road_of))
         return Tracks(rows["time"], names, rows["lat"], rows["lon"], lane_edges=self._edges, road=roads)
 
     def roads(self) -> dict[str, Tracks]:
@@ -214,17 +199,13 @@ class Tracks:
                 f"samples are {np.median(gaps):g} s apart, too far for steps of {dt:g} s. Is time in seconds?"
             )
         if steps >= MOST_STEPS:
-            raise TrackError(
-                f"the tracks span {steps * dt:g} s, and the limit is {MOST_STEPS * dt:g} s; select a part"
-            )
+            raise TrackError(f"the tracks span {steps * dt:g} s, and the limit is {MOST_STEPS * dt:g} s; select a part")
         grid = np.full((max(int(np.floor(steps + 0.5)), 0) + 1, len(self.vehicles), 2), np.nan)
         for car, vehicle in enumerate(self.vehicles):
             rows = self.of(vehicle)
             for axis, values in enumerate((rows.lat, rows.lon)):
                 known = np.isfinite(values)
-                _snap(
-                    grid[:, car, axis], (rows.time[known] - origin) / dt, values[known], _VELOCITY_SPAN / dt
-                )
+                _snap(grid[:, car, axis], (rows.time[known] - origin) / dt, values[known], _VELOCITY_SPAN / dt)
         return origin + dt * np.arange(len(grid)), grid
 
 

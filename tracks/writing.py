@@ -58,21 +58,15 @@ def write_csv(path: str | PathLike[str], header: Sequence[str], rows: Iterable[S
         write_rows(file, header, rows)
 
 
-def write_records(
-    path: str | PathLike[str], records: Sequence[dict[str, Any]], header: Sequence[str] = ()
-) -> None:
+def write_records(path: str | PathLike[str], records: Sequence[dict[str, Any]], header: Sequence[str] = ()) -> None:
     """By default with every column that some record has."""
-    header = header or list(
-        dict.fromkeys(name for record in sorted(records, key=len, reverse=True) for name in record)
-    )
+    header = header or list(dict.fromkeys(name for record in sorted(records, key=len, reverse=True) for name in record))
     write_csv(path, header, ([record.get(name) for name in header] for record in records))
 
 
 def track_table(tracks: Tracks) -> tuple[Sequence[str], Iterator[Sequence[Any]]]:
     rows = tracks.rows[np.lexsort((tracks.rows.vehicle, tracks.rows.time))].tolist()
-    return ("time", "vehicle", "lat", "lon"), (
-        (time, tracks.vehicles[car], lat, lon) for time, car, lat, lon in rows
-    )
+    return ("time", "vehicle", "lat", "lon"), ((time, tracks.vehicles[car], lat, lon) for time, car, lat, lon in rows)
 
 
 def write_tracks(tracks: Tracks, path: str | PathLike[str]) -> None:

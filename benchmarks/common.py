@@ -1,0 +1,30 @@
+"""What the benchmarks share: tables, worker processes and scores."""
+
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+
+
+def table(header, rows):
+    """Print it as Markdown."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(map(str, row)), "|")
+    print(flush=True)
+
+
+def in_parallel(work, jobs):
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    jobs, results = list(jobs), []
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for result in pool.map(work, jobs):
+            results.append(result)
+            if sys.stderr.isatty():
+                print(f"{len(results)} of {len(jobs)}", end="\r", file=sys.stderr)
+    return results
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
