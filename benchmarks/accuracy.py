@@ -13,7 +13,6 @@ OBSERVERS = {
     "posterior, level 2": (2, "posterior"),
     "posterior, level 1": (1, "posterior"),
     "gradient, level 2": (2, "gradient"),
-    "gradient, level 1": (1, "gradient"),
 }
 SEEN, AHEAD = 16, 30  # samples: the first 1.5 s, and 3 s more
 COLUMNS = ["RMSE, own (m)", "RMSE, beliefs (m)", "90% coverage", "median width (m)", "marked", "marked and off"]

@@ -83,7 +83,7 @@ def weighed(
     values, changed = np.vstack([samples.values, sample]), samples.end
     if not isinstance(setting, float):
         ratio, evidence = estimate_noise(values[-16 * window :], nominal)
-        plainly_noisier = ratio > 1 + 5 / np.sqrt(evidence + 1) and not np.any(model.correlated_noise)
+        plainly_noisier = ratio > 1 + np.any(model.correlated_noise) + 5 / np.sqrt(evidence + 1)
         if setting == "estimate" or plainly_noisier:
             nominal = np.maximum(ratio * nominal, LEAST_NOISE)
         # The first estimates are rough, so they are revised while no hypothesis has yet forgotten a sample.

@@ -49,26 +49,27 @@ def highway(lane_edges: Sequence[float]) -> Scenario:
     `level2 calibrate` on lane changes recorded on US-101.
     """
     edges = Road(lane_edges=lane_edges).lane_edges
-    centres = [(left + right) / 2 for left, right in pairwise(edges)]
+    centres = [round((left + right) / 2, 6) for left, right in pairwise(edges)]
     narrowest = min(right - left for left, right in pairwise(edges))
     near, far = centres[0], centres[min(1, len(centres) - 1)]
     return Scenario(
         initial_state=((near, 0, 0, 15), (far, 12, 0, 15)),
         beliefs=((near, near), (near, near)),
         desired_speed=15,
-        noise=0.01,
+        noise=0.005,
         buffer=(min(2.3, 0.7 * narrowest), 8.0),
         penalty=5.0,
         car_size=(1.8, 4.5),
         road={"lane_edges": edges, "length": math.inf},
-        weights={"lane": 1.0, "velocity": (1.0, 0.5), "control": (1.0, 1.0), "following": 0.5},
+        weights={"lane": 1.84, "velocity": (2.09, 0.3), "control": (1.0, 1.0), "following": 0.35},
         limits={"lat_speed": (-6, 6), "lon_speed": (-2, 70), "lat_acceleration": (-4, 4), "lon_acceleration": (-8, 4)},
         inference={
-            "acceleration_noise": (0.5, 1.0),
-            "correlated_noise": (0.2, 0.3),
+            "acceleration_noise": (0.267, 1.52),
+            "correlated_noise": (0.224, 0.392),
+"correlation_time": (0.403, 0.439),
             "target_reach": 1.5 * narrowest,
-            "target_drift": 0.5,
-            "speed_reach": 6.0,
-            "speed_drift": 1.0,
+            "target_drift": 0.873,
+            "speed_reach": 1.79,
+            "speed_drift": 1.76,
         },
     )
