@@ -20,7 +20,7 @@ from .samples import Samples
 # Evidence and spreads come from tangents and an incomplete search, so both are taken with caution.
 _CAUTION = 2.0
 _WIDER, _WIDER_AFTER_A_CHANGE = 1.1, 2.5
-_LEAST_SPREAD = 0.003  # of the bounds' range
+_LEAST_SPREAD = 0.001  # of the bounds' range
 _UNRULY_RUNG = 3
 _POINTS = 50
 _NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)

@@ -106,6 +106,6 @@ class Search:
                     found = filter(None, self._around(leader).changed_minds(onset, keep_states, count))
                     children += sorted(found, key=lambda h: h.hope)[:_CHANGES_KEPT]
         # Level 2 holds level 1 as a special case, so it can lag far behind only by a failed search.
-        if review and best.nodes[0].start and best.cost < leaders[self.level].cost - HOPELESS / 2:
+        if review and best.label.jumps and best.cost < leaders[self.level].cost - HOPELESS / 2:
             children += sound(self._around(best).with_free_beliefs)
         return bank._replace(last_change=count) if step else bank, children
