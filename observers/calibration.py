@@ -95,7 +95,7 @@ def _errors(scenario: Scenario, batch: np.ndarray) -> tuple[np.ndarray, ...]:
     mean = np.zeros((count, size))
     mean[:, loop.state], mean[:, loop.unknowns] = first.reshape(count, -1), first[..., [0, 3]].reshape(count, -1)
     reach = np.minimum([known.target_reach, known.speed_reach], [np.ptp(scenario.road.sides), np.inf])
-    covariance = block_diag(4 * np.eye(4 * cars), np.diag(np.tile(reach, cars) ** 2 / 3), *loop.error_covariances)
+    covariance = block_diag(4 * np.eye(4 * cars), np.diag(np.tile(reach, cars) ** 2 / 3), *loop.error_covariances())
     samples, found = batch.reshape(count, -1, loop.steps * loop.sights), []
     for index in range(samples.shape[1]):
         joint, predicted = by_state @ covariance @ by_state.T + noise, mean @ by_state.T

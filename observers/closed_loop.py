@@ -23,8 +23,9 @@ from .unknowns import tying
 
 # The smooth error is white noise through this many low-pass filters, so that its acceleration is correlated too.
 NOISE_ORDER = 3
-RUNGS = 5
-_LOOSENING = 5.0  # each rung multiplies the control noise by this
+# Each rung above zero multiplies the control noise by this. Each below divides it, the drift and the smooth error:
+# a model of rough recordings would otherwise learn next to nothing from clean ones.
+_RUNG_FACTOR = 5.0
 
 
 class Interval(NamedTuple):
@@ -87,9 +88,11 @@ class ClosedLoop:
         self.strays = self.steps * layout.controls
         self.disturbances = self.strays + self._drift.shape[1] + self.steps * len(self._errors)
         self.lower, self.upper = (bound.ravel()[self.tying.parameter] for bound in model.bounds)
-        loosened = np.repeat(~np.isin(range(game.players), model.outsiders), game.control_size)
-        self.variances = np.ones((RUNGS, self.disturbances))
-        self.variances[:, : self.strays] = _LOOSENING ** np.outer(2 * np.arange(RUNGS), np.tile(loosened, self.steps))
+        plays = np.tile(np.repeat(~np.isin(range(game.players), model.outsiders), game.control_size), self.steps)
+        self.variances = {
+            rung: _RUNG_FACTOR ** (2 * rung * np.append(plays, [rung < 0] * (self.disturbances - self.strays)))
+            for rung in range(-2 if self._errors else 0, 5)
+        }
         holder, is_belief = self.tying.holder, self.tying.is_belief
         self.own_of = [np.flatnonzero((holder == player) & ~is_belief) for player in range(game.players)]
         self.beliefs_of = [
@@ -121,9 +124,8 @@ class ClosedLoop:
                 error[:] = transition @ error + np.outer(push, pushes[count * self.steps + step])
         return np.vstack([*seen, after])
 
-    @property
-    def error_covariances(self) -> list[np.ndarray]:
-        return [covariance for _, _, covariance in self._errors.values()]
+    def error_covariances(self, rung: int = 0) -> list[np.ndarray]:
+        return [_RUNG_FACTOR ** (2 * min(rung, 0)) * covariance for _, _, covariance in self._errors.values()]
 
     def interval(self, start: np.ndarray, disturbances: np.ndarray, steps: int) -> Interval:
         """Solve each player's game once, at `start`, and follow the plans for `steps`."""

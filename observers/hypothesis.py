@@ -89,7 +89,7 @@ class Hypothesis:
     label: Label
     nodes: tuple[Node, ...]
     past: Totals
-    rung: int = 0  # how far the control noise is loosened
+    rung: int = 0  # how far the noise is loosened
     doubt: float = 0.0  # what the last refit saved. It counts once another refit confirms it
     restless: int = 1  # refits in a row that still moved the answer
     stride: float = 1.0  # the share of a Gauss-Newton step that the unknowns take

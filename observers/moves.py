@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .closed_loop import RUNGS, ClosedLoop, closed_loop
+from .closed_loop import ClosedLoop, closed_loop
 from .hypothesis import (
     Gaussian,
     Hypothesis,
@@ -24,7 +24,7 @@ from .prior import Prior, scattered
 from .samples import Samples
 
 # -2 log prior odds of each variation.
-_LOOSER_COST = 6.0
+_RUNG_COST = 6.0
 _JUMP_COST = 14.0
 _REVISION_COST = 1.0
 _LATE_START_COST = 1.5
@@ -102,9 +102,9 @@ class Variations:
             phase or self.parent.label.phase,
             self.parent.label.steady if steady is None else steady,
         )
-        before, past = opening(loop, self.prior, label)
-        rung = 0 if free else self.parent.rung
-        seed = Hypothesis(label, (), past._replace(cost=past.cost + _LOOSER_COST * rung), rung)
+        rung = min(self.parent.rung, 0) if free else self.parent.rung
+        before, past = opening(loop, self.prior, label, rung)
+        seed = Hypothesis(label, (), past, rung)
         return self._grown(loop, seed, 0, before, guess, free, patience)
 
     def _own(self, unknowns: np.ndarray) -> np.ndarray:
@@ -182,7 +182,7 @@ class Variations:
             label = trunk.label._replace(
                 jumps=tuple(dict.fromkeys([*trunk.label.jumps, *((start, player) for player in changed)]))[-4:]
             )
-            rung = max(trunk.rung - 1, 0)
+            rung = trunk.rung - (trunk.rung > 0)
             seed = Hypothesis(
                 label, (), trunk.past._replace(cost=trunk.past.cost + (_JUMP_COST if onset else _REVISION_COST)), rung
             )
@@ -196,9 +196,9 @@ class Variations:
                 yield self._grown(loop, seed, start, before, guess, False, GIVE_UP)
 
 
-def opening(loop: ClosedLoop, prior: Prior, label: Label) -> tuple[Gaussian, Totals]:
-    before, cost = prior.component(loop, label)
-    return before, Totals(cost=cost + _LATE_START_COST * (label.phase != loop.steps))
+def opening(loop: ClosedLoop, prior: Prior, label: Label, rung: int = 0) -> tuple[Gaussian, Totals]:
+    before, cost = prior.component(loop, label, rung)
+    return before, Totals(cost=cost + _RUNG_COST * abs(rung) + _LATE_START_COST * (label.phase != loop.steps))
 
 
 def first_hypothesis(
@@ -212,16 +212,19 @@ def first_hypothesis(
     return Hypothesis(label, (filtered(loop, 0, 0, piece_at(loop, state, loop.steps), before, samples),), past)
 
 
-def on_best_rung(loop: ClosedLoop, hypothesis: Hypothesis, changes: set[int], samples: Samples) -> Hypothesis:
+def on_best_rung(
+    loop: ClosedLoop, prior: Prior, hypothesis: Hypothesis, changes: set[int], samples: Samples
+) -> Hypothesis:
     """With drivers who stray more, or less, from their plans over the whole horizon, if that is likelier."""
-    rivals, start = [hypothesis], hypothesis.nodes[0].start
-    for change in changes:
-        if change and hypothesis.rung + change in range(RUNGS):
-            cost = hypothesis.past.cost + _LOOSER_COST * (max(change, 0) if start else change)
-            rival = replace(
-                hypothesis, rung=hypothesis.rung + change, past=hypothesis.past._replace(cost=cost), restless=1
-            )
-            rivals.append(refiltered(loop, rival, samples, start))
+    rivals, (first, *rest) = [hypothesis], hypothesis.nodes
+    for rung in {hypothesis.rung + change for change in changes if change} & set(loop.variances):
+        if first.start:
+            dearer = _RUNG_COST * (abs(rung) > abs(hypothesis.rung))
+            before, past = first.before, hypothesis.past._replace(cost=hypothesis.past.cost + dearer)
+        else:
+            before, past = opening(loop, prior, hypothesis.label, rung)
+        rival = replace(hypothesis, nodes=(first._replace(before=before), *rest), rung=rung, past=past, restless=1)
+        rivals.append(refiltered(loop, rival, samples, first.start))
     return min(rivals, key=lambda h: h.hope)
 
 

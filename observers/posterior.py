@@ -134,7 +134,7 @@ class Posterior:
 
     def _tolerance(self, bank: Bank, hypothesis: Hypothesis) -> np.ndarray:
         assert bank.prior
-        return np.append(bank.prior.state_tolerance, _TOLERANCE * bank.prior.span(self.loop(hypothesis)))
+        return np.append(bank.prior.state_tolerance * 2.0 ** min(hypothesis.rung, 0), _TOLERANCE * bank.prior.span(self.loop(hypothesis)))
 
     def _polished(
         self, bank: Bank, hypothesis: Hypothesis, slack: float, rounds: int, worst: float = np.inf
@@ -150,6 +150,7 @@ class Posterior:
         return hypothesis
 
     def _refined(self, bank: Bank, budget: int) -> Bank:
+        assert bank.prior
         leaders, count, refined = leaders_of(bank.hypotheses), bank.samples.end, []
         least = min(leader.cost for leader in leaders.values())
         for h in sorted(bank.hypotheses, key=lambda h: (h.due, h.cost)):
@@ -162,7 +163,7 @@ class Posterior:
                     changes = {int(np.sign(leader.rung - h.rung)), int(moves.unease(h)[-1] > 2.0)}
                     if h is leader and count % self.window < pause:
                         changes |= {1, -1}
-                    h = moves.on_best_rung(loop, h, changes, bank.samples)
+                    h = moves.on_best_rung(loop, bank.prior, h, changes, bank.samples)
                     h, solved = refit(loop, h, bank.samples, slack * self._tolerance(bank, h))
                     eager = 0 < h.restless < 4 and h.hope < least + HOPELESS
                     h, budget = (

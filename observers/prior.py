@@ -71,12 +71,12 @@ class Prior(NamedTuple):
         gain = np.linalg.solve(rows @ covariance @ rows.T + np.eye(len(rows)), rows @ covariance).T
         return Gaussian(mean - gain @ rows @ mean, covariance - gain @ rows @ covariance)
 
-    def component(self, loop: ClosedLoop, label: Label) -> tuple[Gaussian, float]:
+    def component(self, loop: ClosedLoop, label: Label, rung: int) -> tuple[Gaussian, float]:
         """Over the whole hidden state, and -2 log of the component's weight."""
         _, mean, spread = self.unknowns(loop, label.cells)
         state = self.steadied(loop, self.state.mean) if label.steady else self.state
         whole = Gaussian(
             np.concatenate([state.mean, mean, np.zeros(loop.size - loop.unknowns.stop)]),
-            block_diag(state.covariance, np.diag(spread**2), *loop.error_covariances),
+            block_diag(state.covariance, np.diag(spread**2), *loop.error_covariances(rung)),
         )
         return whole, 2 * np.log(loop.model.cells) * sum(len(beliefs) > 0 for beliefs in loop.beliefs_of)

@@ -18,7 +18,7 @@ Proposal = Callable[[int], Hypothesis | None]
 
 
 def _troubled(hypothesis: Hypothesis) -> bool:
-    return bool(hypothesis.rung or hypothesis.label.jumps or unease(hypothesis).max() > 2)
+    return bool(hypothesis.rung > 0 or hypothesis.label.jumps or unease(hypothesis).max() > 2)
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Search:
         """The step from which the best hypothesis has fitted badly, or needed loose drivers; else 0."""
         best = self.bank.best
         scores = unease(replace(best, nodes=best.nodes[1:]))
-        if scores.max() < _UNEASY and best.rung and review:
+        if scores.max() < _UNEASY and best.rung > 0 and review:
             loop = closed_loop(self.model, best.label.level)
             tight = refiltered(loop, replace(best, rung=best.rung - 1), self.bank.samples, 0)
             scores = unease(replace(tight, nodes=tight.nodes[1:])) + _UNEASY

@@ -35,7 +35,12 @@ def _target(found: Estimate, entry: tuple[int, int], scenario: Scenario) -> str 
     amount = _amount(found, entry, " m")
     span = found.estimate[entry][None] if found.interval is None else found.interval[entry]
     lanes = set(lane_of(span, np.array(scenario.road.lane_edges)))
-    return amount and f"lat {amount}" + (f", in lane {lanes.pop() + 1}" if len(lanes) == 1 else "")
+    if len(lanes) == 1:
+        return amount and f"lat {amount}, in lane {lanes.pop() + 1}"
+    edges = np.array(scenario.road.lane_edges)
+    middle = set(lane_of((found.estimate[entry] + span / 2) / 1.5, edges))  # a third of the way to each end
+    likeliest = len(middle) == 1 and np.ptp(span) < 1.25 * np.diff(edges).min()
+    return amount and f"lat {amount}" + (f", most likely in lane {middle.pop() + 1}" if likeliest else "")
 
 
 def _sum(found: Estimate, car: int, other: int) -> str | None:
