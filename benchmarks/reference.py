@@ -70,3 +70,11 @@ def fresh_case(seed: int) -> Case:
             return Case(
                 beliefs, start, episode.states[..., :2], episode.observations, cramer_rao(beliefs, start), merges
             )
+
+
+def random_games(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """(starts, targets): anywhere on the road, with half the pairs close together, inside the buffer too."""
+    random = np.random.default_rng(seed)
+    starts = random.uniform([0, 0, -2, 0], [4, 50, 2, 5], (count, 2, 4))
+    starts[::2, 1, 1] = np.clip(starts[::2, 0, 1] + random.uniform(-3, 3, len(starts[::2])), 0, 50)
+    return starts, random.uniform(0, 4, (count, 2))
