@@ -17,7 +17,12 @@ HORIZON, DT, GAP, LIMIT, GAMES = 10, 0.2, 1.0, 2.0, 20
 def move(xp, state, control):
     """`xp` is jax.numpy or casadi. Only this model is shared between the solver and its check."""
     x, y, heading, speed = (state[k] for k in range(4))
-    return [x + DT * speed * xp.cos(heading), y + DT * speed * xp.sin(heading), heading + DT * control[0], speed + DT * control[1]]
+    return [
+        x + DT * speed * xp.cos(heading),
+        y + DT * speed * xp.sin(heading),
+        heading + DT * control[0],
+        speed + DT * control[1],
+    ]
 
 
 def stage_cost(xp, weights, states, control, goal, player):
@@ -81,7 +86,7 @@ def best_response_gain(weights, start, goals, controls):
         guess = controls[:, player].ravel()
         best = solver(x0=guess, lbx=-LIMIT, ubx=LIMIT, lbg=0, ubg=np.inf)["f"]
         now, gaps = ca.Function("now", [ca.vec(own)], [cost, ca.vertcat(*rows)])(guess)
-        gains.append(float(now - best) if solver.stats()["success"] and np.min(gaps) > -1e-6 else np.inf)
+        gains.append(float(now - best) if solver.stats()["success"] and gaps.full().min() > -1e-6 else np.inf)
     return max(gains)
 
 

@@ -62,7 +62,9 @@ def soak(steps):
             env.reset()
         if step in (steps // 10, steps):
             peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
-    print(f"{steps:,} random steps, all finite; peak memory {peaks[0]:.0f} MB after a tenth, {peaks[1]:.0f} MB after all.")
+    print(
+        f"{steps:,} random steps, all finite; peak memory {peaks[0]:.0f} MB after a tenth, {peaks[1]:.0f} MB after all."
+    )
 
 
 if __name__ == "__main__":

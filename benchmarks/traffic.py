@@ -82,7 +82,11 @@ if __name__ == "__main__":
     errors = {"constant velocity": coasting, "ridge regression": ridge}
     fitted = in_parallel(trained, folds)
     alone = {"buffer": 0, "weights": {"following": 0}}
-    for name, level, changes in (("ours, no interaction", 1, alone), ("ours, level 1", 1, {}), ("ours, level 2", 2, {})):
+    for name, level, changes in (
+        ("ours, no interaction", 1, alone),
+        ("ours, level 1", 1, {}),
+        ("ours, level 2", 2, {}),
+    ):
         roads = [with_lanes(fitted[n % FOLDS], edges).replace(**changes) for n, (_, edges) in enumerate(data)]
         jobs = [(seen, road, level) for (seen, _), road in zip(data, roads, strict=True)]
         errors[name] = np.concatenate(in_parallel(misses, jobs))

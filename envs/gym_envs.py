@@ -36,6 +36,10 @@ class _RoadEnv(gym.Env):
         """The cars that play no game."""
         return self._stage.defaults.outsiders
 
+    @property
+    def window_closed(self) -> bool:
+        return self._stage.quit
+
     def positions_in(self, observation: Any) -> np.ndarray:
         """(N, 2): the noisy positions that an observation holds."""
         return positions_in(self._stage.defaults, self._car, observation)

@@ -76,12 +76,15 @@ def _solve(problem: Problem, inputs: Array, mode: Array, *, derivative: bool) ->
 
     rows = conditions.rows(point, Anchor(point))
     violated = sum_of_squares(jax.tree.map(excess, rows, conditions.model.live, conditions.model.floor)) > 0
-    status = jnp.where(found.is_nash, jnp.where(violated, Status.RELAXED, Status.CONVERGED), Status.FAILED)
+    # A cost can be NaN where its gradient, which is all that Newton sees, is not.
+    costs = [jax.vmap(partial(conditions.cost, i))(point.z, conditions.last) for i in range(layout.players)]
+    sound = found.is_nash & jnp.isfinite(sum_of_squares(costs))
+    status = jnp.where(sound, jnp.where(violated, Status.RELAXED, Status.CONVERGED), Status.FAILED)
     report = jnp.stack([status.astype(float), found.residual, found.iterations.astype(float)])
     packed = jnp.concatenate([point.z.ravel(), report])
     if not derivative:
         return (packed,)
-    jacobian = jnp.where(found.is_nash, _jacobian(problem, inputs, point), 0.0).reshape(-1, len(inputs))
+    jacobian = jnp.where(sound, _jacobian(problem, inputs, point), 0.0).reshape(-1, len(inputs))
     return packed, jnp.pad(jacobian, ((0, REPORT), (0, 0)))
 
 

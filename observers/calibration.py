@@ -67,7 +67,9 @@ def _batches(recordings: Sequence[np.ndarray], scenario: Scenario) -> list[np.nd
         if np.isfinite(run).all() and len(run) > (PAST + AHEAD) / scenario.dt + 2 * scenario.replan_every:
             by_cars.setdefault(run.shape[1], []).append(run[:, run[..., 1].mean(axis=0).argsort()] - [0, run[0, 0, 1]])
     if not by_cars:
-        raise InferenceError(f"calibration needs over {PAST + AHEAD + 1:g} s in which every vehicle is seen at every step")
+        raise InferenceError(
+            f"calibration needs over {PAST + AHEAD + 1:g} s in which every vehicle is seen at every step"
+        )
     steps = max(len(run) for runs in by_cars.values() for run in runs)
     steps += -steps % scenario.replan_every
     return [
@@ -100,7 +102,9 @@ def _errors(scenario: Scenario, batch: np.ndarray) -> tuple[np.ndarray, ...]:
     for index in range(samples.shape[1]):
         joint, predicted = by_state @ covariance @ by_state.T + noise, mean @ by_state.T
         root = np.linalg.cholesky(joint[:-size, :-size])
-        scores, cross = (np.linalg.solve(root, a) for a in ((samples[:, index] - predicted[:, :-size]).T, joint[:-size, -size:]))
+        scores, cross = (
+            np.linalg.solve(root, a) for a in ((samples[:, index] - predicted[:, :-size]).T, joint[:-size, -size:])
+        )
         mean, covariance = predicted[:, -size:] + scores.T @ cross, joint[-size:, -size:] - cross.T @ cross
         if (index + 1) * loop.steps * scenario.dt > PAST and index + later < samples.shape[1]:
             miss = samples[:, index + later, -loop.sights :] - mean @ far.T

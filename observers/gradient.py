@@ -52,7 +52,7 @@ def _open_loop(problem: Problem, modes: Array, state: Array, beliefs: Array, ste
 
 
 @partial(jax.jit, static_argnums=0)
-def _fit(iterations: int, problem: Problem, sensor: Partial, modes: Array, given: dict[str, Any]) -> Any:
+def _fit(rate: float, problem: Problem, sensor: Partial, modes: Array, given: dict[str, Any]) -> Any:
     samples = given["samples"]
 
     def loss(padded: Array) -> tuple[Array, Any]:
@@ -63,7 +63,7 @@ def _fit(iterations: int, problem: Problem, sensor: Partial, modes: Array, given
     def project(padded: Array) -> Array:
         return jnp.clip(padded, given["lower"], given["upper"])
 
-    return projected_descent(loss, project, given["start"], iterations, THRESHOLD, step=LEARNING_RATE)
+    return projected_descent(loss, project, given["start"], ITERATIONS, THRESHOLD if rate else 0.0, step=rate)
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,7 @@ class Gradient:
     level: int
     window: int
     noise: float | None
+    rate: float  # 0 for a line search: the paper's rate and threshold suit only its own scale
 
     def init(self) -> Window:
         return Window(np.zeros((0, int(np.prod(self.model.observation_shape)))))
@@ -97,7 +98,7 @@ class Gradient:
         }
         given = {"samples": last.samples, "state": state, "index": ties.places, **padded}
         with jax.enable_x64(True):
-            found = jax.device_get(_fit(ITERATIONS, problem_of(model.game), model.sensor, model.modes, given))
+            found = jax.device_get(_fit(self.rate, problem_of(model.game), model.sensor, model.modes, given))
         if not np.isfinite(found.loss):
             return last._replace(status=Status.FAILED)
         end, status = found.extra

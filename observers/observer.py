@@ -1,6 +1,7 @@
 """The observer as a stream: `init`, then `update` with each sample. It sees observations only."""
 
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, Literal, NamedTuple
 
@@ -12,7 +13,7 @@ from ..planners.model import Model
 from ..planners.presets import ScenarioLike, load_scenario
 from ..planners.scenario import Scenario
 from .estimate import Estimate, with_speeds_apart
-from .gradient import Gradient
+from .gradient import LEARNING_RATE, Gradient
 from .posterior import Posterior
 from .rollout import Forecast, roll_forward
 
@@ -75,7 +76,8 @@ class Observer:
         else:
             self._scenario = load_scenario(scenario)
             self._model = driving_model(self._scenario, self._scenario.cars if cars is None else cars, tuple(outsiders))
-        kind: Any = Posterior if method == "posterior" else Gradient
+        like_the_paper = self._scenario is not None and not self._scenario.inference.speed_reach
+        kind: Any = Posterior if method == "posterior" else partial(Gradient, rate=LEARNING_RATE * like_the_paper)
         self._method = kind(self._model, int(level), int(window), noise)
 
     def init(self) -> ObserverState:

@@ -134,7 +134,10 @@ class Posterior:
 
     def _tolerance(self, bank: Bank, hypothesis: Hypothesis) -> np.ndarray:
         assert bank.prior
-        return np.append(bank.prior.state_tolerance * 2.0 ** min(hypothesis.rung, 0), _TOLERANCE * bank.prior.span(self.loop(hypothesis)))
+        return np.append(
+            bank.prior.state_tolerance * 2.0 ** min(hypothesis.rung, 0),
+            _TOLERANCE * bank.prior.span(self.loop(hypothesis)),
+        )
 
     def _polished(
         self, bank: Bank, hypothesis: Hypothesis, slack: float, rounds: int, worst: float = np.inf

@@ -82,7 +82,8 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         observation, info = self._observe(observation, info)
-        return observation, reward, terminated, truncated, info
+        road: Any = self.env.unwrapped
+        return observation, reward, terminated, truncated or road.window_closed, info
 
     def _observe(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         road: Any = self.env.unwrapped

@@ -66,7 +66,7 @@ def highway(lane_edges: Sequence[float]) -> Scenario:
         inference={
             "acceleration_noise": (0.267, 1.52),
             "correlated_noise": (0.224, 0.392),
-"correlation_time": (0.403, 0.439),
+            "correlation_time": (0.403, 0.439),
             "target_reach": 1.5 * narrowest,
             "target_drift": 0.873,
             "speed_reach": 1.79,

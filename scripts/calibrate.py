@@ -17,7 +17,9 @@ def run(
         list[Path],
         Argument(help="Track files. Of one with over 4 vehicles, the lane changes are used.", show_default=False),
     ],
-    out: Annotated[Path, Option("--out", "-o", help="The scenario file to write.", metavar="FILE")] = Path("highway.toml"),
+    out: Annotated[Path, Option("--out", "-o", help="The scenario file to write.", metavar="FILE")] = Path(
+        "highway.toml"
+    ),
     lane_edges: options.LaneEdges = None,
     columns: options.Columns = None,
     units: options.Units = None,

@@ -75,4 +75,6 @@ def test_general_solver_agrees_with_the_closed_form(shared):
         found = level2.solve(game.as_game(), start, costs)
         np.testing.assert_allclose(found.controls, controls, atol=1e-6)
         matrix, by_start = game.kkt(costs)
-        np.testing.assert_allclose(np.linalg.solve(matrix, -by_start @ start.ravel())[: states.size], found.states.ravel(), atol=1e-6)
+        np.testing.assert_allclose(
+            np.linalg.solve(matrix, -by_start @ start.ravel())[: states.size], found.states.ravel(), atol=1e-6
+        )

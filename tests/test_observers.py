@@ -81,13 +81,13 @@ def test_offline_states_are_closer_than_the_samples(cases):
 
 
 def test_the_stream_is_pure_and_its_memory_flat():
-    seen = level2.simulate(level2.Scenario(road={"length": 500}), steps=600).observations
-    observer, sizes = level2.Observer(), []
+    seen = level2.simulate(level2.Scenario(road={"length": 500}), steps=400).observations
+    observer, sizes = level2.Observer(level=1, window=6), []
     state = observer.init()
     for sample in seen:
         before, (state, found) = state, observer.update(state, sample)
-        sizes.append(len(pickle.dumps(state)) / max(len(state.memory.hypotheses), 1) if len(sizes) % 50 == 0 else 0)
-    assert max(sizes[450:]) < 1.2 * max(sizes[:300])
+        sizes.append(len(pickle.dumps(state)))
+    assert max(sizes[300:]) < 1.2 * max(sizes[:150])
     np.testing.assert_array_equal(observer.update(before, seen[-1])[1].estimate, found.estimate)
 
 

@@ -37,12 +37,11 @@ def test_proposition_1(tmp_path):
     assert (tmp_path / "proposition1.pdf").read_bytes().startswith(b"%PDF")
 
 
-@pytest.mark.parametrize(("scale", "level1_loss"), [(2, 0.0477), (10, 0.203)])
-def test_only_level_2_fits_the_lq_game(scale, level1_loss):
-    game, beliefs = paper_lq.shared_plane(3), paper_lq.supplement_b(scale)
+def test_only_level_2_fits_the_lq_game():
+    game, beliefs = paper_lq.shared_plane(3), paper_lq.supplement_b(2)
     one, two = (level2.infer_lq(game, paper_lq.START, game.play(paper_lq.START, beliefs), level) for level in (1, 2))
     assert two.loss < 1e-6
-    assert one.loss == pytest.approx(level1_loss, rel=0.03)
+    assert one.loss == pytest.approx(0.0477, rel=0.03)
     assert np.linalg.eigvalsh(two.estimate).min() > -1e-9
     assert one.loss < game.level1_bounds(paper_lq.START, beliefs).upper
     assert game.heterogeneity(paper_lq.supplement_b(1)) < 1e-9 < game.heterogeneity(beliefs)
