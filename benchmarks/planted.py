@@ -16,7 +16,7 @@ EPISODES, EVERY, NOISE = 40, 4, 0.05  # one in four is planted
 
 
 def lane_change(seed):
-    """Car 1 moves to the middle lane, 2 to 8 m ahead of car 0. If planted, one of them is a lane off about the other."""
+    """Car 1 moves to the middle lane, 2 to 8 m ahead of car 0. If planted, one is a lane off about the other."""
     random = np.random.default_rng(seed)
     side, speed = random.choice([-LANE, LANE]), random.uniform(12, 25)
     beliefs = np.tile(5.4 + random.uniform(-0.2, 0.2, 2), (2, 1))

@@ -1,7 +1,7 @@
 """Forecasts of recorded lane changes, cross-validated by episode: python benchmarks/traffic.py FOLDER.
 
 The folder holds `index.csv` (file, lane_changer, lane_edges separated by spaces) and one track file for each row.
-From each whole second from 2 s on, every vehicle is forecast from the past alone; the score is the mean distance at +3 s.
+From each whole second from 2 s on, every vehicle is forecast from the past alone; the score is the miss at +3 s.
 """
 
 import csv
@@ -16,6 +16,7 @@ from level2.observers.calibration import calibrate
 from level2.planners.presets import with_lanes
 
 FOLDS, PAST, AHEAD = 3, 20, 30
+RIDGE = 0.03  # the best of seven values tried
 # Round numbers, so that the built-in calibration, which saw every episode, does not leak into a fold.
 UNTRAINED = {
     "noise": 0.01,
@@ -52,7 +53,7 @@ def histories(seen):
 def baselines(training, held_out):
     (x, y), (past, future) = (map(np.concatenate, zip(*map(histories, s), strict=True)) for s in (training, held_out))
     centred = x - x.mean(axis=0)
-    ridge = np.linalg.solve(centred.T @ centred + 0.1 * np.eye(2 * PAST), centred.T @ y)
+    ridge = np.linalg.solve(centred.T @ centred + RIDGE * np.eye(2 * PAST), centred.T @ y)
     guesses = -AHEAD * past[:, -2:], y.mean(axis=0) + (past - x.mean(axis=0)) @ ridge
     return [np.linalg.norm(guess - future, axis=1) for guess in guesses]
 

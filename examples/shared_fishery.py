@@ -1,4 +1,4 @@
-"""Two fleets fish one lake. Each wants a certain effort and a certain stock, and guesses the stock that the other wants.
+"""Two fleets fish one lake. Each wants a certain effort and a certain stock, and guesses the other's stock.
 
 The second fleet resents the first's effort, but not the other way round, so no single cost could stand for both.
 An observer sees the stock and the first fleet's effort, and never the second's.

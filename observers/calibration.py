@@ -21,7 +21,7 @@ _LONGEST = 30.0  # s of one recording
 _ITERATIONS = 25
 _FORECAST_WEIGHT = 20.0  # of the log of the forecast error, beside -2 log likelihood for each coordinate
 # (section, setting, axis or None): (least, most). Control weights set the scale, so they stay as they are.
-_FITTED = {
+_FITTED: dict[tuple[str, str, int | None], tuple[float, float]] = {
     ("weights", "lane", None): (0.3, 30.0),
     ("weights", "velocity", 0): (0.1, 30.0),
     ("weights", "velocity", 1): (0.3, 30.0),  # any less, and a desired speed would mean nothing
@@ -84,7 +84,7 @@ def _errors(scenario: Scenario, batch: np.ndarray) -> tuple[np.ndarray, ...]:
     loop, known = ClosedLoop(driving_model(scenario, cars), 1), scenario.inference
     lat, speed, size = np.mean(scenario.road.sides), np.mean(scenario.limits.lon_speed), loop.size
     apart = [(lat, 3 * max(scenario.buffer[1], scenario.car_size[1]) * car, 0, speed) for car in range(cars)]
-    point = np.concatenate([np.ravel(apart), np.tile([lat, speed], cars), np.zeros(size - loop.unknowns.stop)])
+    point = np.concatenate([np.array(apart).ravel(), np.tile([lat, speed], cars), np.zeros(size - loop.unknowns.stop)])
     jacobian = loop.interval(point, np.zeros(loop.disturbances), loop.steps).jacobian
     by_state, noise = jacobian[:, :size], jacobian[:, size:] @ jacobian[:, size:].T
     noise[:-size, :-size] += scenario.noise**2 * np.eye(len(noise) - size)

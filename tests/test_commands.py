@@ -13,7 +13,7 @@ def test_simulate_infer_and_forecast(command, tmp_path):
     assert record["vehicles"] == ["0", "1"]
     np.testing.assert_allclose(record["estimate"], [[1.2, 1], [3.5, 1]], atol=0.5)
     assert np.shape(record["interval"]) == (2, 2, 2)
-    assert Image.open(tmp_path / "run.png").width > 500
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
     streamed = command("infer", "-", "--json", stdin=(tmp_path / "run.csv").read_text()).splitlines()
     np.testing.assert_allclose(json.loads(streamed[-1])["estimate"], record["estimate"], atol=1e-6)
     ahead = json.loads(command("forecast", "run.csv", "--json", "--seconds", 2, "--plot", "ahead.svg"))

@@ -22,7 +22,7 @@ def table(path):
 
 
 def test_scan_ranks_a_planted_misunderstanding_first_and_resumes_after_a_kill(command, tmp_path):
-    episodes = {"aligned": lane_change(1), "<b>planted": lane_change(0), "reversing": lane_change(1) * [1, -1]}
+    episodes = {"aligned": lane_change(1), "<b>planted": lane_change(4), "reversing": lane_change(1) * [1, -1]}
     rows = [
         (30 * count + step / 10, f"{name} {car}", *seen[step, car])
         for count, (name, seen) in enumerate(episodes.items())

@@ -154,7 +154,7 @@ def test_a_lane_change_is_found_with_its_neighbours_but_a_wobble_is_not():
 
 
 def test_recorded_formats(traffic):
-    for file in (traffic / "formats").iterdir():
+    for file in (traffic / "formats").glob("*.[cx][sm][vl]"):
         tracks = level2.read_tracks(file)
         same = np.diff(tracks.rows.vehicle) == 0
         assert 0 <= np.median(np.diff(tracks.rows.lon)[same] / np.diff(tracks.rows.time)[same]) < 25

@@ -74,9 +74,11 @@ def fit_frame(moves: Moves, least_degree: int = 0, *, kinked: bool = False) -> F
     else:
         degree = min(least_degree + int(length / _METRES_PER_DEGREE), 12, len(turns) - 1)
         basis, weights = (chebyshev.chebvander(2 * (places.real - start) / length - 1, degree), np.ones(len(turns)))
-        for _ in range(30):
+        for count in range(40):
             fitted = np.linalg.lstsq(basis * weights[:, None], turns * weights)[0]
-            weights = (np.abs(turns - basis @ fitted) + 1e-6) ** -0.5
+            off = np.abs(turns - basis @ fitted) + 1e-6
+            # A median first, then a mean of the moves near it: rounded positions would bias the median alone.
+            weights = off**-0.5 if count < 30 else np.maximum(1 - (off / (8 * np.median(off))) ** 2, 1e-3)
         heading = chebyshev.chebval(np.linspace(-1, 1, len(along)), fitted).clip(-1.3, 1.3)
     across = np.append(0, np.cumsum(np.diff(along) * np.tan((heading[1:] + heading[:-1]) / 2)))
     across += np.median(places.imag - np.interp(places.real, along, across))

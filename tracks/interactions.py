@@ -13,6 +13,7 @@ BEFORE, AFTER = 5.0, 3.0  # s around the crossing
 REACH = 60.0  # m to a neighbour
 _INSIDE = 0.12  # of a lane's width: a car nearer than this to an edge is in neither lane
 _DWELL = 0.5  # s in a lane, for a visit to count
+_HELD_UP = 2.0  # s
 _LEAST_TOGETHER = 2.0  # s
 _LONGEST_GAP = 3.0  # s without samples, within one lane change
 
@@ -41,6 +42,10 @@ def _lane_changes(time: np.ndarray, lat: np.ndarray, edges: np.ndarray) -> Itera
     # A track may begin or end just inside a lane, so a visit there need only be more than a stray sample.
     ends = (0, len(visits) - 1)
     visits = [v for index, v in enumerate(visits) if time[v[-1]] - time[v[0]] >= (1e-9 if index in ends else _DWELL)]
+    # A changer that is held up may end the track only just over the line.
+    over = np.arange(np.flatnonzero(np.floor(place) != np.floor(place[-1])).max(initial=-1) + 1, len(time))
+    if len(over) and over[0] > inside[-1] and time[-1] - time[over[0]] >= _HELD_UP:
+        visits.append(over)
     for old, new in pairwise(visits):
         left, entered = int(place[old[0]]), int(place[new[0]])
         between = np.arange(old[-1], new[0] + 1)
