@@ -19,8 +19,10 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p level2
 
-bench: setup
+bench: $(LINKED)
+	$(INSTALL) -e '.[bench]'
 	$(BIN)/python benchmarks/solver_speed.py
+	$(BIN)/python benchmarks/product_speed.py
 
 setup: $(LINKED) .venv/dev
 

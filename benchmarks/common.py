@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -24,6 +25,17 @@ def in_parallel(work, jobs):
             if sys.stderr.isatty():
                 print(f"{len(results)} of {len(jobs)}", end="\r", file=sys.stderr)
     return results
+
+
+def seconds(work, *arguments):
+    start = time.perf_counter()
+    work(*arguments)
+    return time.perf_counter() - start
+
+
+def side_by_side(works, rounds=5):
+    """The median time of each. They take turns, so that a busy moment hits all alike."""
+    return np.median([[seconds(work) for work in works] for _ in range(rounds)], axis=0)
 
 
 def rms(values):

@@ -17,86 +17,14 @@ Result = TypeVar("Result")
 
 _TESTED_JAX = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 _LIBRARY_REDUCTION = 4096  # XLA hands reductions of this many elements to a library.
-_PLAIN = frozenset(
-    [
-        "abs",
-        "acos",
-        "add",
-        "add_any",
-        "and",
-        "asin",
-        "atan",
-        "atan2",
-        "broadcast_in_dim",
-        "cbrt",
-        "ceil",
-        "clamp",
-        "closed_call",
-        "concatenate",
-        "cond",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "cosh",
-        "custom_jvp_call",
-        "div",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "eq",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "ge",
-        "gt",
-        "integer_pow",
-        "iota",
-        "is_finite",
-        "jit",
-        "le",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pad",
-        "pow",
-        "reduce_and",
-        "reduce_max",
-        "reduce_min",
-        "reduce_or",
-        "reduce_sum",
-        "rem",
-        "reshape",
-        "rev",
-        "rsqrt",
-        "scan",
-        "select_n",
-        "sign",
-        "sin",
-        "sinh",
-        "slice",
-        "split",
-        "sqrt",
-        "square",
-        "squeeze",
-        "stack",
-        "stop_gradient",
-        "sub",
-        "tan",
-        "tanh",
-        "tile",
-        "transpose",
-        "unstack",
-        "while",
-    ]
-)
+_PLAIN_NAMES = """
+abs acos add add_any and asin atan atan2 broadcast_in_dim cbrt ceil clamp closed_call concatenate cond
+convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq exp exp2 expm1 floor ge
+gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow reduce_and reduce_max
+reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n sign sin sinh slice split sqrt square squeeze
+stack stop_gradient sub tan tanh tile transpose unstack while
+"""
+_PLAIN = frozenset(_PLAIN_NAMES.split())
 
 
 def _is_plain(jaxpr: Jaxpr) -> bool:

@@ -1,0 +1,113 @@
+"""The solver against IPOPT and nashopt; derivatives, batches, long horizons, more cars and random games."""
+
+import contextlib
+import io
+from importlib.util import find_spec
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import seconds, side_by_side, table
+from ipopt import LaneChange
+from reference import random_games, reference_games
+
+import level2
+
+GAME, GAMES = level2.lane_change_game(), reference_games()
+STARTS, TARGETS = (np.array([game[name] for game in GAMES]) for name in ("initial_state", "targets"))
+
+
+def each_game(solve):
+    return lambda: [solve(start, targets) for start, targets in zip(STARTS, TARGETS, strict=True)]
+
+
+def ours(start, targets):
+    return level2.solve(GAME, start, targets).controls
+
+
+def nashopt_solve(start, targets):
+    """Built and compiled for each game, as its interface has no parameters. Returns a function that solves."""
+    from nashopt import GNEP
+
+    def states(x):
+        velocities = start[:, None, 2:] + 0.1 * jnp.cumsum(jnp.pad(x.reshape(2, 14, 2), ((0, 0), (1, 0), (0, 0))), 1)
+        return start[:, None, :2] + 0.1 * (jnp.cumsum(velocities, 1) - velocities), velocities
+
+    def cost(car):
+        def total(x):
+            positions, velocities = (part[car] for part in states(x))
+            effort = 0.1 * jnp.sum(x.reshape(2, -1)[car] ** 2)
+            return jnp.sum((positions[:, 0] - targets[car]) ** 2) + 0.5 * jnp.sum((velocities - np.array([0, 2])) ** 2) + effort
+
+        return total
+
+    def overlap(x):
+        return 4 - jnp.sum(jnp.diff(states(x)[0][:, 2:], axis=0)[0] ** 2, axis=1)
+
+    game = GNEP([28, 28], [cost(0), cost(1)], overlap, 13, np.full(56, -5.0), np.full(56, 3.0), variational=True)
+    return lambda: game.solve(np.zeros(56), verbose=0)
+
+
+def against_others():
+    compiling, ipopt = seconds(ours, STARTS[0], TARGETS[0]), LaneChange().solve
+    worst = np.abs(np.subtract(each_game(ours)(), [game["controls"] for game in GAMES])).max()
+    mine, theirs = side_by_side([each_game(ours), each_game(ipopt)]) / len(GAMES)
+    rows = [["level2.solve", mine], ["IPOPT (casadi)", theirs]]
+    if find_spec("nashopt"):
+        with jax.enable_x64(True), contextlib.redirect_stdout(io.StringIO()):
+            solvers = [nashopt_solve(start, targets) for start, targets in zip(STARTS[::20], TARGETS[::20], strict=True)]
+            rows.append(["nashopt, 4 games", side_by_side(solvers, 3).mean()])
+    table(["cold start", "ms", "times ours"], [[name, f"{1e3 * t:.2f}", f"{t / mine:.1f}"] for name, t in rows])
+    print(f"Compiling took {compiling:.1f} s. The largest error in a control is {worst:.0e}.\n")
+
+
+def derivatives_and_batches():
+    starts, targets = np.resize(STARTS, (1040, 2, 4))[:1024], np.resize(TARGETS, (1040, 2))[:1024]
+    value, jacobian, mapped = jax.jit(ours), jax.jit(jax.jacfwd(ours, (0, 1))), jax.jit(jax.vmap(ours))
+    works = {
+        "single calls": (each_game(ours), len(GAMES)),
+        "under jit": (each_game(lambda *game: jax.block_until_ready(value(*game))), len(GAMES)),
+        "with the full Jacobian, under jit": (each_game(lambda *g: jax.block_until_ready(jacobian(*g))), len(GAMES)),
+        "a batch of 1,024": (lambda: ours(starts, targets), 1024),
+        "the same, under vmap": (lambda: mapped(starts, targets).block_until_ready(), 1024),
+    }
+    with jax.enable_x64(True):
+        times = side_by_side([work for work, _ in works.values()], 9) / [count for _, count in works.values()]
+    rows = [[name, f"{1e3 * t:.2f}", f"{t / times[0]:.2f}"] for name, t in zip(works, times, strict=True)]
+    table(["for each game", "ms", "times a single call"], rows)
+
+
+def scaling():
+    def queue(cars):
+        return np.array([[1 + 2.2 * (car % 2), 1 + 3.5 * (car // 2) - 0.4 * (car % 2), 0, 1] for car in range(cars)])
+
+    cases, works, facts = [(2, 15), (2, 150), (3, 15), (4, 15), (8, 15)], [], []
+    for cars, horizon in cases:
+        start, targets = queue(cars), np.ones(cars)
+        road = level2.Scenario(initial_state=start, beliefs=np.ones((cars, cars)), horizon=horizon)
+        with jax.enable_x64(True):
+            solve = jax.jit(lambda *game, road=road: level2.solve(level2.lane_change_game(road), *game))
+            compiled = solve.lower(start, targets).compile()
+            found = compiled(start, targets)
+        works.append(lambda f=compiled, given=(start, targets): [jax.block_until_ready(f(*given)) for _ in range(10)])
+        facts.append((int(found.iterations), level2.Status(int(found.status)), compiled.memory_analysis().temp_size_in_bytes))
+    with jax.enable_x64(True):
+        times = side_by_side(works) / 10
+    rows = [
+        [*case, status, f"{1e3 * t:.2f}", steps, f"{1e3 * t / steps:.3f}", f"{memory / 1024:.0f}"]
+        for case, t, (steps, status, memory) in zip(cases, times, facts, strict=True)
+    ]
+    table(["cars", "horizon", "status", "ms", "iterations", "ms for each", "working memory (kB)"], rows)
+
+
+def random_starts():
+    found = level2.solve(GAME, *random_games(10_000, seed=0))
+    row = [*(np.sum(found.status == status) for status in level2.Status), np.sum(~np.isfinite(found.controls))]
+    table(["random games", *map(str, level2.Status), "non-finite controls"], [["10,000", *row]])
+
+
+if __name__ == "__main__":
+    against_others()
+    derivatives_and_batches()
+    scaling()
+    random_starts()
