@@ -25,7 +25,7 @@ class JaxEnv:
 
     def __init__(self, setup: Setup) -> None:
         self._setup, self._car = setup, setup.scenario.merging_car
-        self._problem = problem_of(lane_change_game(setup.scenario))
+        self._problem = problem_of(lane_change_game(setup.scenario), traced=True)
 
     def reset(self, key: Array) -> tuple[core.State, Array, dict[str, Any]]:
         """Returns (state, observation, info)."""

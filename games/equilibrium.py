@@ -67,10 +67,11 @@ def solve(
         selection: Which of several equilibria. "nearest" is the one nearest to coasting, deadlocks included;
             "cooperative" is one that the players could not improve on even by moving together.
     """
-    problem, mode = problem_of(game), mode_of(selection)
+    mode = mode_of(selection)
     shapes = game.state_shape, (game.players, *game.parameter_shape)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((initial_state, parameters))):
-        return _solve_traced(problem, shapes, initial_state, parameters, mode)
+        return _solve_traced(problem_of(game, traced=True), shapes, initial_state, parameters, mode)
+    problem = problem_of(game)
     state = finite_array("initial_state", initial_state, shapes[0], batch=True)
     values = finite_array("parameters", parameters, shapes[1], batch=True)
     if state.shape != shapes[0] or values.shape != shapes[1]:
@@ -78,7 +79,7 @@ def solve(
     with jax.enable_x64(True), jax.core.eval_context():
         packed = np.array(_one(problem, np.concatenate([state.ravel(), values.ravel(), [mode]])))
         states, controls, (status, residual, iterations) = unpack(problem.layout, packed)
-        if status == Status.FAILED:
+        if status == Status.FAILED.value:
             check_finite_start(game, state, values)
     return Equilibrium(states, controls, Status(int(status)), float(residual), int(iterations))
 

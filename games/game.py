@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
+from .kernel import inline_device
 from .problem import Functions, Layout, Problem, build_problem
 
 Bounds = tuple[ArrayLike, ArrayLike]
@@ -127,12 +128,18 @@ class Game:
                 penalty=self.penalty,
             )
 
+    @cached_property
+    def _inline_problem(self) -> Problem:
+        with jax.enable_x64(True), jax.core.eval_context():
+            return jax.device_put(jax.device_get(self._problem), inline_device())
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_problem"}
+        return {name: value for name, value in vars(self).items() if not name.endswith("_problem")}
 
 
-def problem_of(game: Game) -> Problem:
-    return game._problem
+def problem_of(game: Game, *, traced: bool = False) -> Problem:
+    """`traced` is for use among the user's own JAX arrays; otherwise calls take and give NumPy's."""
+    return game._problem if traced else game._inline_problem
 
 
 def _as_data(functions: Sequence[Function]) -> tuple[jax.tree_util.Partial, ...]:

@@ -4,6 +4,7 @@ XLA runs a program as a list of kernels, and on 12 x 12 matrices launching one c
 It can compile a whole loop as one kernel instead, unless the loop calls into a library.
 """
 
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -46,6 +47,19 @@ def one_kernel(compiled: Any, *arguments: Any) -> Any:
     if _TESTED_JAX and jax.default_backend() == "cpu" and _is_plain(compiled.trace(*arguments).jaxpr.jaxpr):
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
     return result
+
+
+@cache
+def inline_device() -> Any:
+    """A CPU of our own that computes in the calling thread, leaving the user's JAX as it is.
+
+    JAX's usual CPU hands each call to another thread, and the two wake-ups can take as long as a solve.
+    """
+    if not _TESTED_JAX:
+        return jax.devices()[0]
+    from jaxlib.xla_client import make_cpu_client
+
+    return make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
 
 
 def matmul(left: Array, right: Array) -> Array:

@@ -62,7 +62,7 @@ def check_nash(
     game: Game, initial_state: ArrayLike, parameters: ArrayLike, controls: ArrayLike, *, tolerance: float = 1e-5
 ) -> NashCheck:
     """Test `controls`, of shape (horizon - 1, players, control size). The result is truthy if they pass."""
-    problem = problem_of(game)
+    problem = problem_of(game, traced=True)
     given = (
         finite_array("initial_state", initial_state, game.state_shape),
         finite_array("parameters", parameters, (game.players, *game.parameter_shape)),

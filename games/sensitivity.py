@@ -95,7 +95,9 @@ def _compiled(derivative: bool) -> Callable[..., tuple[Array, ...]]:
     @jax.custom_batching.custom_vmap
     def run(problem: Problem, inputs: Array, mode: Array) -> tuple[Array, ...]:
         with jax.enable_x64(True):
-            results = one_kernel(single, problem, inputs.astype(float), mode)
+            # XLA aborts if a large constant is a kernel's argument, as a game's numbers are under the user's jit.
+            varying = Problem(jnp.where(jnp.isnan(inputs[0]), 0.0, problem.numbers), problem.structure)
+            results = one_kernel(single, varying, inputs.astype(float), mode)
             return tuple(result.astype(inputs.dtype) for result in results)
 
     @run.def_vmap
