@@ -54,7 +54,11 @@ def projected_descent(
     def advance(carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         _, point, state = carry
         left = state.velocity if accelerate else point
-        return (left, *solver.update(point, state, None))
+        following, after = solver.update(point, state, None)
+        if accelerate:  # Momentum that has carried the loss uphill is dropped.
+            uphill = (state.iter_num > 0) & (after.aux[0] > state.aux[0])
+            after = after._replace(velocity=jnp.where(uphill, following, after.velocity), t=jnp.where(uphill, 1.0, after.t))
+        return left, following, after
 
     def unfinished(carry: tuple[Any, Any, Any]) -> Array:
         state = carry[2]

@@ -34,6 +34,7 @@ class Mixture(NamedTuple):
     mean: np.ndarray
     covariance: np.ndarray
     interval: np.ndarray
+    width: np.ndarray  # of the interval, or of a typical hypothesis's if the bounds have cut it shorter
 
 
 def misfit(hypothesis: Hypothesis) -> tuple[float, int]:
@@ -55,8 +56,11 @@ def weights_of(hypotheses: list[Hypothesis]) -> np.ndarray:
 def log_evidence_ratio(hypotheses: tuple[Hypothesis, ...]) -> float:
     """The natural log of the Bayes factor for level 2 against level 1."""
     heat = temperature(min(hypotheses, key=lambda h: h.cost))
-    one, two = (logsumexp([-h.cost / 2 / heat for h in hypotheses if h.label.level == level]) for level in (1, 2))
-    return float(two - one)
+    one, two = (np.array([-h.cost / 2 / heat for h in hypotheses if h.label.level == level]) for level in (1, 2))
+    # The bank cannot hold every combination of cells, but given the path the players' cells are independent.
+    cells = np.array([h.label.cells for h in hypotheses if h.label.level == 2]).T
+    combined = two.max() + sum(logsumexp([two[row == cell].max() for cell in set(row)]) - two.max() for row in cells)
+    return float(max(logsumexp(two), combined) - logsumexp(one))
 
 
 def _weights_by_unknown(loop: ClosedLoop, hypotheses: list[Hypothesis], weights: np.ndarray) -> np.ndarray:
@@ -81,7 +85,9 @@ def mix(loop: ClosedLoop, hypotheses: list[Hypothesis]) -> Mixture:
     )
     spreads = wider * np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0.0))
     spreads = np.hypot(spreads, _LEAST_SPREAD * (loop.upper - loop.lower))
-    points = (means[:, None] + _NORMAL_QUANTILES[:, None] * spreads[:, None]).clip(loop.lower, loop.upper)
+    # Drift can carry a vague mean out of bounds, where clipping alone would make it look sharp.
+    centres = means.clip(loop.lower, loop.upper)
+    points = (centres[:, None] + _NORMAL_QUANTILES[:, None] * spreads[:, None]).clip(loop.lower, loop.upper)
     columns = points.reshape(-1, means.shape[1]).T
     masses, intervals = (np.repeat(_weights_by_unknown(loop, hypotheses, weights) / _POINTS, _POINTS, axis=1), [])
     for column, mass in zip(columns, masses, strict=True):
@@ -91,7 +97,7 @@ def mix(loop: ClosedLoop, hypotheses: list[Hypothesis]) -> Mixture:
     covariance = np.tensordot(weights, covariances, 1) + offsets.T @ (weights[:, None] * offsets)
     mean, interval = (columns * masses).sum(axis=1), np.array(intervals)
     # A faint, far hypothesis can pull the mean out of the interval.
-    return Mixture(weights, points.mean(axis=1), mean.clip(*interval.T), covariance, interval)
+    return Mixture(weights, points.mean(axis=1), mean.clip(*interval.T), covariance, interval, np.maximum(np.diff(interval)[:, 0], 2 * ndtri(0.95) * weights @ spreads))
 
 
 def explains(hypothesis: Hypothesis) -> bool:
@@ -132,7 +138,7 @@ def conclusions(
     return estimate(
         estimate=mixture.mean[index],
         interval=mixture.interval[index],
-        identified=((mixture.interval[:, 1] - mixture.interval[:, 0] < widest) & explained)[index],
+        identified=((mixture.width < widest) & explained)[index],
         covariance=mixture.covariance[entries],
         hypotheses=tuple(
             Explanation(float(w), mean[index]) for w, mean in zip(mixture.weights, mixture.means, strict=True)

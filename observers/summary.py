@@ -14,8 +14,8 @@ _OPEN_END = 0.15  # an interval that ends this near the prior's end, as a share 
 _NINETY = 1.645
 
 
-def _amount(found: Estimate, entry: tuple[int, ...], unit: str) -> str | None:
-    """None where the data say next to nothing."""
+def _amount(found: Estimate, entry: tuple[int, ...], unit: str, drifts: bool = False) -> str | None:
+    """None where the data say next to nothing. What `drifts` is vague for that reason, not bounded on one side."""
     value = f"{found.estimate[entry]:.2f}{unit}"
     if found.interval is None:
         return value
@@ -23,16 +23,18 @@ def _amount(found: Estimate, entry: tuple[int, ...], unit: str) -> str | None:
     open_below, open_above = np.array([low - least, most - high]) < _OPEN_END * (most - least)
     if found.identified[entry]:
         return f"{value} (90%: {low:.2f} to {high:.2f})"
+    if drifts:
+        return f"about {value} (90%: {low:.2f} to {high:.2f}; not pinned down)"
     if open_below and open_above:
         return None
     if open_below or open_above:
-        bound = f"at most {high:.2f}" if open_below else f"at least {low:.2f}"
-        return f"{bound}{unit} (the data bound this on one side only)"
+        bound = f"{high:.2f}{unit} or less" if open_below else f"{low:.2f}{unit} or more"
+        return f"{bound} (the data bound this on one side only)"
     return f"between {low:.2f} and {high:.2f}{unit} (not pinned down)"
 
 
 def _target(found: Estimate, entry: tuple[int, int], scenario: Scenario) -> str | None:
-    amount = _amount(found, entry, " m")
+    amount = _amount(found, entry, " m", entry[0] == entry[1] and scenario.inference.target_drift > 0)
     span = found.estimate[entry][None] if found.interval is None else found.interval[entry]
     lanes = set(lane_of(span, np.array(scenario.road.lane_edges)))
     if len(lanes) == 1:

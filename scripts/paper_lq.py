@@ -13,6 +13,8 @@ from .plots import LEVEL_COLOURS, figure
 
 Report = Callable[[int, int], None]
 SCALES = (1, 1.25, 1.5, 2, 3, 4, 5, 6, 7, 8, 9, 10)
+ITERATIONS = {1: 20_000, 2: 100_000}  # level 1 only creeps towards a singular cost, and never stops by itself
+_BACKING = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
 START = (10.0, 10.0)
 PROPOSITION_1 = np.array([[0.1 * np.eye(2), np.eye(2)], [np.full((2, 2), 0.1), np.ones((2, 2))]])
 
@@ -58,7 +60,7 @@ def proposition1(out: Path, report: Report) -> str:
             axes.plot(points[::2], values[::2], "k--", linewidth=1, label="chord")
             axes.plot(points, values, "ko")
             for point, value in zip(points, values, strict=True):
-                axes.annotate(f"{value:.4f}", (point, value), (0, 8), textcoords="offset points", ha="center")
+                axes.annotate(f"{value:.4f}", (point, value), (0, 8), textcoords="offset points", ha="center", bbox=_BACKING)
                 rows.append({"case": name, "point": point, "loss": value, "counterexample": concave})
             axes.set(
                 title=f"{name.capitalize()}:\n{'a' if concave else 'no'} counterexample", xlabel=variable, ylabel="loss"
@@ -74,7 +76,7 @@ def figure2(out: Path, report: Report) -> str:
     game, rows = shared_plane(3), []
     for scale in SCALES:
         beliefs = supplement_b(scale)
-        fits = {f"level{level}_loss": infer_lq(game, START, game.play(START, beliefs), level).loss for level in (1, 2)}
+        fits = {f"level{level}_loss": infer_lq(game, START, game.play(START, beliefs), level, iterations=ITERATIONS[level]).loss for level in (1, 2)}
         rows.append({"s": scale, "heterogeneity": game.heterogeneity(beliefs), **fits})
         report(len(rows), len(SCALES))
     write_records(out / "figure2.csv", rows)
@@ -101,7 +103,7 @@ def _bounds_row(game: LQGame, start: tuple[float, float], beliefs: np.ndarray) -
     return {
         "upper_bound": bounds.upper,
         "loss_of_mean_inverse": np.sum((mean_controls - controls) ** 2) / 2,
-        "level1_loss": infer_lq(game, start, controls, 1).loss,
+        "level1_loss": infer_lq(game, start, controls, 1, iterations=ITERATIONS[1]).loss,
         "lower_bound": bounds.lower,
     }
 

@@ -63,6 +63,10 @@ def estimate_edges(tracks: Tracks) -> Edges:
     density = gaussian_filter1d(np.histogram(lat, bins)[0].astype(float), 0.4 / _BIN)
     inner = density[1:-1]
     peaks = 1 + np.flatnonzero((inner >= density[:-2]) & (inner > density[2:]) & (inner > 0.03 * density.max()))
-    return _edges_around(
-        apart(bins[peaks] + _BIN / 2, density[peaks]) if len(peaks) else np.array([middle]), USUAL_WIDTH
-    )
+    centres = list(apart(bins[peaks] + _BIN / 2, density[peaks])) if len(peaks) else [middle]
+    # A lane that was only being left, or entered, has no peak.
+    near = lat[np.abs(lat - middle) < _FARTHEST]
+    for end, side, reached in zip((0, -1), (-1, 1), np.quantile(near, [0.02, 0.98]) if len(near) else (), strict=False):
+        if side * (reached - centres[end]) > 0.5 * USUAL_WIDTH:
+            centres = sorted([*centres, centres[end] + side * USUAL_WIDTH])
+    return _edges_around(np.array(centres), USUAL_WIDTH)
