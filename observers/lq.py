@@ -43,7 +43,7 @@ def _fit(system: System, state: Array, controls: Array, start: Array, iterations
 
 
 def infer_lq(
-    game: LQGame, initial_state: ArrayLike, controls: ArrayLike, level: int = 2, *, iterations: int = 100_000
+    game: LQGame, initial_state: ArrayLike, controls: ArrayLike, level: int = 2, *, iterations: int = 20_000
 ) -> LQFit:
     """Fit positive semidefinite state costs to `controls`, shape (horizon - 1, N, m), from identity matrices.
 

@@ -13,7 +13,6 @@ from .plots import LEVEL_COLOURS, figure
 
 Report = Callable[[int, int], None]
 SCALES = (1, 1.25, 1.5, 2, 3, 4, 5, 6, 7, 8, 9, 10)
-ITERATIONS = {1: 20_000, 2: 100_000}  # level 1 only creeps towards a singular cost, and never stops by itself
 _BACKING = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
 START = (10.0, 10.0)
 PROPOSITION_1 = np.array([[0.1 * np.eye(2), np.eye(2)], [np.full((2, 2), 0.1), np.ones((2, 2))]])
@@ -76,7 +75,7 @@ def figure2(out: Path, report: Report) -> str:
     game, rows = shared_plane(3), []
     for scale in SCALES:
         beliefs = supplement_b(scale)
-        fits = {f"level{level}_loss": infer_lq(game, START, game.play(START, beliefs), level, iterations=ITERATIONS[level]).loss for level in (1, 2)}
+        fits = {f"level{level}_loss": infer_lq(game, START, game.play(START, beliefs), level).loss for level in (1, 2)}
         rows.append({"s": scale, "heterogeneity": game.heterogeneity(beliefs), **fits})
         report(len(rows), len(SCALES))
     write_records(out / "figure2.csv", rows)
@@ -103,7 +102,7 @@ def _bounds_row(game: LQGame, start: tuple[float, float], beliefs: np.ndarray) -
     return {
         "upper_bound": bounds.upper,
         "loss_of_mean_inverse": np.sum((mean_controls - controls) ** 2) / 2,
-        "level1_loss": infer_lq(game, start, controls, 1, iterations=ITERATIONS[1]).loss,
+        "level1_loss": infer_lq(game, start, controls, 1).loss,
         "lower_bound": bounds.lower,
     }
 
@@ -137,6 +136,9 @@ def proposition2(out: Path, report: Report) -> str:
                 title=f"Supplement B's game at horizon {horizon}" + " (the paper's)" * (horizon == 3), ylabel="loss"
             )
             below.set(xlabel="s", ylabel="loss")
+            for axes in (above, below):
+                axes.yaxis.set_major_formatter("{x:g}")
+                axes.yaxis.set_minor_formatter("")
         drawing.legend(loc="outside lower center", ncols=4)
     rows.append({"game": "Proposition 1", "horizon": 2} | _bounds_row(shared_plane(2), (1, -1), PROPOSITION_1))
     write_records(out / "proposition2.csv", rows)

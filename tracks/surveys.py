@@ -38,6 +38,8 @@ def _clock(cars: np.ndarray, frame: np.ndarray, time: np.ndarray | None) -> tupl
 def ngsim(columns: Columns) -> Tracks:
     vehicle, lat, lon = columns["vehicle"], columns["lat"], columns["lon"]
     site = columns.get("road") or Labels(np.zeros(len(lat), int), [""])
+    folded = Labels.of([name.strip(" .").lower() for name in site.names])
+    site = Labels(folded.codes[site.codes], folded.names)
     time, period = np.zeros(len(lat)), np.zeros(len(lat), np.int64)
     for code in np.unique(site.codes):
         here = site.codes == code
