@@ -56,7 +56,9 @@ def observer():
     road = level2.Scenario(road={"length": 400}, steps=1500)
     states = stream(level2.simulate(road).observations, road)[1]
     sizes = [len(pickle.dumps(state)) / 1e6 for state in states[::10]]
-    print(f"The observer's state peaks at {max(sizes[:16]):.1f} MB in 15 s, and {max(sizes[16:]):.1f} MB from there to 150 s.\n")
+    print(
+        f"The observer's state peaks at {max(sizes[:16]):.1f} MB in 15 s, and {max(sizes[16:]):.1f} MB from there to 150 s.\n"
+    )
 
 
 def environments():

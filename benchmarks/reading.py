@@ -27,5 +27,7 @@ if __name__ == "__main__":
         for count in (250_000, 1_000_000, 2_000_000):
             with (Path(folder) / "tracks.txt").open("w") as file:
                 file.writelines(map(row, range(count)))
-            rows.append([f"{count:,}", *subprocess.check_output([sys.executable, "-c", READ, file.name], text=True).split()])
+            rows.append(
+                [f"{count:,}", *subprocess.check_output([sys.executable, "-c", READ, file.name], text=True).split()]
+            )
     table(["rows", "seconds", "peak memory (MB)"], rows)

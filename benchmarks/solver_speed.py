@@ -37,7 +37,11 @@ def nashopt_solve(start, targets):
         def total(x):
             positions, velocities = (part[car] for part in states(x))
             effort = 0.1 * jnp.sum(x.reshape(2, -1)[car] ** 2)
-            return jnp.sum((positions[:, 0] - targets[car]) ** 2) + 0.5 * jnp.sum((velocities - np.array([0, 2])) ** 2) + effort
+            return (
+                jnp.sum((positions[:, 0] - targets[car]) ** 2)
+                + 0.5 * jnp.sum((velocities - np.array([0, 2])) ** 2)
+                + effort
+            )
 
         return total
 
@@ -55,7 +59,9 @@ def against_others():
     rows = [["level2.solve", mine], ["IPOPT (casadi)", theirs]]
     if find_spec("nashopt"):
         with jax.enable_x64(True), contextlib.redirect_stdout(io.StringIO()):
-            solvers = [nashopt_solve(start, targets) for start, targets in zip(STARTS[::20], TARGETS[::20], strict=True)]
+            solvers = [
+                nashopt_solve(start, targets) for start, targets in zip(STARTS[::20], TARGETS[::20], strict=True)
+            ]
             rows.append(["nashopt, 4 games", side_by_side(solvers, 3).mean()])
     table(["cold start", "ms", "times ours"], [[name, f"{1e3 * t:.2f}", f"{t / mine:.1f}"] for name, t in rows])
     print(f"Compiling took {compiling:.1f} s. The largest error in a control is {worst:.0e}.\n")
@@ -90,7 +96,9 @@ def scaling():
             compiled = solve.lower(start, targets).compile()
             found = compiled(start, targets)
         works.append(lambda f=compiled, given=(start, targets): [jax.block_until_ready(f(*given)) for _ in range(10)])
-        facts.append((int(found.iterations), level2.Status(int(found.status)), compiled.memory_analysis().temp_size_in_bytes))
+        facts.append(
+            (int(found.iterations), level2.Status(int(found.status)), compiled.memory_analysis().temp_size_in_bytes)
+        )
     with jax.enable_x64(True):
         times = side_by_side(works) / 10
     rows = [

@@ -90,7 +90,10 @@ class Stage:
             )
         with jax.enable_x64(True), jax.threefry_partitionable(True), jax.default_prng_impl("threefry2x32"):
             if self._world is None:
-                self._world = (problem_of(lane_change_game(self.setup.scenario)), jax.device_put(self.setup.world, inline_device()))
+                self._world = (
+                    problem_of(lane_change_game(self.setup.scenario)),
+                    jax.device_put(self.setup.world, inline_device()),
+                )
             self._now = state, report = jax.tree.map(np.asarray, function(*self._world, *arguments))
         self._history.append((report.sights[:, :2], state.beliefs))
 

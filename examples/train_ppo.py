@@ -29,7 +29,9 @@ def evaluate(policy, scaling, seeds):
 if __name__ == "__main__":
     torch.set_num_threads(1)
     envs = VecNormalize(make_vec_env(lambda: gym.make(ENV), 8, seed=0), gamma=0.95)
-    policy = PPO("MlpPolicy", envs, n_steps=256, batch_size=256, gamma=0.95, policy_kwargs={"log_std_init": -1.5}, seed=0)
+    policy = PPO(
+        "MlpPolicy", envs, n_steps=256, batch_size=256, gamma=0.95, policy_kwargs={"log_std_init": -1.5}, seed=0
+    )
     curve = [evaluate(policy, envs, range(1000, 1020))]
     for _ in range(ROUNDS):
         policy.learn(STEPS, reset_num_timesteps=False)

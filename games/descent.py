@@ -57,7 +57,9 @@ def projected_descent(
         following, after = solver.update(point, state, None)
         if accelerate:  # Momentum that has carried the loss uphill is dropped.
             uphill = (state.iter_num > 0) & (after.aux[0] > state.aux[0])
-            after = after._replace(velocity=jnp.where(uphill, following, after.velocity), t=jnp.where(uphill, 1.0, after.t))
+            after = after._replace(
+                velocity=jnp.where(uphill, following, after.velocity), t=jnp.where(uphill, 1.0, after.t)
+            )
         return left, following, after
 
     def unfinished(carry: tuple[Any, Any, Any]) -> Array:

@@ -97,7 +97,14 @@ def mix(loop: ClosedLoop, hypotheses: list[Hypothesis]) -> Mixture:
     covariance = np.tensordot(weights, covariances, 1) + offsets.T @ (weights[:, None] * offsets)
     mean, interval = (columns * masses).sum(axis=1), np.array(intervals)
     # A faint, far hypothesis can pull the mean out of the interval.
-    return Mixture(weights, points.mean(axis=1), mean.clip(*interval.T), covariance, interval, np.maximum(np.diff(interval)[:, 0], 2 * ndtri(0.95) * weights @ spreads))
+    return Mixture(
+        weights,
+        points.mean(axis=1),
+        mean.clip(*interval.T),
+        covariance,
+        interval,
+        np.maximum(np.diff(interval)[:, 0], 2 * ndtri(0.95) * weights @ spreads),
+    )
 
 
 def explains(hypothesis: Hypothesis) -> bool:

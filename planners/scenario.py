@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import tomllib
 from itertools import pairwise
 from os import PathLike
@@ -204,4 +205,5 @@ class Scenario(Settings):
 
     def to_toml(self) -> str:
         """The text of a scenario file with every setting."""
-        return tomli_w.dumps(self.model_dump())
+        text = re.sub(r"(?<=\[)\n *|,\n *(?=\])", "", tomli_w.dumps(self.model_dump()))
+        return re.sub(r",\n +", ", ", text)  # one line for each setting

@@ -59,7 +59,9 @@ def proposition1(out: Path, report: Report) -> str:
             axes.plot(points[::2], values[::2], "k--", linewidth=1, label="chord")
             axes.plot(points, values, "ko")
             for point, value in zip(points, values, strict=True):
-                axes.annotate(f"{value:.4f}", (point, value), (0, 8), textcoords="offset points", ha="center", bbox=_BACKING)
+                axes.annotate(
+                    f"{value:.4f}", (point, value), (0, 8), textcoords="offset points", ha="center", bbox=_BACKING
+                )
                 rows.append({"case": name, "point": point, "loss": value, "counterexample": concave})
             axes.set(
                 title=f"{name.capitalize()}:\n{'a' if concave else 'no'} counterexample", xlabel=variable, ylabel="loss"
