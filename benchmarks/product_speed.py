@@ -57,7 +57,7 @@ def observer():
     states = stream(level2.simulate(road).observations, road)[1]
     sizes = [len(pickle.dumps(state)) / 1e6 for state in states[::10]]
     print(
-        f"The observer's state peaks at {max(sizes[:16]):.1f} MB in 15 s, and {max(sizes[16:]):.1f} MB from there to 150 s.\n"
+        f"Its state peaks at {max(sizes[:16]):.1f} MB in 15 s, and at {max(sizes[16:]):.1f} MB from there to 150 s.\n"
     )
 
 

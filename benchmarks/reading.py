@@ -18,7 +18,8 @@ print(f"{time.perf_counter() - start:.1f} {resource.getrusage(resource.RUSAGE_SE
 def row(index):
     car, step = divmod(index, 500)
     frame, lane = 10 * car + step, car % 5
-    return f"{car} {frame} 500 {1113433000000 + 100 * frame} {6 + 12 * lane}.25 {4.1 * step:.3f} 0 0 15 6 2 41 0 {lane} 0 0 0 0\n"
+    time = 1113433000000 + 100 * frame
+    return f"{car} {frame} 500 {time} {6 + 12 * lane}.25 {4.1 * step:.3f} 0 0 15 6 2 41 0 {lane} 0 0 0 0\n"
 
 
 if __name__ == "__main__":

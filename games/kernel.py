@@ -59,7 +59,8 @@ def inline_device() -> Any:
         return jax.devices()[0]
     from jaxlib.xla_client import make_cpu_client
 
-    return make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+    client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+    return client.local_devices()[0]
 
 
 def matmul(left: Array, right: Array) -> Array:
