@@ -14,6 +14,7 @@ OBSERVERS = {
     "posterior, level 1": (1, "posterior"),
     "gradient, level 2": (2, "gradient"),
 }
+FIRST_SEED = 1002  # the observer was tuned on lower ones
 SEEN, AHEAD = 16, 30  # samples: the first 1.5 s, and 3 s more
 COLUMNS = ["RMSE, own (m)", "RMSE, beliefs (m)", "90% coverage", "median width (m)", "marked", "marked and off"]
 
@@ -70,4 +71,4 @@ def report(title, cases):
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 102
     report("24 reference episodes", reference_cases())
-    report(f"{count} fresh episodes", in_parallel(fresh_case, range(count)))
+    report(f"{count} fresh episodes", in_parallel(fresh_case, range(FIRST_SEED, FIRST_SEED + count)))

@@ -16,7 +16,7 @@ _LEAP = 1.0  # tolerances by which an interval may miss its linear prediction wi
 _LEAP_AS_NOISE = 0.15
 _PLAINLY_WORSE = 3.0
 _UNDECIDED = 4  # intervals, after which positions have shown which equilibrium was played
-_SHORTEST_STRIDE = 0.1
+_SHORTEST_STRIDE = 0.2
 _MOST_SHORTFALL = 8.0
 
 
@@ -31,6 +31,11 @@ def _leaps(loop: ClosedLoop, old: Interval, new: Interval, tolerance: np.ndarray
     return bool(np.any(np.abs(forth - back) > np.abs(forth + back) + _LEAP * tolerance[loop.state]))
 
 
+def _shorter(stride: float) -> float:
+    """If even a short step leaps, the states are the cause and not the unknowns, which may then move freely again."""
+    return stride / 2 if stride > _SHORTEST_STRIDE else 1.0
+
+
 def _leap_undone(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples) -> Hypothesis:
     """Without its recent leaps, if the samples since then speak against them."""
     pieces, since = [node.piece for node in hypothesis.nodes], samples.end
@@ -43,7 +48,7 @@ def _leap_undone(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples) -> 
     undone = refiltered(loop, hypothesis, samples, since, pieces)
     if undone.hope > hypothesis.hope - _PLAINLY_WORSE:
         return hypothesis
-    return replace(undone, stride=hypothesis.stride / 2, due=0)
+    return replace(undone, stride=_shorter(hypothesis.stride), due=0)
 
 
 def catch_up(
@@ -67,13 +72,16 @@ def catch_up(
 
 
 def _next_points(loop: ClosedLoop, hypothesis: Hypothesis) -> tuple[np.ndarray, float]:
-    """Where to linearise next, and the cost of stopping that far short of the smoother's answer."""
+    """Where to linearise next, and the cost of missing the smoother's answer, at a bound or by a short step."""
     nodes, part, points = hypothesis.nodes, loop.unknowns, loop.bounded(smooth(loop, hypothesis))
+    mean, spread = nodes[-1].after.mean[part], np.sqrt(nodes[-1].after.covariance.diagonal()[part])
+    beyond = float(np.sum(np.maximum(np.abs(mean - mean.clip(loop.lower, loop.upper)) / spread - 2, 0.0) ** 2))
     if hypothesis.stride == 1:
-        return points, 0.0
+        return points, beyond
     back = (1 - hypothesis.stride) * np.median([node.interval.point[part] for node in nodes] - points[:, part], axis=0)
     points[:, part] += back
-    return points, min(float(back @ np.linalg.solve(nodes[-1].after.covariance[part, part], back)), _MOST_SHORTFALL)
+    shortfall = float(back @ np.linalg.solve(nodes[-1].after.covariance[part, part], back))
+    return points, beyond + min(shortfall, _MOST_SHORTFALL)
 
 
 def refit(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, tolerance: np.ndarray) -> tuple[Hypothesis, int]:
@@ -103,6 +111,6 @@ def refit(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, tolerance:
     if any(wary[index].held for index in moved):
         held = refiltered(loop, hypothesis, samples, nodes[moved[0]].start, wary)
         if better.hope > held.hope + _PLAINLY_WORSE:
-            better = replace(held, stride=max(stride / 2, _SHORTEST_STRIDE))
+            better = replace(held, stride=_shorter(stride))
     doubt = max(hypothesis.hope - better.hope, 0.0) + shortfall
     return replace(better, doubt=doubt, restless=hypothesis.restless + 1), len(moved)

@@ -164,6 +164,14 @@ class Variations:
         steady = True if clashing and loop.model.steady_start is not None else None
         return self.restart(self.parent.label.level, guess, steady=steady, free=clashing)
 
+    def clashing(self, player: int, attempt: int) -> Hypothesis | None:
+        """With one player's target near one end of its range, and its beliefs near the other."""
+        loop, guess, (own, belief) = self.loop, self.unknowns, scattered(attempt // 2, 2)
+        unit = np.where(loop.tying.is_belief, 0.98 - 0.15 * belief, 0.15 + 0.2 * own)
+        row = loop.tying.holder == player
+        guess[row] = self.prior.scaled(loop, 1 - unit if attempt % 2 else unit)[row]
+        return self.restart(2, guess, steady=True, free=True)
+
     def changed_minds(self, onset: int, keep_states: bool, attempt: int) -> Iterator[Hypothesis | None]:
         """The parent until its interval `onset`, from where some players want or believe something new.
 

@@ -165,7 +165,7 @@ class Posterior:
                     pause = loop.steps * (1 + count // (2 * self.window) if count < 6 * self.window else 3)
                     changes = {int(np.sign(leader.rung - h.rung)), int(moves.unease(h)[-1] > 2.0)}
                     if h is leader and count % self.window < pause:
-                        changes |= {1, -1}
+                        changes |= {1, -1, bank.best.rung - h.rung}
                     h = moves.on_best_rung(loop, bank.prior, h, changes, bank.samples)
                     h, solved = refit(loop, h, bank.samples, slack * self._tolerance(bank, h))
                     eager = 0 < h.restless < 4 and h.hope < least + HOPELESS

@@ -76,7 +76,17 @@ class Search:
             if propose := agenda[place]:
                 children += sound(partial(propose, attempt))
                 wanted -= 1
-        return bank._replace(proposals=turn), children
+        return bank._replace(proposals=turn), children + self._rescue()
+
+    def _rescue(self) -> list[Hypothesis]:
+        """A stall whose cars race each other fits only in a narrow corner, so while nothing fits, try there."""
+        own, count, model = rooted(self.bank).get(2), self.bank.samples.end, self.model
+        if own is None or model.steady_start is None or model.outsiders or count < self.window:
+            return []
+        if not (_troubled(own) or own.stride < 0.5):
+            return []
+        attempt, player = divmod(count, model.game.players)
+        return sound(partial(self._around(own).clashing, player, attempt))
 
     def _surprising_since(self, review: bool) -> int:
         """The step from which the best hypothesis has fitted badly, or needed loose drivers; else 0."""
