@@ -21,6 +21,7 @@ from .samples import Samples
 _CAUTION = 2.0
 _WIDER, _WIDER_AFTER_A_CHANGE = 1.1, 2.5
 _LEAST_SPREAD = 0.001  # of the bounds' range
+_NEARLY_RIGHT = 0.15  # of the prior's range: how far a belief's tangent is trusted
 _UNRULY_RUNG = 3
 _POINTS = 50
 _NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
@@ -53,14 +54,31 @@ def weights_of(hypotheses: list[Hypothesis]) -> np.ndarray:
     return softmax(np.array([h.cost for h in hypotheses]) / (-2 * _CAUTION * temperature(hypotheses[0])))
 
 
-def log_evidence_ratio(hypotheses: tuple[Hypothesis, ...]) -> float:
-    """The natural log of the Bayes factor for level 2 against level 1."""
+def _nested_evidence(loop: ClosedLoop, hypothesis: Hypothesis, span: np.ndarray, heat: float) -> float:
+    """Level 1's log evidence by the Savage-Dickey ratio, if this level-2 hypothesis is near enough to tell."""
+    ties, beliefs = loop.tying, np.concatenate(loop.beliefs_of)
+    truths = dict(zip(ties.parameter[~ties.is_belief], np.flatnonzero(~ties.is_belief), strict=True))
+    units = np.eye(len(span)) / span
+    mistakes = units[beliefs] - units[[truths[parameter] for parameter in ties.parameter[beliefs]]]
+    (mean, covariance), part = hypothesis.nodes[-1].after, loop.unknowns
+    gaps, spread = mistakes @ mean[part], heat * mistakes @ covariance[part, part] @ mistakes.T
+    if hypothesis.label.jumps or np.any(np.abs(gaps) > _NEARLY_RIGHT):
+        return -np.inf
+    return (
+        -(hypothesis.cost / heat + gaps @ np.linalg.solve(spread, gaps) + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
+    )
+
+
+def log_evidence_ratio(loop: ClosedLoop, hypotheses: tuple[Hypothesis, ...], span: np.ndarray) -> float:
+    """The natural log of the Bayes factor for level 2 against level 1. `span` is each unknown's prior range."""
     heat = temperature(min(hypotheses, key=lambda h: h.cost))
     one, two = (np.array([-h.cost / 2 / heat for h in hypotheses if h.label.level == level]) for level in (1, 2))
     # The bank cannot hold every combination of cells, but given the path the players' cells are independent.
     cells = np.array([h.label.cells for h in hypotheses if h.label.level == 2]).T
     combined = two.max() + sum(logsumexp([two[row == cell].max() for cell in set(row)]) - two.max() for row in cells)
-    return float(max(logsumexp(two), combined) - logsumexp(one))
+    # Level 1 has few hypotheses, and a fit of theirs that went astray must not count as evidence against it.
+    nested = (_nested_evidence(loop, h, span, heat) for h in hypotheses if h.label.level == 2)
+    return float(max(logsumexp(two), combined) - max(logsumexp(one), *nested))
 
 
 def _weights_by_unknown(loop: ClosedLoop, hypotheses: list[Hypothesis], weights: np.ndarray) -> np.ndarray:
@@ -150,7 +168,7 @@ def conclusions(
         hypotheses=tuple(
             Explanation(float(w), mean[index]) for w, mean in zip(mixture.weights, mixture.means, strict=True)
         ),
-        log_bayes_factor=log_evidence_ratio(hypotheses) if level == 2 else None,
+        log_bayes_factor=log_evidence_ratio(loop, hypotheses, span) if level == 2 else None,
         misfit=float(misfit(best)[0]),
         explained=explained,
         noise=float(samples.noise[-1].mean()),

@@ -165,12 +165,27 @@ class Variations:
         return self.restart(self.parent.label.level, guess, steady=steady, free=clashing)
 
     def clashing(self, player: int, attempt: int) -> Hypothesis | None:
-        """With one player's target near one end of its range, and its beliefs near the other."""
-        loop, guess, (own, belief) = self.loop, self.unknowns, scattered(attempt // 2, 2)
-        unit = np.where(loop.tying.is_belief, 0.98 - 0.15 * belief, 0.15 + 0.2 * own)
+        """With one player's beliefs near one end of their range, and the others' about the middle."""
+        loop, (own, belief, others) = self.loop, scattered(attempt // 2, 3)
         row = loop.tying.holder == player
-        guess[row] = self.prior.scaled(loop, 1 - unit if attempt % 2 else unit)[row]
+        unit = np.where(
+            row, np.where(loop.tying.is_belief, 0.98 - 0.12 * belief, 0.15 + 0.2 * own), 0.3 + 0.35 * others
+        )
+        wanted = self.prior.scaled(loop, 1 - unit if attempt % 2 else unit)
+        guess = self._with_beliefs(wanted)
+        if attempt // 2 % 3 == 2:  # The parent may be too poor to say what the player then wants.
+            guess[row] = wanted[row]
         return self.restart(2, guess, steady=True, free=True)
+
+    def _with_beliefs(self, wanted: np.ndarray) -> np.ndarray:
+        """The unknowns with these beliefs, and each player's own moved along the ridge that the data leave open."""
+        loop, guess = self.loop, self.unknowns
+        covariance = self.parent.nodes[-1].after.covariance[loop.unknowns, loop.unknowns]
+        for own, beliefs in zip(loop.own_of, loop.beliefs_of, strict=True):
+            pull = np.linalg.solve(covariance[np.ix_(beliefs, beliefs)], (wanted - guess)[beliefs])
+            guess[own] += covariance[np.ix_(own, beliefs)] @ pull
+            guess[beliefs] = wanted[beliefs]
+        return guess.clip(loop.lower, loop.upper)
 
     def changed_minds(self, onset: int, keep_states: bool, attempt: int) -> Iterator[Hypothesis | None]:
         """The parent until its interval `onset`, from where some players want or believe something new.

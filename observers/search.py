@@ -5,6 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from ..planners.model import Model
 from .bank import HOPELESS, Bank, leaders_of, rooted, sound
 from .closed_loop import closed_loop
@@ -13,6 +15,7 @@ from .moves import GIVE_UP, Variations, unease
 
 _CLOSE = 4.0  # cost above the best
 _UNEASY = 3.0  # standard deviations
+_VAGUE = 0.03  # an own target's standard deviation, over its prior range
 _CHANGES_KEPT = 4
 Proposal = Callable[[int], Hypothesis | None]
 
@@ -79,14 +82,17 @@ class Search:
         return bank._replace(proposals=turn), children + self._rescue()
 
     def _rescue(self) -> list[Hypothesis]:
-        """A stall whose cars race each other fits only in a narrow corner, so while nothing fits, try there."""
+        """A stall whose cars race each other fits only in a narrow corner, so try there while in doubt."""
         own, count, model = rooted(self.bank).get(2), self.bank.samples.end, self.model
         if own is None or model.steady_start is None or model.outsiders or count < self.window:
             return []
-        if not (_troubled(own) or own.stride < 0.5):
+        around = self._around(own)
+        loop, spreads = around.loop, np.sqrt(own.nodes[-1].after.covariance.diagonal())
+        vague = (spreads[loop.unknowns] > _VAGUE * around.prior.span(loop))[~loop.tying.is_belief].any()
+        if not (_troubled(own) or own.stride < 0.5 or vague):
             return []
         attempt, player = divmod(count, model.game.players)
-        return sound(partial(self._around(own).clashing, player, attempt))
+        return sound(partial(around.clashing, player, attempt))
 
     def _surprising_since(self, review: bool) -> int:
         """The step from which the best hypothesis has fitted badly, or needed loose drivers; else 0."""
