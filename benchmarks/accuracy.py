@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 from common import in_parallel, rms, table
-from reference import IDENTIFIABLE, fresh_case, reference_cases
+from reference import FIRST_SEED, IDENTIFIABLE, fresh_case, reference_cases
 
 import level2
 
@@ -14,7 +14,6 @@ OBSERVERS = {
     "posterior, level 1": (1, "posterior"),
     "gradient, level 2": (2, "gradient"),
 }
-FIRST_SEED = 1002  # the observer was tuned on lower ones
 SEEN, AHEAD = 16, 30  # samples: the first 1.5 s, and 3 s more
 COLUMNS = ["RMSE, own (m)", "RMSE, beliefs (m)", "90% coverage", "median width (m)", "marked", "marked and off"]
 

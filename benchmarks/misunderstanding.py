@@ -2,7 +2,7 @@
 
 import numpy as np
 from common import in_parallel, table
-from reference import random_start
+from reference import FIRST_SEED, random_start
 
 import level2
 
@@ -20,7 +20,7 @@ def measure(job):
 
 if __name__ == "__main__":
     sizes = np.repeat(list(EPISODES), list(EPISODES.values()))
-    flagged = np.array(in_parallel(measure, zip(sizes, range(len(sizes)), strict=True)))
+    flagged = np.array(in_parallel(measure, zip(sizes, FIRST_SEED + np.arange(len(sizes)), strict=True)))
     table(
         ["mismatch (m)", *(f"{size:g}" for size in EPISODES)],
         [["reported", *(f"{flagged[sizes == size].sum()} of {count}" for size, count in EPISODES.items())]],

@@ -99,6 +99,9 @@ class ClosedLoop:
             np.flatnonzero((holder == player) & is_belief & (player not in model.outsiders))
             for player in range(game.players)
         ]
+        beliefs, unknown = np.concatenate(self.beliefs_of), np.eye(len(holder))
+        truths = np.einsum("ii...->i...", self.tying.places).ravel()[self.tying.parameter[beliefs]]
+        self.mistakes = unknown[beliefs] - unknown[truths]  # times the unknowns: each belief, less the truth
         every = np.eye(self.size + self.disturbances)
         stray_size = np.tile(np.broadcast_to(model.control_noise, game.control_shape).ravel(), self.steps)
         self._inputs = np.vstack(
@@ -138,7 +141,7 @@ class ClosedLoop:
             result = np.asarray(_advance(self.steps, problem_of(model.game), model.sensor, model.modes, inputs))
         played, slopes = result[:, 0], result[:, 1:] @ self._inputs
         sights, end = steps * self.sights, steps * n
-        rows = np.r_[self.steps * n : self.steps * n + sights, end - n : end]
+        rows = np.concatenate([self.steps * n + np.arange(sights), np.arange(end - n, end)])
         jacobian = self._linear[steps].copy()
         value = jacobian @ point
         value[: sights + n] += played[rows]

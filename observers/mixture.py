@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import logsumexp, ndtri, softmax
+from scipy.special import ndtri, softmax
 
 from ..games.sensitivity import Status
 from ..planners.model import Model
@@ -25,6 +25,7 @@ _NEARLY_RIGHT = 0.15  # of the prior's range: how far a belief's tangent is trus
 _UNRULY_RUNG = 3
 _POINTS = 50
 _NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
+logsumexp = np.logaddexp.reduce  # SciPy's takes a hundred times as long on lists this short
 
 
 class Mixture(NamedTuple):
@@ -56,17 +57,13 @@ def weights_of(hypotheses: list[Hypothesis]) -> np.ndarray:
 
 def _nested_evidence(loop: ClosedLoop, hypothesis: Hypothesis, span: np.ndarray, heat: float) -> float:
     """Level 1's log evidence by the Savage-Dickey ratio, if this level-2 hypothesis is near enough to tell."""
-    ties, beliefs = loop.tying, np.concatenate(loop.beliefs_of)
-    truths = dict(zip(ties.parameter[~ties.is_belief], np.flatnonzero(~ties.is_belief), strict=True))
-    units = np.eye(len(span)) / span
-    mistakes = units[beliefs] - units[[truths[parameter] for parameter in ties.parameter[beliefs]]]
-    (mean, covariance), part = hypothesis.nodes[-1].after, loop.unknowns
-    gaps, spread = mistakes @ mean[part], heat * mistakes @ covariance[part, part] @ mistakes.T
+    (mean, covariance), part, mistakes = hypothesis.nodes[-1].after, loop.unknowns, loop.mistakes / span
+    gaps = mistakes @ mean[part]
     if hypothesis.label.jumps or np.any(np.abs(gaps) > _NEARLY_RIGHT):
         return -np.inf
-    return (
-        -(hypothesis.cost / heat + gaps @ np.linalg.solve(spread, gaps) + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
-    )
+    spread = heat * mistakes @ covariance[part, part] @ mistakes.T
+    cost = hypothesis.cost / heat + gaps @ np.linalg.solve(spread, gaps) + np.linalg.slogdet(2 * np.pi * spread)[1]
+    return -cost / 2
 
 
 def log_evidence_ratio(loop: ClosedLoop, hypotheses: tuple[Hypothesis, ...], span: np.ndarray) -> float:

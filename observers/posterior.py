@@ -29,7 +29,7 @@ from .unknowns import fit_first_state, prior_range
 WARM_UP = 6  # samples before the first estimate
 _REMEMBERED_WINDOWS = 4
 _BUDGET = 50  # intervals that may be solved again for each sample
-_PROMISING = 40.0  # cost above the best of its level, up to which a newcomer is refitted
+_PROMISING = 30.0  # cost above the best of its level, up to which a newcomer is refitted
 _SLACK_COST = 15.0  # for each such cost behind, a hypothesis is refitted one tolerance more loosely
 _STATE_TOLERANCE = 0.4  # of the first state's standard deviation
 _TOLERANCE = 0.035  # of an unknown's prior range
@@ -181,7 +181,8 @@ class Posterior:
         leaders, kept = leaders_of(bank.hypotheses), list(bank.hypotheses)
         for child in children:
             worst = leaders[child.label.level].cost + _PROMISING
-            if child.hope < worst:
+            known = any(h.cost < child.hope and self._is_twin(bank, child, h) for h in kept if not h.restless)
+            if child.hope < worst and not known:
                 kept += sound(partial(self._polished, bank, child, 1.5, 3, worst))
         return self._with(bank, kept)
 

@@ -89,7 +89,7 @@ class Search:
         around = self._around(own)
         loop, spreads = around.loop, np.sqrt(own.nodes[-1].after.covariance.diagonal())
         vague = (spreads[loop.unknowns] > _VAGUE * around.prior.span(loop))[~loop.tying.is_belief].any()
-        if not (_troubled(own) or own.stride < 0.5 or vague):
+        if not (_troubled(own) or own.stride < 0.5 or (vague and 1.5 * self.window < count <= 3 * self.window)):
             return []
         attempt, player = divmod(count, model.game.players)
         return sound(partial(around.clashing, player, attempt))

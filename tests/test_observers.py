@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from reference import IDENTIFIABLE
+from reference import IDENTIFIABLE, fresh_case, random_start
 
 import level2
 
@@ -39,6 +39,19 @@ def test_a_misunderstanding_is_reported_only_where_there_is_one():
     aligned, misread = (level2.infer(level2.simulate(name, steps=70).observations) for name in ("aligned", "misread"))
     assert (aligned.misunderstanding, misread.misunderstanding) == (False, True)
     assert "vehicle 1's of vehicle 0" in misread.summary()
+
+
+@pytest.mark.parametrize("seed", [33, 40])
+def test_a_poor_level_1_fit_is_no_evidence_of_a_misunderstanding(seed):
+    random = np.random.default_rng(seed)
+    beliefs = np.tile(random.uniform(0.8, 1.3, 2), (2, 1))
+    episode = level2.simulate(beliefs=beliefs, initial_state=random_start(random), seed=seed)
+    assert level2.infer(episode.observations).log_bayes_factor < 0
+
+
+def test_a_stall_is_explained_where_both_cars_must_be_moved_along_their_ridges():
+    case = fresh_case(1047)
+    np.testing.assert_allclose(level2.infer(case.observations).estimate[0], case.beliefs[0], atol=0.3)
 
 
 def test_a_file_may_start_anywhere():
@@ -81,8 +94,9 @@ def test_offline_states_are_closer_than_the_samples(cases):
 
 
 def test_the_stream_is_pure_and_its_memory_flat():
-    seen = level2.simulate(level2.Scenario(road={"length": 500}), steps=400).observations
-    observer, sizes = level2.Observer(level=1, window=6), []
+    road = level2.Scenario(road={"length": 500})
+    seen = level2.simulate(road, steps=400).observations
+    observer, sizes = level2.Observer(road, level=1, window=6), []
     state = observer.init()
     for sample in seen:
         before, (state, found) = state, observer.update(state, sample)
