@@ -88,7 +88,8 @@ def command():
             return seconds(lambda: subprocess.run(line, cwd=folder, env=env, check=True, capture_output=True))
 
         helping = np.median([run("-m", "level2.scripts", "--help") for _ in range(5)])
-        first, again = run("-m", "level2.scripts", "demo", "--out", "."), run("-c", FIRST_FRAME)
+        first = run("-m", "level2.scripts", "demo", "--out", ".")
+        again = np.median([run("-c", FIRST_FRAME) for _ in range(5)])
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
     header = ["--help (s)", "first demo, whole (s)", "second demo, first frame (s)", "demo's peak memory (GB)"]
     table(header, [[f"{helping:.2f}", f"{first:.0f}", f"{again:.1f}", f"{peak:.2f}"]])
