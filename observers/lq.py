@@ -13,6 +13,8 @@ from ..games.descent import Descent, projected_descent
 from ..games.lq import LQGame, System
 
 _EXACT = 1e-12
+# By level. Level 2 stops once it fits exactly; level 1 seldom can, and gains little from more.
+_ITERATIONS = {1: 20_000, 2: 100_000}
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,12 @@ def _fit(system: System, state: Array, controls: Array, start: Array, iterations
 
 
 def infer_lq(
-    game: LQGame, initial_state: ArrayLike, controls: ArrayLike, level: int = 2, *, iterations: int = 20_000
+    game: LQGame, initial_state: ArrayLike, controls: ArrayLike, level: int = 2, *, iterations: int | None = None
 ) -> LQFit:
     """Fit positive semidefinite state costs to `controls`, shape (horizon - 1, N, m), from identity matrices.
 
     The method is accelerated projected gradient descent with a line search. The loss is not convex, so the
-    minimum is a local one.
+    minimum is a local one. By default it takes at most 20,000 steps at level 1, and 100,000 at level 2.
     """
     if level not in (1, 2):
         raise GameError(f"level must be 1 or 2, not {level!r}")
@@ -56,7 +58,7 @@ def infer_lq(
     seen = finite_array("controls", controls, system.control_rows.shape)
     start = np.tile(np.eye(len(state)), (game.players if level == 2 else 1, game.players, 1, 1))
     with jax.enable_x64(True):
-        found = _fit(system, state, seen, start, iterations)
+        found = _fit(system, state, seen, start, _ITERATIONS[level] if iterations is None else iterations)
         # Momentum can carry the last point just outside the cone.
         estimate = np.array(jnp.broadcast_to(_semidefinite(found.point), (game.players, *start.shape[1:])))
     return LQFit(estimate, float(np.sum((system.play(state, estimate) - seen) ** 2) / 2), int(found.iterations))
