@@ -2,7 +2,7 @@
 
 import numpy as np
 from common import in_parallel, table
-from reference import FIRST_SEED, random_start
+from reference import FIRST_SEED, mismatched_episode
 
 import level2
 
@@ -10,12 +10,7 @@ EPISODES = {0.0: 60, 0.25: 12, 0.5: 12, 1.0: 12, 1.5: 12, 2.5: 12}  # by mismatc
 
 
 def measure(job):
-    mismatch, seed = job
-    random = np.random.default_rng(seed)
-    beliefs = np.tile(random.uniform(0.8, 1.3, 2), (2, 1))
-    beliefs[1, 0] += mismatch
-    episode = level2.simulate(beliefs=beliefs, initial_state=random_start(random), seed=seed)
-    return level2.infer(episode.observations).misunderstanding
+    return level2.infer(mismatched_episode(*job).observations).misunderstanding
 
 
 if __name__ == "__main__":

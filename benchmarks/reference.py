@@ -56,6 +56,14 @@ def random_start(random: np.random.Generator) -> np.ndarray:
     return random.uniform([[0.92, 0.96, 0, 0.97], [3.12, 0.86, 0, 0.97]], [[1.08, 1.3, 0, 1.03], [3.28, 0.94, 0, 1.03]])
 
 
+def mismatched_episode(mismatch: float, seed: int) -> level2.Episode:
+    """All beliefs are right, but for the merging car's of the other, which is off by `mismatch` metres."""
+    random = np.random.default_rng(seed)
+    beliefs = np.tile(random.uniform(0.8, 1.3, 2), (2, 1))
+    beliefs[1, 0] += mismatch
+    return level2.simulate(beliefs=beliefs, initial_state=random_start(random), seed=seed)
+
+
 def fresh_case(seed: int) -> Case:
     """Like the reference episodes: every third is drawn until it deadlocks, the rest until they merge."""
     random, merges = np.random.default_rng(seed), seed % 3 != 0

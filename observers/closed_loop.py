@@ -100,7 +100,7 @@ class ClosedLoop:
             for player in range(game.players)
         ]
         beliefs, unknown = np.concatenate(self.beliefs_of), np.eye(len(holder))
-        truths = np.einsum("ii...->i...", self.tying.places).ravel()[self.tying.parameter[beliefs]]
+        truths = self.tying.truth[self.tying.parameter[beliefs]]
         self.mistakes = unknown[beliefs] - unknown[truths]  # times the unknowns: each belief, less the truth
         every = np.eye(self.size + self.disturbances)
         stray_size = np.tile(np.broadcast_to(model.control_noise, game.control_shape).ravel(), self.steps)

@@ -109,17 +109,13 @@ class Variations:
 
     def _own(self, unknowns: np.ndarray) -> np.ndarray:
         """The game's true parameters, flattened."""
-        ties, own = self.loop.tying, np.zeros(self.prior.lower.size)
-        own[ties.parameter[~ties.is_belief]] = unknowns[~ties.is_belief]
-        return own
+        return unknowns[self.loop.tying.truth]
 
     def with_free_beliefs(self) -> Hypothesis | None:
         """A level-1 parent that no longer reaches the first sample, at level 2 from its oldest interval on."""
         loop, first = closed_loop(self.loop.model, 2), self.parent.nodes[0]
         old, ties = self.loop.unknowns, loop.tying
-        source = np.r_[
-            : old.start, old.start + self.loop.tying.places[0].ravel()[ties.parameter], old.stop : self.loop.size
-        ]
+        source = np.r_[: old.start, old.start + self.loop.tying.truth[ties.parameter], old.stop : self.loop.size]
         before = self._forgotten(
             loop,
             Gaussian(first.before.mean[source], first.before.covariance[np.ix_(source, source)]),

@@ -181,8 +181,8 @@ class Posterior:
         leaders, kept = leaders_of(bank.hypotheses), list(bank.hypotheses)
         for child in children:
             worst = leaders[child.label.level].cost + _PROMISING
-            known = any(h.cost < child.hope and self._is_twin(bank, child, h) for h in kept if not h.restless)
-            if child.hope < worst and not known:
+            settled = (h for h in kept if not h.restless and h.cost < child.hope)
+            if child.hope < worst and not any(self._is_twin(bank, child, h) for h in settled):
                 kept += sound(partial(self._polished, bank, child, 1.5, 3, worst))
         return self._with(bank, kept)
 

@@ -24,6 +24,12 @@ def _troubled(hypothesis: Hypothesis) -> bool:
     return bool(hypothesis.rung > 0 or hypothesis.label.jumps or unease(hypothesis).max() > 2)
 
 
+def _vague(around: Variations) -> bool:
+    """Whether the parent leaves open what some player itself wants."""
+    loop, spreads = around.loop, np.sqrt(around.parent.nodes[-1].after.covariance.diagonal())
+    return bool((spreads[loop.unknowns] > _VAGUE * around.prior.span(loop))[loop.tying.truth].any())
+
+
 @dataclass(frozen=True)
 class Search:
     model: Model
@@ -86,10 +92,8 @@ class Search:
         own, count, model = rooted(self.bank).get(2), self.bank.samples.end, self.model
         if own is None or model.steady_start is None or model.outsiders or count < self.window:
             return []
-        around = self._around(own)
-        loop, spreads = around.loop, np.sqrt(own.nodes[-1].after.covariance.diagonal())
-        vague = (spreads[loop.unknowns] > _VAGUE * around.prior.span(loop))[~loop.tying.is_belief].any()
-        if not (_troubled(own) or own.stride < 0.5 or (vague and 1.5 * self.window < count <= 3 * self.window)):
+        around, midway = self._around(own), 1.5 * self.window < count <= 3 * self.window
+        if not (_troubled(own) or own.stride < 0.5 or (midway and _vague(around))):
             return []
         attempt, player = divmod(count, model.game.players)
         return sound(partial(around.clashing, player, attempt))

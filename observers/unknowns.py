@@ -24,6 +24,7 @@ class Tying(NamedTuple):
     parameter: np.ndarray  # for each unknown: which of the game's parameters, flattened, it is a value of
     holder: np.ndarray  # for each unknown: the player who holds it
     is_belief: np.ndarray  # for each unknown: whether it is about another player
+    truth: np.ndarray  # for each of the game's parameters, flattened: the unknown that is its true value
 
 
 def tying(model: Model, level: int) -> Tying:
@@ -31,8 +32,9 @@ def tying(model: Model, level: int) -> Tying:
     parameter = np.broadcast_to(np.arange(holder[0].size).reshape(model.parameter_shape), model.belief_shape)
     holder = np.where((level == 1) | np.asarray(model.common_knowledge, bool), about, holder)
     _, first, index = np.unique(holder * holder[0].size + parameter, return_index=True, return_inverse=True)
-    parts = (array.ravel()[first] for array in (parameter, holder, holder != about))
-    return Tying(index.reshape(model.belief_shape), *parts)
+    places, players = index.reshape(model.belief_shape), np.arange(len(holder))
+    parameter, holder, is_belief = (array.ravel()[first] for array in (parameter, holder, holder != about))
+    return Tying(places, parameter, holder, is_belief, places[players, players].ravel())
 
 
 def prior_range(model: Model, first_state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

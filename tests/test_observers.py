@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from reference import IDENTIFIABLE, fresh_case, random_start
+from reference import IDENTIFIABLE, fresh_case, mismatched_episode
 
 import level2
 
@@ -43,9 +43,7 @@ def test_a_misunderstanding_is_reported_only_where_there_is_one():
 
 @pytest.mark.parametrize("seed", [33, 40])
 def test_a_poor_level_1_fit_is_no_evidence_of_a_misunderstanding(seed):
-    random = np.random.default_rng(seed)
-    beliefs = np.tile(random.uniform(0.8, 1.3, 2), (2, 1))
-    episode = level2.simulate(beliefs=beliefs, initial_state=random_start(random), seed=seed)
+    episode = mismatched_episode(0.0, seed)
     assert level2.infer(episode.observations).log_bayes_factor < 0
 
 
