@@ -9,17 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
+from .games import jax_internals as _jax_internals  # noqa: F401  (from here on it notices a fork)
+
 if TYPE_CHECKING:
     from .envs.parallel import parallel_env as parallel_env
     from .envs.pure import jax_env as jax_env
-    from .games.checks import GameError as GameError
     from .games.equilibrium import Equilibrium as Equilibrium
     from .games.equilibrium import solve as solve
+    from .games.errors import GameError as GameError
     from .games.game import Constraint as Constraint
     from .games.game import Game as Game
     from .games.lq import LQGame as LQGame
     from .games.nash import check_nash as check_nash
-    from .games.sensitivity import Status as Status
+    from .games.status import Status as Status
     from .observers.estimate import Estimate as Estimate
     from .observers.inference import Inference as Inference
     from .observers.inference import forecast as forecast
@@ -45,12 +47,12 @@ if TYPE_CHECKING:
 _MODULES = {
     "envs.parallel": ("parallel_env",),
     "envs.pure": ("jax_env",),
-    "games.checks": ("GameError",),
+    "games.errors": ("GameError",),
     "games.equilibrium": ("Equilibrium", "solve"),
     "games.game": ("Constraint", "Game"),
     "games.lq": ("LQGame",),
     "games.nash": ("check_nash",),
-    "games.sensitivity": ("Status",),
+    "games.status": ("Status",),
     "observers.estimate": ("Estimate",),
     "observers.inference": ("Inference", "forecast", "infer"),
     "observers.lq": ("infer_lq",),

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..games.game import problem_of
+from ..games.jax_internals import refuse_if_forked
+from ..games.preparation import problem_of
 from ..planners.driving import lane_change_game
 from ..planners.scenario import ScenarioError
 from . import core
@@ -29,12 +30,14 @@ class JaxEnv:
 
     def reset(self, key: Array) -> tuple[core.State, Array, dict[str, Any]]:
         """Returns (state, observation, info)."""
+        refuse_if_forked()
         state, report = core.reset(self._problem, self._setup.world, key)
         result = result_for(self._setup, self._car, state, report)
         return state, result.observation, result.info
 
     def step(self, state: core.State, action: Any) -> tuple[core.State, Array, Array, Array, Array, dict[str, Any]]:
         """Returns (state, observation, reward, terminated, truncated, info)."""
+        refuse_if_forked()
         action = jnp.asarray(action, float)
         if action.shape != (2,):
             raise ValueError(f"an action must have shape (2,), not {action.shape}")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import sys
 from collections import deque
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +9,8 @@ import gymnasium as gym
 import jax
 import numpy as np
 
-from ..games.game import problem_of
-from ..games.kernel import inline_device
+from ..games.jax_internals import inline_device, refuse_if_forked
+from ..games.preparation import problem_of
 from ..planners.driving import lane_change_game
 from ..planners.outcome import OUTCOMES
 from . import core
@@ -24,17 +22,6 @@ if TYPE_CHECKING:
 
 RENDER_MODES = ["human", "rgb_array"]
 _SHOWN_STEPS = 600
-_forked_from_jax = False
-
-
-def _note_fork() -> None:
-    global _forked_from_jax
-    # JAX has no public way to ask whether it has started without starting it.
-    _forked_from_jax = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
 
 
 def checked_action(action: Any, name: str = "an action") -> np.ndarray:
@@ -83,11 +70,7 @@ class Stage:
         self._run(core.step, self.now[0], actions)
 
     def _run(self, function: Any, *arguments: Any) -> None:
-        if _forked_from_jax:
-            raise RuntimeError(
-                "this process was forked from one that had run JAX, and would hang. Spawn the workers instead: "
-                "gym.make_vec(id, n, vectorization_mode='async', vector_kwargs={'context': 'spawn'})"
-            )
+        refuse_if_forked()
         with jax.enable_x64(True), jax.threefry_partitionable(True), jax.default_prng_impl("threefry2x32"):
             if self._world is None:
                 self._world = (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..games.sensitivity import Status
+from ..games.status import Status
 from ..planners.outcome import OUTCOMES
 from .canvas import (
     ASPHALT,

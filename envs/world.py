@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..games.checks import finite_array
 from ..games.equilibrium import mode_of
+from ..games.errors import finite_array
 from ..games.game import Bounds
 from ..games.sensitivity import SKIP
 from ..planners.driving import CostTerms, control_bounds, cost_terms, state_bounds

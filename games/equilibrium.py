@@ -2,7 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
 
@@ -12,14 +12,19 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .checks import GameError, check_finite_start, finite_array
-from .game import Game, problem_of
-from .problem import Problem
-from .sensitivity import COOPERATIVE, NEAREST, Status, solve_packed, unpack
+from .diagnosis import name_what_is_not_finite
+from .errors import GameError, is_traced
+from .game import Game
+from .inputs import checked_state, guessed_controls
+from .jax_internals import eagerly
+from .preparation import problem_of
+from .problem import Layout, Problem
+from .sensitivity import COOPERATIVE, NEAREST, REPORT, point_width, solve_packed, unpack_point
+from .status import Status
 
 Selection = Literal["nearest", "cooperative"]
 _MODES = {"nearest": NEAREST, "cooperative": COOPERATIVE}
-_CHUNK = 32
+_CHUNK = 32  # games in one call of a batch
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +38,9 @@ class Equilibrium:
         status: A `Status`; in a batch or under a JAX transformation, an array of its values.
         residual: The 2-norm of the KKT conditions' residual.
         iterations: Newton steps taken.
+        costs: (players,) each player's total cost, without any penalty.
+        multipliers: For each `Constraint`, an array (horizon, *the shape of its value): what a player whom it
+            binds would save for each unit by which it were eased. Zero at steps where it does not apply.
     """
 
     states: Any
@@ -40,6 +48,9 @@ class Equilibrium:
     status: Any
     residual: Any
     iterations: Any
+    costs: Any = None
+    multipliers: tuple[Any, ...] = ()
+    _point: Any = field(default=None, repr=False)  # packed, with all duals, for use as a guess
 
     @property
     def converged(self) -> Any:
@@ -54,84 +65,122 @@ def mode_of(selection: str) -> int:
 
 
 def solve(
-    game: Game, initial_state: ArrayLike, parameters: ArrayLike, *, selection: Selection = "nearest"
+    game: Game,
+    initial_state: ArrayLike,
+    parameters: Any,
+    *,
+    selection: Selection = "nearest",
+    guess: Equilibrium | ArrayLike | None = None,
 ) -> Equilibrium:
-    """The game's local Nash equilibrium, found in float64 from the coasting rollout.
+    """The game's local Nash equilibrium, found in float64.
 
     It works under `jit`, `vmap`, and forward and reverse differentiation; a failed solve's derivatives are NaN.
     Plain arrays with leading batch axes are solved on all cores.
 
     Args:
-        initial_state: Shape `game.state_shape`.
-        parameters: Shape `(players, *game.parameter_shape)`; in the lane change, each car's target offset.
-        selection: Which of several equilibria. "nearest" is the one nearest to coasting, deadlocks included;
+        initial_state: Shape `game.state_shape`, or a list of each player's own state.
+        parameters: Shape `(players, *game.parameter_shape)`, or a dict of such arrays; in the lane change, each
+            car's target offset.
+        selection: Which of several equilibria. "nearest" is the one nearest to the guess, deadlocks included;
             "cooperative" is one that the players could not improve on even by moving together.
+        guess: An earlier `Equilibrium`, or controls that broadcast to (horizon - 1, players, control size). By
+            default the players coast: every control is zero, or as near to it as its bounds allow.
     """
     mode = mode_of(selection)
-    shapes = game.state_shape, (game.players, *game.parameter_shape)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((initial_state, parameters))):
-        return _solve_traced(problem_of(game, traced=True), shapes, initial_state, parameters, mode)
-    problem = problem_of(game)
-    state = finite_array("initial_state", initial_state, shapes[0], batch=True)
-    values = finite_array("parameters", parameters, shapes[1], batch=True)
-    if state.shape != shapes[0] or values.shape != shapes[1]:
-        return _result(problem, _solve_batch(problem, shapes, state, values, mode))
-    with jax.enable_x64(True), jax.core.eval_context():
-        packed = np.array(_one(problem, np.concatenate([state.ravel(), values.ravel(), [mode]])))
-        states, controls, (status, residual, iterations) = unpack(problem.layout, packed)
-        if status == Status.FAILED.value:
-            check_finite_start(game, state, values)
-    return Equilibrium(states, controls, Status(int(status)), float(residual), int(iterations))
+    traced = is_traced((initial_state, parameters, guess))
+    problem = problem_of(game, traced=traced)
+    layout = problem.layout
+    state = checked_state(layout, initial_state, batch=not traced)
+    state = state.reshape(*state.shape[: -len(layout.state_shape)], layout.states)
+    values = layout.parameter_layout.flatten("parameters", parameters, (layout.players,), batch=not traced)
+    values = values.reshape(*values.shape[:-2], layout.parameters)
+    start = _first_point(layout, guess, batch=not traced)
+    if traced:
+        return _result(layout, _traced(problem, jnp.concatenate([state, values]), mode, jax.lax.stop_gradient(start)))
+    if max(state.ndim, values.ndim, start.ndim) > 1:
+        return _result(layout, _solve_batch(problem, state, values, start, mode))
+    packed = np.array(eagerly(_one, problem, np.concatenate([state, values, start, [mode]])))
+    found = _result(layout, packed)
+    if found.status == Status.FAILED:
+        controls = None if guess is None else unpack_point(layout, start).z[:-1, : layout.controls]
+        eagerly(name_what_is_not_finite, problem, state, values, controls)
+    return found
 
 
-def _result(problem: Problem, packed: Any) -> Equilibrium:
-    states, controls, report = unpack(problem.layout, packed)
-    return Equilibrium(states, controls, report[..., 0].astype("int32"), report[..., 1], report[..., 2].astype("int32"))
+def _first_point(layout: Layout, guess: Any, batch: bool) -> Any:
+    """Packed. The solver reads its controls and duals, and rolls the states out itself."""
+    size = layout.horizon * point_width(layout)
+    if guess is None:
+        return np.zeros(size)
+    arrays: Any = jnp if is_traced(guess) else np
+    earlier = guess if isinstance(guess, Equilibrium) else None
+    controls = guessed_controls(layout, guess if earlier is None else earlier.controls, batch=batch)
+    lead = controls.shape[:-3]
+    table = arrays.zeros((*lead, layout.horizon, point_width(layout)))
+    # A game with other constraints has other duals, and a failed solve's mean nothing.
+    if earlier is not None and np.shape(earlier._point) == (*lead, size):
+        solved = arrays.asarray(earlier.status != Status.FAILED.value)[..., None, None]
+        table = arrays.where(solved, arrays.asarray(earlier._point).reshape(table.shape), 0.0)
+    controls = arrays.concatenate(
+        [controls.reshape(*lead, -1, layout.controls), table[..., -1:, : layout.controls]], -2
+    )
+    return arrays.concatenate([controls, table[..., layout.controls :]], axis=-1).reshape(*lead, size)
 
 
-def _solve_traced(problem: Problem, shapes: Any, initial_state: Any, parameters: Any, mode: int) -> Equilibrium:
-    arrays = jnp.asarray(initial_state, float), jnp.asarray(parameters, float)
-    for name, array, shape in zip(("initial_state", "parameters"), arrays, shapes, strict=True):
-        if array.shape != shape:
-            raise GameError(f"{name} must have shape {shape}, not {array.shape}; use jax.vmap for a batch")
-    return _result(problem, _traced(problem, jnp.concatenate([array.ravel() for array in arrays]), mode))
+def _result(layout: Layout, packed: Any) -> Equilibrium:
+    packed_point = packed[..., : -REPORT - layout.players]
+    point = unpack_point(layout, packed_point)
+    states, controls = layout.split(point.z)
+    multipliers = tuple(
+        point.multipliers.constraints[..., rows].reshape(*point.z.shape[:-1], *shape)
+        for rows, shape in zip(layout.constraint_slices, layout.constraint_shapes, strict=True)
+    )
+    if isinstance(packed, np.ndarray) and packed.ndim == 1:
+        status, residual, iterations = packed[-REPORT:].tolist()
+        report = Status(int(status)), residual, int(iterations)
+    else:
+        report = packed[..., -3].astype("int32"), packed[..., -2], packed[..., -1].astype("int32")
+    costs = packed[..., -REPORT - layout.players : -REPORT]
+    return Equilibrium(states, controls[..., :-1, :, :], *report, costs, multipliers, packed_point)
 
 
 @partial(jax.jit, static_argnums=2)
-def _traced(problem: Problem, inputs: Array, mode: int) -> Array:
-    return solve_packed(np.nan, problem, inputs, jnp.int32(mode))
+def _traced(problem: Problem, inputs: Array, mode: int, start: Array) -> Array:
+    return solve_packed(problem, inputs, jnp.int32(mode), start)
 
 
 @jax.jit
-def _one(problem: Problem, inputs: Array) -> Array:
-    return solve_packed(np.nan, problem, inputs[:-1], inputs[-1].astype("int32"))
+def _one(problem: Problem, joined: Array) -> Array:
+    """`joined` is `[initial state, parameters, first point, mode]`."""
+    inputs = problem.layout.states + problem.layout.parameters
+    return solve_packed(problem, joined[:inputs], joined[-1].astype("int32"), joined[inputs:-1])
 
 
 @jax.jit
-def _chunk(problem: Problem, inputs: Array) -> Array:
-    return jax.lax.map(partial(_one, problem), inputs)
+def _chunk(problem: Problem, joined: Array) -> Array:
+    return jax.lax.map(partial(_one, problem), joined)
 
 
-def _solve_batch(problem: Problem, shapes: Any, state: np.ndarray, values: np.ndarray, mode: int) -> np.ndarray:
-    leads = state.shape[: -len(shapes[0])], values.shape[: -len(shapes[1])]
+def _solve_batch(problem: Problem, state: np.ndarray, values: np.ndarray, start: np.ndarray, mode: int) -> np.ndarray:
+    parts = state, values, start, np.array([mode])
     try:
-        lead = np.broadcast_shapes(*leads)
+        lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     except ValueError:
-        raise GameError(f"the batch axes of initial_state and parameters differ: {leads[0]} and {leads[1]}") from None
+        raise GameError(
+            "the batch axes of initial_state, parameters and guess differ: "
+            f"{state.shape[:-1]}, {values.shape[:-1]} and {start.shape[:-1]}"
+        ) from None
     count = int(np.prod(lead))
     if count == 0:
         raise GameError("the batch is empty")
-    columns = [
-        np.broadcast_to(a, lead + shape).reshape(count, -1) for a, shape in zip((state, values), shapes, strict=True)
-    ]
-    # Chunks of one size compile once. The padding's mode is zero, which skips the solve.
-    inputs = np.pad(np.hstack([*columns, np.full((count, 1), mode)]), ((0, -count % _CHUNK), (0, 0)))
+    columns = [np.broadcast_to(part, (*lead, part.shape[-1])).reshape(count, part.shape[-1]) for part in parts]
 
-    def run(chunk: np.ndarray) -> np.ndarray:
+    def run(first: int) -> np.ndarray:
+        chunk = np.hstack([column[first : first + _CHUNK] for column in columns])
+        # Chunks of one size compile once. The padding's mode is zero, which skips the solve.
         with jax.enable_x64(True):
-            return np.asarray(_chunk(problem, chunk))
+            return np.asarray(_chunk(problem, np.pad(chunk, ((0, _CHUNK - len(chunk)), (0, 0)))))
 
-    first, *rest = np.split(inputs, len(inputs) // _CHUNK)
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        results = [pool.submit(run, first).result(), *pool.map(run, rest)]
+        results = [pool.submit(run, 0).result(), *pool.map(run, range(_CHUNK, count, _CHUNK))]
     return np.concatenate(results)[:count].reshape(*lead, -1)

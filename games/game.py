@@ -10,18 +10,16 @@ subject to the dynamics, the bounds, its private constraints and the shared ones
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import checks
-from .kernel import inline_device
-from .problem import Functions, Layout, Problem, build_problem
+from .bounds import GameBounds, constant_bounds
+from .errors import GameError, is_whole, refuse_traced
+from .parameters import ParameterLayout, ParameterShape
 
 Bounds = tuple[ArrayLike, ArrayLike]
 Function = Callable[..., Any]
@@ -31,19 +29,22 @@ Function = Callable[..., Any]
 class Constraint:
     """`function(state, controls) >= 0`, or `== 0` with `equality`; it returns a number or an array.
 
-    It binds only `player`, or, by default, all players with one shared multiplier. `steps` limits it to
-    some steps (-1 is the last).
+    It binds only `player`, or, by default, all players with one shared multiplier. `steps` limits it to one step,
+    to a list of them or to a slice. Step -1 is the last state, which has no controls; the last controls are at -2.
     """
 
     function: Function
     player: int | None = None
     equality: bool = False
-    steps: Sequence[int] | None = None
+    steps: Sequence[int] | int | slice | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Game:
     """A dynamic game, written as plain JAX functions.
+
+    Any of the functions may declare the keyword-only arguments `step`, which counts from 0 within the plan, and
+    `parameters`, which are every player's. It is then given them.
 
     Attributes:
         dynamics: One `f(own_state, own_control) -> next own_state` for each player, and the state has shape
@@ -51,9 +52,15 @@ class Game:
         costs: One `f(state, controls, own_parameters) -> number` for each player. Controls have shape
             (N, control_size).
         horizon: The number of states in a plan, the given one included.
-        parameter_shape: The shape of one player's parameters.
-        terminal_costs: One `f(state, own_parameters)` for each player; by default its cost at zero controls.
-        state_bounds, control_bounds: (lower, upper), broadcast to the state's or the controls' shape.
+        state_size, control_size: One number, or one for each player. A player's own dynamics see its own sizes;
+            every other array is padded with zeros to the largest.
+        parameter_shape: The shape of one player's parameters, or a dict of shapes for a dict of arrays.
+        terminal_costs: One `f(state, own_parameters)` for each player, or one for all; by default a player's cost
+            at zero controls.
+        state_bounds, control_bounds: (lower, upper). Each side is None for no bound; or numbers that broadcast to
+            the state's or the controls' shape, with a further first axis if they differ by step; or a function of
+            the keywords alone. Equal bounds pin a variable.
+        constraints: A list of `Constraint`, or one.
         penalty: The largest multiplier of a constraint or state bound. One that would need more is relaxed.
 
     Constants bound with `jax.tree_util.Partial` are passed as data, so changing them compiles nothing.
@@ -62,17 +69,21 @@ class Game:
     dynamics: Function | Sequence[Function]
     costs: Sequence[Function]
     horizon: int
-    state_size: int
-    control_size: int
-    parameter_shape: tuple[int, ...] = ()
+    state_size: int | Sequence[int]
+    control_size: int | Sequence[int]
+    parameter_shape: ParameterShape = ()
     terminal_costs: Sequence[Function] | None = None
-    state_bounds: Bounds = (-math.inf, math.inf)
-    control_bounds: Bounds = (-math.inf, math.inf)
+    state_bounds: GameBounds = (-math.inf, math.inf)
+    control_bounds: GameBounds = (-math.inf, math.inf)
     constraints: Sequence[Constraint] = ()
     penalty: float = 1e3
 
     def __post_init__(self) -> None:
-        checks.check_definition(self)
+        _check_functions("costs", self.costs, None)
+        if callable(self.terminal_costs):
+            object.__setattr__(self, "terminal_costs", [self.terminal_costs] * self.players)
+        object.__setattr__(self, "constraints", _as_list(self.constraints))
+        _check_definition(self)
 
     @property
     def players(self) -> int:
@@ -80,67 +91,73 @@ class Game:
 
     @property
     def state_shape(self) -> tuple[int, ...]:
-        return (self.state_size,) if callable(self.dynamics) else (self.players, self.state_size)
+        largest = int(np.max(self.state_size))
+        return (largest,) if callable(self.dynamics) else (self.players, largest)
 
     @property
     def control_shape(self) -> tuple[int, int]:
-        return (self.players, self.control_size)
-
-    @cached_property
-    def _problem(self) -> Problem:
-        """The form that the solver takes. Built at first use, so that making a game starts no JAX backend."""
-        with jax.enable_x64(True), jax.ensure_compile_time_eval():
-            sizes = checks.constraint_sizes(self)
-            layout = Layout(
-                players=self.players,
-                horizon=self.horizon,
-                state_shape=self.state_shape,
-                control_size=self.control_size,
-                parameter_shape=tuple(self.parameter_shape),
-                constraint_sizes=sizes,
-                constraint_players=tuple(constraint.player for constraint in self.constraints),
-            )
-            functions = Functions(
-                dynamics=_as_data([self.dynamics] if callable(self.dynamics) else self.dynamics),
-                costs=_as_data(self.costs),
-                terminal_costs=_as_data(self.terminal_costs or ()),
-                constraints=_as_data([constraint.function for constraint in self.constraints]),
-            )
-            applies = np.zeros((self.horizon, len(sizes)), bool)
-            for index, constraint in enumerate(self.constraints):
-                applies[slice(None) if constraint.steps is None else list(constraint.steps), index] = True
-            lower, upper = (
-                np.concatenate(
-                    [
-                        np.broadcast_to(self.control_bounds[side], self.control_shape).ravel(),
-                        np.broadcast_to(self.state_bounds[side], self.state_shape).ravel(),
-                    ]
-                )
-                for side in (0, 1)
-            )
-            return build_problem(
-                layout,
-                functions,
-                lower=lower,
-                upper=upper,
-                applies=np.repeat(applies, sizes, axis=1),
-                equality=np.repeat([constraint.equality for constraint in self.constraints], sizes),
-                penalty=self.penalty,
-            )
-
-    @cached_property
-    def _inline_problem(self) -> Problem:
-        with jax.enable_x64(True), jax.core.eval_context():
-            return jax.device_put(jax.device_get(self._problem), inline_device())
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.endswith("_problem")}
+        return (self.players, int(np.max(self.control_size)))
 
 
-def problem_of(game: Game, *, traced: bool = False) -> Problem:
-    """`traced` is for use among the user's own JAX arrays; otherwise calls take and give NumPy's."""
-    return game._problem if traced else game._inline_problem
+def steps_of(constraint: Constraint, horizon: int) -> list[int]:
+    """The steps that a constraint names, as it names them: some may be negative."""
+    steps = constraint.steps
+    if steps is None or isinstance(steps, slice):
+        return list(range(horizon)[steps or slice(None)])
+    return list(steps) if isinstance(steps, Iterable) else [steps]
 
 
-def _as_data(functions: Sequence[Function]) -> tuple[jax.tree_util.Partial, ...]:
-    return tuple(f if isinstance(f, jax.tree_util.Partial) else jax.tree_util.Partial(f) for f in functions)
+def _as_list(constraints: Any) -> Any:
+    if constraints is None:
+        return ()
+    if isinstance(constraints, Sequence):
+        return constraints
+    return list(constraints) if isinstance(constraints, Iterable) else [constraints]
+
+
+def _check_definition(game: Game) -> None:
+    if not is_whole(game.horizon, 2):
+        raise GameError(f"horizon must be a whole number from 2 up, not {game.horizon!r}")
+    if not callable(game.dynamics):
+        _check_functions("dynamics", game.dynamics, game.players)
+    elif np.ndim(game.state_size):
+        raise GameError("a single dynamics function has one shared state, so state_size must be one number")
+    if game.terminal_costs is not None:
+        _check_functions("terminal_costs", game.terminal_costs, game.players)
+    _check_sizes("state_size", game.state_size, game.players)
+    _check_sizes("control_size", game.control_size, game.players)
+    ParameterLayout.of(game.parameter_shape)
+    refuse_traced("penalty", game.penalty)
+    if not 0 < game.penalty < math.inf:
+        raise GameError(f"penalty must be positive and finite, not {game.penalty!r}")
+    constant_bounds("state_bounds", game.state_bounds, game.state_shape, game.horizon)
+    constant_bounds("control_bounds", game.control_bounds, game.control_shape, game.horizon - 1)
+    for index, constraint in enumerate(game.constraints):
+        _check_constraint(f"constraint {index}", constraint, game)
+
+
+def _check_functions(name: str, functions: Any, players: int | None) -> None:
+    if not hasattr(functions, "__len__") or not len(functions) or not all(map(callable, functions)):
+        raise GameError(f"{name} must be a list with one function for each player")
+    if players is not None and len(functions) != players:
+        raise GameError(f"there are {players} costs but {len(functions)} {name}; give one for each player")
+
+
+def _check_sizes(name: str, sizes: Any, players: int) -> None:
+    each = list(sizes) if isinstance(sizes, Iterable) else [sizes] * players
+    if len(each) != players or not all(is_whole(size, 1) for size in each):
+        raise GameError(f"{name} must be a whole number from 1 up, or a list of {players} of them, not {sizes!r}")
+
+
+def _check_constraint(name: str, constraint: Any, game: Game) -> None:
+    if not callable(getattr(constraint, "function", None)):
+        raise GameError(f"{name} must be wrapped as level2.Constraint(function)")
+    if constraint.player is not None and constraint.player not in range(game.players):
+        raise GameError(f"{name} names player {constraint.player}, of {game.players} players")
+    steps = steps_of(constraint, game.horizon)
+    if not all(isinstance(step, int | np.integer) for step in steps):
+        raise GameError(f"{name}: steps must be a whole number, a list of them or a slice, not {constraint.steps!r}")
+    if not all(-game.horizon <= step < game.horizon for step in steps):
+        raise GameError(f"{name} names a step outside the horizon of {game.horizon}")
+    if not steps:
+        raise GameError(f"{name} names no step, so it binds nothing; write steps=None for every step")

@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from .checks import GameError, finite_array
+from .errors import GameError, finite_array
 from .game import Game
 
 MOST_UNKNOWNS = 5000

@@ -9,6 +9,7 @@ A solution makes each Lagrangian stationary in the variables that its player mov
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .problem import Problem, Rows, constraint_values, next_state
+from .problem import FAR, Problem, Rows
+from .stages import Stages, varying_if
 
 SIDES = np.array([[1.0], [-1.0]])
 # Keeps an active row's weight in the Newton matrix finite. It changes steps, not solutions.
@@ -77,37 +79,55 @@ def _smooth_max(a: Array, b: Array, smoothing: Array) -> tuple[Array, Array]:
 
 
 class Conditions:
-    """The conditions of one game at given parameters."""
+    """The conditions of one game at given parameters.
+
+    `live` is 1 for each row that takes part; `floor` and `cap` bound its multiplier.
+    """
 
     def __init__(self, problem: Problem, parameters: Array) -> None:
-        self.layout, self.model, self.parameters = problem.layout, problem.unpack(), parameters
-        layout = self.layout
-        self.last = np.arange(layout.horizon) == layout.horizon - 1
+        self.layout = layout = problem.layout
+        self.stages = stages = Stages.of(problem, parameters)
+        self.steps = stages.steps
+        definition, penalty = stages.definition, stages.definition.penalty
+        variables, rows = jnp.split(problem.unpack().steerable, [layout.variables], axis=1)
+        self.reads_controls = rows[0] > 0
+
+        lower, upper = stages.bounds[:, 0], stages.bounds[:, 1]
+        pinned = lower == upper  # Such a pair of bounds is one equality, in the lower bound's row.
+        bounded = jnp.stack([lower > -FAR, (upper < FAR) & ~pinned], axis=1)
+        # Padded controls need their equality too: nothing else determines them.
+        takes_part = jnp.where(layout.is_control[None], (self.steps < layout.horizon - 1)[:, None], variables)
+        self.live = Rows(bounded * takes_part[:, None], definition.applies * rows)
+        # Control bounds can always be met, so they are never relaxed.
+        bound_cap = jnp.where(layout.is_control, FAR, penalty)[None]
+        self.cap = Rows(bound_cap[None], jnp.full((1, layout.constraint_rows), penalty))
+        bound_floor = jnp.stack([-bound_cap * pinned, jnp.zeros(pinned.shape)], axis=1)
+        self.floor = Rows(bound_floor, -penalty * definition.equality[None])
+
         origin = self.origin()
-        self._cost_hessian = _hoisted(jax.jacfwd(self._cost_gradient), origin.z, self.last)
-        self._dynamics_hessian = _hoisted(jax.jacfwd(self._costate_gradient), origin.z, origin.costates)
-        self._dynamics_jacobians = _hoisted(self._dynamics_jacobian, origin.z)
+        self._cost_hessian = _hoisted(jax.jacfwd(self._cost_gradient), origin.z, self.steps)
+        self._dynamics_hessian = _hoisted(jax.jacfwd(self._costate_gradient), origin.z, origin.costates, self.steps)
+        self._dynamics_jacobians = _hoisted(self._dynamics_jacobian, origin.z, self.steps)
 
     def origin(self) -> Point:
         layout = self.layout
-        z, costates = (jnp.zeros((layout.horizon, layout.variables)), jnp.zeros((layout.horizon, layout.costates)))
-        return Point(z, costates, jax.tree.map(jnp.zeros_like, self.model.live))
+        z = jnp.zeros((layout.horizon, layout.variables))
+        return Point(z, jnp.zeros((layout.horizon, layout.costates)), jax.tree.map(jnp.zeros_like, self.live))
 
-    def dynamics(self, z: Array) -> Array:
-        return next_state(self.layout, self.model.functions, z)
+    def rolled_out(self, initial_state: Array, controls: Array) -> Point:
+        """The rollout under these controls, a row for each stage, clipped to their bounds. Its duals are zero."""
+        lower, upper = self.stages.bounds[:, :, : self.layout.controls].swapaxes(0, 1)
+        last = self.steps == self.layout.horizon - 1
+        controls = jnp.where(last[:, None], 0.0, jnp.clip(controls, lower, upper))
+        return self.origin()._replace(z=self.stages.roll_out(initial_state.ravel(), controls))
 
-    def constraints(self, z: Array) -> Array:
-        return constraint_values(self.layout, self.model.functions, z)
-
-    def coast(self, initial_state: Array, controls: Any) -> Point:
-        """The rollout under these constant controls, clipped to their bounds, with zero duals."""
-        controls = jnp.clip(controls, *self.model.bounds[:, : self.layout.controls])
-
-        def step(state: Array, last: Array) -> tuple[Array, Array]:
-            z = jnp.concatenate([jnp.where(last, 0.0, controls), state])
-            return self.dynamics(z), z
-
-        return self.origin()._replace(z=jax.lax.scan(step, initial_state.ravel(), self.last)[1])
+    def constraints(self, z: Array, step: Array, live: Array) -> Array:
+        """The constraints' rows at one stage. One that takes no part is constant, as it may be undefined there."""
+        values = [
+            self.stages.constraint(index, varying_if(live[rows].sum() > 0, z), step)
+            for index, rows in enumerate(self.layout.constraint_slices)
+        ]
+        return jnp.where(live > 0, jnp.concatenate(values), 1.0) if values else jnp.zeros(0)
 
     def by_condition(self, per_variable: Any) -> Array:
         """Rearrange the first axis from one entry a variable to one a stationarity condition."""
@@ -127,37 +147,35 @@ class Conditions:
             by_state.append(gradient[start : start + n])
         return jnp.concatenate(by_control + by_state)
 
-    def cost(self, player: int, z: Array, last: Array) -> Array:
-        functions, own = self.model.functions, self.parameters[player]
-        state, controls = self.layout.split(z)
-        running = jnp.asarray(functions.costs[player](state, controls, own), float)
-        if not functions.terminal_costs:
-            return running
-        return jnp.where(last, functions.terminal_costs[player](state, own), running)
+    def _cost_gradient(self, z: Array, step: Array) -> Array:
+        return self._own_gradients(lambda i, z: self.stages.cost(i, z, step), z)
 
-    def _cost_gradient(self, z: Array, last: Array) -> Array:
-        return self._own_gradients(lambda i, z: self.cost(i, z, last), z)
-
-    def _costate_gradient(self, z: Array, costates: Array) -> Array:
+    def _costate_gradient(self, z: Array, costates: Array, step: Array) -> Array:
+        dynamics = partial(self.stages.dynamics, step=step)
         if not self.layout.shared_state:
-            return jax.vjp(self.dynamics, z)[1](costates)[0]
+            return jax.vjp(dynamics, z)[1](costates)[0]
         each = costates.reshape(self.layout.players, -1)
-        return self._own_gradients(lambda i, z: (each[i] * self.dynamics(z)).sum(), z)
+        return self._own_gradients(lambda i, z: (each[i] * dynamics(z)).sum(), z)
 
-    def _constraint_gradient(self, z: Array, multipliers: Array) -> Array:
+    def _constraint_gradient(self, z: Array, multipliers: Array, step: Array, live: Array) -> Array:
+        constraints = partial(self.constraints, step=step, live=live)
         if all(player is None for player in self.layout.constraint_players):
-            return self.by_condition(jax.vjp(self.constraints, z)[1](multipliers)[0])
+            return self.by_condition(jax.vjp(constraints, z)[1](multipliers)[0])
         binds = self.layout.binds
-        return self._own_gradients(lambda i, z: (binds[i] * multipliers * self.constraints(z)).sum(), z)
+        return self._own_gradients(lambda i, z: (binds[i] * multipliers * constraints(z)).sum(), z)
 
-    def _dynamics_jacobian(self, z: Array) -> tuple[Array, Array]:
+    def _dynamics_jacobian(self, z: Array, step: Array) -> tuple[Array, Array]:
         """The dynamics' Jacobian, and that of the stationarity conditions by the costates."""
-        return jax.jacfwd(self.dynamics)(z), jax.jacfwd(self._costate_gradient, 1)(z, jnp.zeros(self.layout.costates))
+        by_costates = jax.jacfwd(self._costate_gradient, 1)(z, jnp.zeros(self.layout.costates), step)
+        return jax.jacfwd(self.stages.dynamics)(z, step), by_costates
 
     def rows(self, point: Point, anchor: Anchor) -> Rows:
+        def constraints(z: Array) -> Array:
+            return jax.vmap(self.constraints)(z, self.steps, self.live.constraints)
+
         base = jnp.where(anchor.linear, anchor.point.z, point.z)
-        value, change = jax.jvp(jax.vmap(self.constraints), (base,), (point.z - base,))
-        return Rows(SIDES[None] * (point.z[:, None] - self.model.bounds[None]), value + change)
+        value, change = jax.jvp(constraints, (base,), (point.z - base,))
+        return Rows(SIDES[None] * (point.z[:, None] - self.stages.bounds), value + change)
 
     def _complementarity(self, point: Point, anchor: Anchor, exact: Array | bool) -> tuple[Rows, Rows, Rows]:
         """Each row's residual, compliance and slope. With `exact` a row is either active or not."""
@@ -172,8 +190,7 @@ class Conditions:
                 value = jnp.where(exact, jnp.minimum(a, b), value)
             return value, by_a + by_b * (capped + _LEAST_COMPLIANCE), by_b * (1 - capped)
 
-        model = self.model
-        parts = self.rows(point, anchor), point.multipliers, model.live, model.floor, model.cap
+        parts = self.rows(point, anchor), point.multipliers, self.live, self.floor, self.cap
         values, compliances, slopes = map(Rows, *map(each, *parts))
         return values, compliances, slopes
 
@@ -182,35 +199,35 @@ class Conditions:
         m = layout.controls
         base = jnp.where(anchor.linear, anchor.point.z, z)
         incoming = jnp.pad(costates[:-1], ((1, 0), (m, 0)))
-        pulled = anchor.pull * (np.arange(layout.variables) < m)[None] * (z - anchor.point.z)
+        pulled = anchor.pull * layout.is_control[None] * (z - anchor.point.z)
         gradient = (
-            jax.vmap(self._cost_gradient)(z, self.last)
-            + jax.vmap(self._costate_gradient)(z, costates)
-            - jax.vmap(self._constraint_gradient)(base, multipliers.constraints)
+            jax.vmap(self._cost_gradient)(z, self.steps)
+            + jax.vmap(self._costate_gradient)(z, costates, self.steps)
+            - jax.vmap(self._constraint_gradient)(base, multipliers.constraints, self.steps, self.live.constraints)
             + jax.vmap(self.by_condition)(pulled + multipliers.bounds[:, 1] - multipliers.bounds[:, 0])
             - incoming
         )
         # The first state is given and the last controls do not exist.
         absent = np.zeros(gradient.shape, bool)
         absent[0, m:] = absent[-1, :m] = True
-        defect = jnp.pad(jax.vmap(self.dynamics)(z[:-1]) - z[1:, m:], ((0, 1), (0, 0)))
+        defect = jnp.pad(jax.vmap(self.stages.dynamics)(z[:-1], self.steps[:-1]) - z[1:, m:], ((0, 1), (0, 0)))
         return Residual(jnp.where(absent, 0.0, gradient), defect, self._complementarity(point, anchor, exact)[0])
 
     def linearise(self, point: Point, anchor: Anchor, exact: Array | bool = False) -> Linearisation:
         z, costates, multipliers = point
         _, compliance, slope = self._complementarity(point, anchor, exact)
         weight = jax.tree.map(jnp.divide, slope, compliance)
-        constraints = jax.vmap(jax.jacfwd(self.constraints))(jnp.where(anchor.linear, anchor.point.z, z))
+        base = jnp.where(anchor.linear, anchor.point.z, z)
+        constraints = jax.vmap(jax.jacfwd(self.constraints))(base, self.steps, self.live.constraints)
         curving = jnp.where(anchor.linear, 0.0, -multipliers.constraints)
         hessians = (
-            self._cost_hessian(z, self.last),
-            self._dynamics_hessian(z, costates),
-            jax.vmap(jax.jacfwd(self._constraint_gradient))(z, curving),
+            self._cost_hessian(z, self.steps),
+            self._dynamics_hessian(z, costates, self.steps),
+            jax.vmap(jax.jacfwd(self._constraint_gradient))(z, curving, self.steps, self.live.constraints),
         )
-        is_control = np.arange(self.layout.variables) < self.layout.controls
-        diagonal = weight.bounds[:, 0] + weight.bounds[:, 1] + anchor.pull * is_control[None]
+        diagonal = weight.bounds[:, 0] + weight.bounds[:, 1] + anchor.pull * self.layout.is_control[None]
         pull = self.layout.binds[None, self.layout.condition_player] * jax.vmap(self.by_condition)(constraints.mT)
-        dynamics, costate_effect = self._dynamics_jacobians(z)
+        dynamics, costate_effect = self._dynamics_jacobians(z, self.steps)
         return Linearisation(hessians, diagonal, dynamics, costate_effect, constraints, pull, weight, compliance)
 
 

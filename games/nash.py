@@ -1,7 +1,12 @@
-"""Check whether given controls are a local Nash equilibrium, without trusting the solver that found them."""
+"""Check whether given controls are a local Nash equilibrium, without trusting the solver that found them.
+
+It rolls the controls out and evaluates every bound and constraint itself. It uses neither the solver's conditions
+nor its analysis of which rows can move.
+"""
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +16,15 @@ from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from .checks import finite_array
-from .game import Game, problem_of
-from .mcp import Anchor, Conditions
-from .problem import Problem
+from .errors import finite_array
+from .game import Game
+from .inputs import checked_state, plan_shape
+from .jax_internals import eagerly
+from .preparation import problem_of
+from .problem import FAR, Problem
+from .stages import Stages, varying_if
+
+_TRIAL_SIZES = 10.0 ** np.arange(-2, 10)  # of the changes in the controls that show whether a row reads them
 
 
 @dataclass(frozen=True)
@@ -37,60 +47,118 @@ class NashCheck:
         return self.is_nash
 
 
-def _cost_and_rows(own: Array, player: int, problem: Problem, given: tuple[Array, Array, Array]) -> Array:
-    state, parameters, controls = given
-    layout, conditions = problem.layout, Conditions(problem, parameters)
-    controls = controls.at[:, player].set(own.reshape(-1, layout.control_size))
-
-    def step(state: Array, control: Array) -> tuple[Array, Array]:
-        z = jnp.concatenate([control, state])
-        return conditions.dynamics(z), z
-
-    z = jax.lax.scan(step, state.ravel(), jnp.pad(controls.reshape(-1, layout.controls), ((0, 1), (0, 0))))[1]
-    cost = jax.vmap(partial(conditions.cost, player))(z, conditions.last).sum()
-    point = conditions.origin()._replace(z=z)
-    return jnp.concatenate([cost[None], *(rows.ravel() for rows in conditions.rows(point, Anchor(point)))])
+class _Plan(NamedTuple):
+    state: Any
+    parameters: Any
+    controls: Any
 
 
-@partial(jax.jit, static_argnums=1)
-def _derivatives(own: Array, player: int, problem: Problem, given: tuple, weights: Array) -> tuple[Array, ...]:
-    values = partial(_cost_and_rows, player=player, problem=problem, given=given)
-    return values(own), jax.jacfwd(values)(own), jax.hessian(lambda own: weights @ values(own))(own)
+class _Rows(NamedTuple):
+    """One entry for each row: first each step's lower and upper bounds, then each step's constraints."""
+
+    counted: np.ndarray
+    equality: np.ndarray
+    binds: np.ndarray  # (player, row)
+
+
+def _rolled_out(stages: Stages, state: Array, controls: Array) -> Array:
+    return stages.roll_out(state.ravel(), jnp.pad(controls.reshape(len(controls), -1), ((0, 1), (0, 0))))
+
+
+@jax.jit
+def _bounds_and_readers(problem: Problem, plan: _Plan) -> tuple[Array, Array]:
+    """The bounds; and for the first and last steps, which constraint rows are seen to change with the controls."""
+    layout, stages = problem.layout, Stages.of(problem, plan.parameters)
+    z = _rolled_out(stages, plan.state, plan.controls)
+    directions = np.eye(layout.controls, layout.variables)
+    pushes = np.vstack([size * directions for size in (0.0, *_TRIAL_SIZES, *-_TRIAL_SIZES)])
+
+    def reads_controls(step: int) -> Array:
+        values = jax.vmap(lambda push: stages.constraints(z[step] + push, stages.steps[step]))(pushes)
+        return ~jnp.isclose(values, values[:1], rtol=0.0, atol=0.0, equal_nan=True).all(axis=0)
+
+    return stages.bounds, jnp.stack([reads_controls(0), reads_controls(-1)])
+
+
+def _rows(problem: Problem, plan: _Plan) -> _Rows:
+    layout, definition = problem.layout, problem.unpack().definition
+    bounds, (reads_first, reads_last) = jax.device_get(_bounds_and_readers(problem, plan))
+    bounded = np.repeat(~(np.abs(bounds) >= FAR), layout.horizon // len(bounds), axis=0)
+    applies = np.array(definition.applies) > 0
+    # Neither the given state nor controls at the last step are part of a plan.
+    bounded[0] &= layout.is_control
+    bounded[-1] &= ~layout.is_control
+    applies[0] &= reads_first
+    applies[-1] &= ~reads_last
+    return _Rows(
+        counted=np.append(bounded, applies),
+        equality=np.append(np.zeros(bounded.size), np.tile(definition.equality, layout.horizon)) > 0,
+        binds=np.hstack([np.ones((layout.players, bounded.size)), np.tile(layout.binds, layout.horizon)]) > 0,
+    )
+
+
+def _cost_and_rows(own: Array, player: Array, problem: Problem, plan: _Plan, counted: Array) -> Array:
+    layout, stages = problem.layout, Stages.of(problem, plan.parameters)
+    z = _rolled_out(stages, plan.state, plan.controls.at[:, player].set(own.reshape(-1, layout.control_size)))
+    costs = [jax.vmap(partial(stages.cost, each)) for each in range(layout.players)]
+    cost = jax.lax.switch(player, costs, z, stages.steps).sum()
+    bounds = jnp.stack([z - stages.bounds[:, 0], stages.bounds[:, 1] - z], axis=1)
+    applies = counted[bounds.size :].reshape(layout.horizon, -1)
+    constraints = [
+        jax.vmap(partial(stages.constraint, index))(varying_if(applies[:, rows].any(axis=1)[:, None], z), stages.steps)
+        for index, rows in enumerate(layout.constraint_slices)
+    ]
+    rows = jnp.append(bounds, jnp.hstack([jnp.zeros((layout.horizon, 0)), *constraints]))
+    return jnp.append(cost, jnp.where(counted, rows, 1.0))
+
+
+@jax.jit
+def _derivatives(player: Array, problem: Problem, plan: _Plan, counted: Array, weights: Array) -> tuple[Array, ...]:
+    """By the player's own controls: the cost and rows, their slopes, and the Hessian of their weighted sum."""
+    own = plan.controls[:, player].ravel()
+    values = partial(_cost_and_rows, player=player, problem=problem, plan=plan, counted=counted)
+    slopes = jax.jacfwd(values)(own).at[0].set(jax.grad(lambda own: values(own)[0])(own))
+    return values(own), slopes, jax.hessian(lambda own: weights @ values(own))(own)
+
+
+def _check_player(player: int, problem: Problem, plan: _Plan, rows: _Rows, tolerance: float) -> tuple[Any, ...]:
+    """(violation, gradient, curvature)."""
+    counted, equality = rows.counted & rows.binds[player], rows.equality
+    weights = np.append(1.0, np.zeros(len(counted)))
+    values, slopes, _ = jax.device_get(_derivatives(player, problem, plan, counted, weights))
+    values, cost_slope, normals = values[1:], slopes[0], slopes[1:]
+    violation = np.where(equality, np.abs(values), -values)[counted].max(initial=0.0)
+    active = np.flatnonzero(counted & (equality | (values < tolerance)))
+    if not (np.isfinite(cost_slope).all() and np.isfinite(normals[active]).all()):
+        return violation, np.nan, np.nan
+    # An equality's multiplier has either sign, so its normal enters twice.
+    both = np.concatenate([active, active[equality[active]]])
+    signs = np.where(np.arange(len(both)) < len(active), 1.0, -1.0)
+    gradient = np.linalg.norm(cost_slope)
+    if len(both):
+        multipliers, gradient = nnls(normals[both].T * signs, cost_slope)
+        np.add.at(weights, 1 + both, -signs * multipliers)
+    hessian = np.asarray(_derivatives(player, problem, plan, counted, weights)[2])
+    if not np.isfinite(hessian).all():
+        return violation, gradient, np.nan
+    binding = active[equality[active] | (np.abs(weights[1 + active]) > tolerance)]
+    free = null_space(np.vstack([normals[binding], np.zeros_like(cost_slope)]))
+    return violation, gradient, np.linalg.eigvalsh(free.T @ hessian @ free).min(initial=np.inf)
 
 
 def check_nash(
-    game: Game, initial_state: ArrayLike, parameters: ArrayLike, controls: ArrayLike, *, tolerance: float = 1e-5
+    game: Game, initial_state: ArrayLike, parameters: Any, controls: ArrayLike, *, tolerance: float = 1e-5
 ) -> NashCheck:
     """Test `controls`, of shape (horizon - 1, players, control size). The result is truthy if they pass."""
     problem = problem_of(game, traced=True)
-    given = (
-        finite_array("initial_state", initial_state, game.state_shape),
-        finite_array("parameters", parameters, (game.players, *game.parameter_shape)),
-        finite_array("controls", controls, (game.horizon - 1, *game.control_shape)),
+    layout = problem.layout
+    plan = _Plan(
+        checked_state(layout, initial_state),
+        layout.parameter_layout.flatten("parameters", parameters, (layout.players,)).ravel(),
+        finite_array("controls", controls, plan_shape(layout)),
     )
-    layout, results = problem.layout, []
-    with jax.enable_x64(True):
-        model = jax.tree.map(np.asarray, problem.unpack())
-        equality = np.append(np.zeros(model.live.bounds.size, bool), np.tile(model.floor.constraints < 0, game.horizon))
-        for player in range(game.players):
-            own = given[2][:, player].ravel()
-            live = np.append(model.live.bounds, model.live.constraints * layout.binds[player]) > 0
-            weights = np.append(1.0, np.zeros(len(live)))
-            values, slopes, _ = map(np.asarray, _derivatives(own, player, problem, given, weights))
-            rows, normals = values[1:], slopes[1:]
-            active = np.flatnonzero(live & (equality | (rows < tolerance)))
-            # An equality's multiplier has either sign, so its normal enters twice.
-            both = np.concatenate([active, active[equality[active]]])
-            signs = np.where(np.arange(len(both)) < len(active), 1.0, -1.0)
-            gradient = np.linalg.norm(slopes[0])
-            if len(both):
-                multipliers, gradient = nnls(normals[both].T * signs, slopes[0])
-                np.add.at(weights, 1 + both, -signs * multipliers)
-            hessian = np.asarray(_derivatives(own, player, problem, given, weights)[2])
-            binding = active[equality[active] | (np.abs(weights[1 + active]) > tolerance)]
-            free = null_space(np.vstack([normals[binding], np.zeros_like(own)]))
-            curvature = np.linalg.eigvalsh(free.T @ hessian @ free).min(initial=np.inf)
-            results.append((np.where(equality, np.abs(rows), -rows)[live].max(initial=0.0), gradient, curvature))
+    rows = eagerly(_rows, problem, plan)
+    results = [eagerly(_check_player, player, problem, plan, rows, tolerance) for player in range(game.players)]
     violations, gradients, curvatures = np.array(results).T
     passes = (violations <= tolerance) & (gradients <= tolerance) & (curvatures >= -tolerance)
     return NashCheck(bool(passes.all()), violations, gradients, curvatures)

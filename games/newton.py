@@ -1,4 +1,4 @@
-"""Find an equilibrium by semismooth Newton steps on the MCP, from the coasting rollout.
+"""Find an equilibrium by semismooth Newton steps on the MCP, from a first rollout: coasting, or the user's guess.
 
 The first round solves the game with its constraints linearised about coasting. With convex costs that has one
 solution, so the equilibrium that the second round then reaches does not hang on the luck of a line search. It is
@@ -7,18 +7,22 @@ the one nearest to coasting, saddles of the summed cost included.
 Where Newton stalls, or ends at a point that some player could improve on, a continuation starts again from
 coasting. Each of its rounds solves a smoothed, strongly convex game anchored at the last round's solution, until
 neither aid is left. The cooperative selection is that continuation with a stricter test of curvature.
+
+If all that fails, further attempts follow. They never run once an equilibrium is found, so they add equilibria and
+change none.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .kernel import sum_of_squares
 from .mcp import Anchor, Conditions, Point, Residual
 from .riccati import least_pivot, newton_step
+from .small_matrices import at_step, sum_of_squares
 
 TOLERANCE = 1e-8
 LEAST_CURVATURE = -1e-6
@@ -30,6 +34,9 @@ _REMEMBERED_MERITS = 4
 _FIRST_PULL = 1.0
 _FIRST_SMOOTHING = 30.0
 _LEAST_SMOOTHING = 1e-12
+_NUDGE = 1e-2  # of the controls: lets the continuation leave an exactly symmetric start
+# Each attempt: whether it takes the cooperative test of curvature, and how far it shifts the first controls.
+_ATTEMPTS = ((False, 0.0), (True, 0.0), (False, 1.0), (False, -1.0))
 
 
 class Solution(NamedTuple):
@@ -93,13 +100,45 @@ def _newton(conditions: Conditions, anchor: Anchor, tolerance: Array) -> _Iterat
     return jax.lax.while_loop(unfinished, iterate, first)
 
 
-def find_equilibrium(conditions: Conditions, initial_state: Array, cooperative: Array, wanted: Array) -> Solution:
-    """Unless `wanted`, return the coasting rollout at once: under `vmap` a `cond` could not skip the work."""
-    controls = conditions.layout.controls
-    # A slight fixed nudge lets the continuation leave an exactly symmetric start.
-    nudge = 1e-2 * np.random.default_rng(0).normal(size=controls)
+def find_equilibrium(conditions: Conditions, guess: Point, cooperative: Array, wanted: Array) -> Solution:
+    """From the guess's first state, controls and duals.
 
-    def attempt(state: _Round) -> _Round:
+    Unless `wanted`, return its rollout at once: under `vmap` a `cond` could not skip the work.
+    """
+    controls = conditions.layout.controls
+    strict, shifts = map(jnp.asarray, zip(*_ATTEMPTS, strict=True))
+    direction = np.random.default_rng(0).normal(size=controls)[None]
+
+    def rolled_out(shift: Any) -> Point:
+        return conditions.rolled_out(guess.z[0, controls:], guess.z[:, :controls] + shift * direction)
+
+    def attempt(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        count, earlier = carry
+        first = count == 0
+        shift, jointly = at_step((shifts, strict), count)
+        duals = jax.tree.map(lambda part: jnp.where(first, part, 0.0), guess)
+        start = duals._replace(z=rolled_out(shift).z)
+        found = _search(conditions, start, lambda: rolled_out(shift + _NUDGE), cooperative | jointly, ~first, wanted)
+        kept = jax.tree.map(lambda new, old: jnp.where(first | found.is_nash, new, old), found, earlier)
+        return count + 1, kept._replace(iterations=earlier.iterations + found.iterations)
+
+    def unfinished(carry: tuple[Array, Solution]) -> Array:
+        count, solution = carry
+        return (count == 0) | (wanted & ~solution.is_nash & (count < len(_ATTEMPTS)))
+
+    return jax.lax.while_loop(unfinished, attempt, (jnp.asarray(0), _unsolved(guess)))[1]
+
+
+def _unsolved(point: Point) -> Solution:
+    return Solution(point, jnp.asarray(jnp.inf), jnp.asarray(0), jnp.asarray(False))
+
+
+def _search(
+    conditions: Conditions, start: Point, nudged: Callable[[], Point], cooperative: Array, aided: Array, wanted: Array
+) -> Solution:
+    """Plain Newton steps, and then the continuation from `nudged()`. If `aided`, the continuation alone."""
+
+    def next_round(state: _Round) -> _Round:
         last, plain = state.solution, state.pull == 0
         linear = plain & (state.rounds == 0)
         anchor = Anchor(last.point, state.pull, state.smoothing, linear)
@@ -116,7 +155,7 @@ def find_equilibrium(conditions: Conditions, initial_state: Array, cooperative: 
         unaided = jax.lax.cond(plain, lambda: merit, lambda: sum_of_squares(conditions.residual(point, Anchor(point))))
         kept = jax.tree.map(lambda new, old: jnp.where(good, new, old), point, last.point)
         solution = Solution(
-            jax.lax.cond(plain & ~good, lambda: conditions.coast(initial_state, nudge), lambda: kept),
+            jax.lax.cond(plain & ~good, nudged, lambda: kept),
             jnp.where(good & ~linear, jnp.sqrt(unaided), last.residual),
             last.iterations + result.iterations,
             good & ~linear & (unaided <= TOLERANCE**2) & (state.smoothing == 0) & (state.pull < -LEAST_CURVATURE),
@@ -127,9 +166,9 @@ def find_equilibrium(conditions: Conditions, initial_state: Array, cooperative: 
         smoothing = jnp.where(good, harder, jnp.where(plain, _FIRST_SMOOTHING, easier))
         return _Round(solution, pull, smoothing, state.rounds + 1)
 
-    coasting = conditions.coast(initial_state, jnp.zeros(controls))
-    start = Solution(coasting, jnp.asarray(jnp.inf), jnp.asarray(0), jnp.asarray(False))
-    first = _Round(start, cooperative * _FIRST_PULL, cooperative * _FIRST_SMOOTHING, jnp.asarray(0))
-    return jax.lax.while_loop(
-        lambda state: wanted & ~state.solution.is_nash & (state.rounds < _ROUNDS), attempt, first
-    ).solution
+    def unfinished(state: _Round) -> Array:
+        return wanted & ~state.solution.is_nash & (state.rounds < _ROUNDS)
+
+    aided |= cooperative
+    first = _Round(_unsolved(start), aided * _FIRST_PULL, aided * _FIRST_SMOOTHING, jnp.asarray(0))
+    return jax.lax.while_loop(unfinished, next_round, first).solution

@@ -14,9 +14,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
-_PROBES = 8
+from .functions import GameFunction
+from .parameters import ParameterLayout
+
+FAR = 1e30  # A finite stand-in for infinity keeps the arithmetic on unbounded rows free of NaN.
+
+
+class BoundTarget(NamedTuple):
+    """What a function among the bounds gives: these sides, of the states or of the controls."""
+
+    of_states: bool
+    sides: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -24,42 +33,73 @@ class Layout:
     players: int
     horizon: int
     state_shape: tuple[int, ...]
-    control_size: int
-    parameter_shape: tuple[int, ...]
-    constraint_sizes: tuple[int, ...]
-    constraint_players: tuple[int | None, ...]
+    state_sizes: tuple[int, ...]  # each player's own, before padding
+    control_sizes: tuple[int, ...]
+    parameter_layout: ParameterLayout
+    constraint_shapes: tuple[tuple[int, ...], ...] = ()
+    constraint_players: tuple[int | None, ...] = ()
+    bound_targets: tuple[BoundTarget, ...] = ()
 
     @property
     def shared_state(self) -> bool:
         return len(self.state_shape) == 1
 
     @property
+    def control_size(self) -> int:
+        return max(self.control_sizes)
+
+    @cached_property
     def states(self) -> int:
         return math.prod(self.state_shape)
 
-    @property
+    @cached_property
     def controls(self) -> int:
         return self.players * self.control_size
 
-    @property
+    @cached_property
     def variables(self) -> int:
         return self.controls + self.states
 
-    @property
+    @cached_property
     def costates(self) -> int:
         return self.players * self.state_shape[-1]
 
-    @property
+    @cached_property
     def parameters(self) -> int:
-        return self.players * math.prod(self.parameter_shape)
+        return self.players * self.parameter_layout.size
 
-    def split(self, z: Array) -> tuple[Array, Array]:
+    @cached_property
+    def constraint_sizes(self) -> tuple[int, ...]:
+        return tuple(math.prod(shape) for shape in self.constraint_shapes)
+
+    @cached_property
+    def constraint_slices(self) -> tuple[slice, ...]:
+        """Where each constraint's rows are, among all constraints' rows."""
+        ends = np.cumsum(self.constraint_sizes, dtype=int).tolist()
+        return tuple(slice(end - size, end) for end, size in zip(ends, self.constraint_sizes, strict=True))
+
+    @cached_property
+    def constraint_rows(self) -> int:
+        return sum(self.constraint_sizes)
+
+    def split(self, z: Any) -> tuple[Any, Any]:
         """(state, controls) of one stage or many, in the shapes that the game's functions use."""
         lead = z.shape[:-1]
         return (
             z[..., self.controls :].reshape(*lead, *self.state_shape),
             z[..., : self.controls].reshape(*lead, self.players, self.control_size),
         )
+
+    @cached_property
+    def is_control(self) -> np.ndarray:
+        return np.arange(self.variables) < self.controls
+
+    @cached_property
+    def is_padding(self) -> np.ndarray:
+        """For each variable: whether it only fills a smaller player's row."""
+        controls = np.arange(self.control_size) >= np.array(self.control_sizes)[:, None]
+        states = np.arange(self.state_shape[-1]) >= np.array(self.state_sizes)[:, None]
+        return np.append(controls, states[0] if self.shared_state else states)
 
     @cached_property
     def condition_player(self) -> np.ndarray:
@@ -75,10 +115,11 @@ class Layout:
 
 
 class Functions(NamedTuple):
-    dynamics: tuple[Partial, ...]
-    costs: tuple[Partial, ...]
-    terminal_costs: tuple[Partial, ...]
-    constraints: tuple[Partial, ...]
+    dynamics: tuple[GameFunction, ...]
+    costs: tuple[GameFunction, ...]
+    terminal_costs: tuple[GameFunction, ...]
+    constraints: tuple[GameFunction, ...]
+    bounds: tuple[GameFunction, ...]
 
 
 class Rows(NamedTuple):
@@ -88,14 +129,14 @@ class Rows(NamedTuple):
     constraints: Any
 
 
-class Model(NamedTuple):
-    """A problem's numbers, unpacked. `live` is 1 where a row applies; `floor` and `cap` bound its multiplier."""
+class Definition(NamedTuple):
+    """A game's numbers, as the user gave them."""
 
     functions: Functions
-    bounds: Any
-    live: Rows
-    floor: Rows
-    cap: Rows
+    bounds: Any  # (1 or steps, lower or upper, variable), before any function's
+    applies: Any  # (step, constraint row): 1 at the steps that the constraint names
+    equality: Any  # (constraint row,): 1 for an equality
+    penalty: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,89 +151,39 @@ class Structure:
 _intern = cache(Structure)
 
 
+class Contents(NamedTuple):
+    first_step: Any  # what the game's functions are told that the plan's first step is
+    definition: Definition
+    steerable: Any  # (step, variable then constraint row): 0 where no control can move it; see dependence.py
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
     """The numbers travel as one array because a call from Python pays for each argument."""
 
-    numbers: Array
+    numbers: Any
     structure: Structure = field(metadata={"static": True})
+
+    @classmethod
+    def pack(cls, layout: Layout, definition: Definition, steerable: np.ndarray) -> Problem:
+        leaves, tree = jax.tree.flatten(Contents(np.int32(0), definition, steerable))
+        arrays = [np.asarray(leaf) for leaf in leaves]
+        structure = _intern(layout, tree, tuple((array.shape, array.dtype) for array in arrays))
+        return cls(np.concatenate([array.ravel() for array in arrays], dtype=float), structure)
 
     @property
     def layout(self) -> Layout:
         return self.structure.layout
 
-    def unpack(self) -> Model:
+    def unpack(self) -> Contents:
         leaves, start = [], 0
         for shape, dtype in self.structure.leaves:
             leaves.append(self.numbers[start : start + math.prod(shape)].reshape(shape).astype(dtype))
             start += math.prod(shape)
         return jax.tree.unflatten(self.structure.tree, leaves)
 
-
-def next_state(layout: Layout, functions: Functions, z: Array) -> Array:
-    state, controls = layout.split(z)
-    if layout.shared_state:
-        return jnp.asarray(functions.dynamics[0](state, controls), float)
-    return jnp.concatenate([jnp.asarray(f(state[i], controls[i]), float) for i, f in enumerate(functions.dynamics)])
-
-
-def constraint_values(layout: Layout, functions: Functions, z: Array) -> Array:
-    values = [jnp.asarray(f(*layout.split(z)), float).ravel() for f in functions.constraints]
-    return jnp.concatenate(values) if values else jnp.zeros(0)
-
-
-def build_problem(
-    layout: Layout,
-    functions: Functions,
-    *,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    applies: np.ndarray,
-    equality: np.ndarray,
-    penalty: float,
-) -> Problem:
-    bounds = np.stack([lower, upper])
-    variables, constraints = np.split(_steerable_rows(layout, functions), [layout.variables], axis=1)
-    live = Rows(1.0 * (np.isfinite(bounds) & variables[:, None]), 1.0 * (applies & constraints))
-    far = 1e30  # A finite stand-in keeps the arithmetic on unbounded rows free of NaN.
-    # Control bounds can always be met, so they are never relaxed.
-    bound_cap = np.where(np.arange(layout.variables) < layout.controls, far, penalty)
-    cap = Rows(bound_cap[None, None], np.full((1, len(equality)), float(penalty)))
-    floor = Rows(np.zeros((1, 1, 1)), np.where(equality, -float(penalty), 0.0)[None])
-    model = Model(functions, np.clip(bounds, -far, far), live, floor, cap)
-    leaves, tree = jax.tree.flatten(model)
-    arrays = [np.asarray(leaf) for leaf in leaves]
-    structure = _intern(layout, tree, tuple((array.shape, array.dtype) for array in arrays))
-    return Problem(jax.device_put(np.concatenate([array.ravel() for array in arrays], dtype=float)), structure)
-
-
-def _steerable_rows(layout: Layout, functions: Functions) -> np.ndarray:
-    """Which variables and constraint rows the controls can move at each step. The start fixes the rest."""
-    random = np.random.default_rng(0)
-    points = random.normal(size=(_PROBES, layout.horizon, layout.variables))
-    points[::2] = np.abs(points[::2])
-    pushes = random.normal(size=(_PROBES, layout.horizon, layout.controls))
-    pushes[:, -1] = 1.0
-    reached, direct = (np.any(np.asarray(a) != 0, axis=0) for a in _probe(layout, functions, points, pushes))
-    # The last stage has no controls, so a row that reads them does not exist there.
-    reached[-1] &= ~direct[-1]
-    # A row that no probe moved may be flat only there, as a hinge is.
-    unknown = ~reached.any(axis=0) & ~direct.any(axis=0)
-    return reached | unknown
-
-
-@jax.jit(static_argnums=0)
-def _probe(layout: Layout, functions: Functions, points: Array, pushes: Array) -> tuple[Array, Array]:
-    def rows(z: Array) -> Array:
-        return jnp.concatenate([z, constraint_values(layout, functions, z)])
-
-    def stage(moved: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        z, push = inputs
-        tangent = jnp.concatenate([push, moved])
-        reached = jax.jvp(rows, (z,), (tangent,))[1]
-        direct = jax.jvp(rows, (z,), (tangent.at[layout.controls :].set(0.0),))[1]
-        moved = jax.jvp(lambda z: next_state(layout, functions, z), (z,), (tangent,))[1]
-        return jnp.tanh(moved), (jnp.nan_to_num(reached), jnp.nan_to_num(direct))
-
-    return jax.vmap(lambda *probe: jax.lax.scan(stage, jnp.zeros(layout.states), probe)[1])(points, pushes)
+    def starting_at(self, step: Array) -> Problem:
+        """The same game, with its functions told that the plan begins at `step`. For use in compiled code."""
+        first_step = jnp.asarray(step, self.numbers.dtype)
+        return Problem(jnp.concatenate([first_step[None], self.numbers[1:]]), self.structure)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .kernel import at_step, eliminate, matmul
 from .mcp import SIDES, Conditions, Linearisation, Point, Residual
 from .problem import Rows
+from .small_matrices import at_step, eliminate, matmul
 
 
 class Factors(NamedTuple):
@@ -30,6 +30,9 @@ def factorise(conditions: Conditions, system: Linearisation, keep: Array | None 
     """`keep` masks each stage's equations, to factorise a part of the system."""
     layout = conditions.layout
     m = layout.controls
+    # The last stage has no controls: infinite pivots pin them at zero, whatever the functions' slopes are there.
+    about_controls = (np.arange(m + layout.costates) < m)[:, None] | layout.is_control[None]
+    pinning = np.pad(np.diag(np.full(m, np.inf)), ((0, layout.costates), (0, layout.states)))
 
     def back(value: Array, index: Array) -> tuple[Array, Factors]:
         stage = at_step(system, index)
@@ -41,11 +44,7 @@ def factorise(conditions: Conditions, system: Linearisation, keep: Array | None 
         )
         if keep is not None:
             block = jnp.where(keep, block, 0.0)
-        # The last stage has no controls: an infinite pivot pins them at zero.
-        absent = (index == layout.horizon - 1) & np.pad(
-            np.eye(m, dtype=bool), ((0, layout.costates), (0, layout.states))
-        )
-        block, pivot = eliminate(jnp.where(absent, np.inf, block), m)
+        block, pivot = eliminate(jnp.where((index == layout.horizon - 1) & about_controls, pinning, block), m)
         return block[m:, m:], Factors(block[:, :m], block[:m, m:], value, pivot)
 
     return jax.lax.scan(back, jnp.zeros((layout.costates, layout.states)), jnp.arange(layout.horizon), reverse=True)[1]

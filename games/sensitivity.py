@@ -1,11 +1,11 @@
 """The solver as a JAX function: compiled once, batched, and differentiated by the implicit function theorem.
 
-Inputs travel as one vector, `[initial state, parameters]`, and results as another, `[stages, report]`, because a
-call from Python pays for each array.
+Inputs travel as one vector, `[initial state, parameters]`, and results as another, because a call from Python pays
+for each array. A plan is `[stages, report]`. A full result is `[point, costs, report]`, and its point can be the
+next solve's guess.
 """
 
 from collections.abc import Callable
-from enum import IntEnum
 from functools import partial
 from typing import Any
 
@@ -15,77 +15,119 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .checks import GameError
-from .kernel import at_step, one_kernel, sum_of_squares
+from .dependence import marked_outputs
+from .errors import GameError
+from .jax_internals import one_kernel
 from .mcp import Anchor, Conditions, Point
 from .newton import find_equilibrium
-from .problem import Layout, Problem
+from .problem import Layout, Problem, Rows
 from .riccati import newton_step
+from .small_matrices import at_step, sum_of_squares
+from .stages import Stages
+from .status import Status, breaks_a_constraint
 
 REPORT = 3  # status, residual, iterations
 SKIP, NEAREST, COOPERATIVE = 0, 1, 2
-_VIOLATION = 1e-6
+# Where equilibria form a continuum, as with a control that nothing depends on, this slight cost on moving the
+# controls picks the derivative that moves them least.
+_DERIVATIVE_PULL = 1e-11
 
 
-class Status(IntEnum):
-    """How a solve ended, from best to worst."""
-
-    CONVERGED = 0
-    RELAXED = 1
-    FAILED = 2
-
-    def __str__(self) -> str:
-        return self.name.lower()
-
-    @property
-    def message(self) -> str:
-        return (
-            "Found a local Nash equilibrium that meets every constraint.",
-            "Some constraint could not be met, so this equilibrium violates it as little as the penalty allows. "
-            "Check the initial state, or raise the game's penalty.",
-            "Found no equilibrium; the plan is the last sound iterate. Check that each cost is bounded below "
-            "and smooth, and that states and controls are of similar size.",
-        )[self]
+def point_width(layout: Layout) -> int:
+    """How many numbers a point has for each stage."""
+    return 3 * layout.variables + layout.costates + layout.constraint_rows
 
 
-def _conditions(problem: Problem, inputs: Array) -> Conditions:
+def pack_point(point: Point) -> Array:
+    """(stages, width, ...): any axes after a point's own are kept."""
+    bounds = point.multipliers.bounds
+    return jnp.concatenate([point.z, point.costates, bounds[:, 0], bounds[:, 1], point.multipliers.constraints], axis=1)
+
+
+def unpack_point(layout: Layout, packed: Any) -> Point:
+    """Of one packed point or many, in NumPy or JAX."""
+    table = packed.reshape(*packed.shape[:-1], layout.horizon, point_width(layout))
+    costates = layout.variables + layout.costates
+    constraints = costates + 2 * layout.variables
+    bounds = table[..., costates:constraints].reshape(*table.shape[:-1], 2, layout.variables)
+    z = table[..., : layout.variables]
+    return Point(z, table[..., layout.variables : costates], Rows(bounds, table[..., constraints:]))
+
+
+def unpack_plan(layout: Layout, packed: Any) -> tuple[Any, Any, Any]:
+    """(states, controls, report) of one plan or of many."""
+    stages = packed[..., :-REPORT].reshape(*packed.shape[:-1], layout.horizon, layout.variables)
+    states, controls = layout.split(stages)
+    return states, controls[..., :-1, :, :], packed[..., -REPORT:]
+
+
+def _stage_costs(problem: Problem, inputs: Array, z: Array) -> Array:
+    """(stages, players)."""
     layout = problem.layout
-    return Conditions(problem, inputs[layout.states :].reshape(layout.players, *layout.parameter_shape))
+    stages = Stages.of(problem, inputs[layout.states :])
+    costs = jnp.stack([jax.vmap(partial(stages.cost, i))(z, stages.steps) for i in range(layout.players)], axis=1)
+    if stages.definition.functions.terminal_costs:
+        return costs
+
+    def each(z: Array, step: Array, parameters: Array) -> Array:
+        return jnp.stack([Stages.of(problem, parameters).cost(i, z, step) for i in range(layout.players)])
+
+    # A cost of the controls alone need not be defined at the last stage, which has none.
+    reads_state = marked_outputs(layout, each, ~layout.is_control)
+    idle = (stages.steps == layout.horizon - 1)[:, None] & ~reads_state[None]
+    return jnp.where(idle & ~jnp.isfinite(costs), 0.0, costs)
 
 
-def _jacobian(problem: Problem, inputs: Array, point: Point) -> Array:
-    """Of the stages by the inputs. One factorisation serves every column."""
-    layout, conditions, anchor = problem.layout, _conditions(problem, inputs), Anchor(point)
-    _, by_parameter = jax.vmap(
-        lambda push: jax.jvp(
-            lambda inputs: _conditions(problem, inputs).residual(point, anchor, exact=True), (inputs,), (push,)
-        ),
-        out_axes=(None, -1),
-    )(np.eye(len(inputs)))
+def _point_jacobian(problem: Problem, inputs: Array, point: Point) -> Point:
+    """By the inputs, in a last axis. One factorisation serves every column."""
+    layout, anchor = problem.layout, Anchor(point, pull=_DERIVATIVE_PULL)
+
+    def residual(inputs: Array) -> Any:
+        return Conditions(problem, inputs[layout.states :]).residual(point, Anchor(point), exact=True)
+
+    by_inputs = jax.vmap(lambda push: jax.jvp(residual, (inputs,), (push,))[1], out_axes=-1)(np.eye(len(inputs)))
+    conditions = Conditions(problem, inputs[layout.states :])
     system = conditions.linearise(point, anchor, exact=True)
-    return newton_step(conditions, system, by_parameter, jnp.asarray(np.eye(layout.states, len(inputs)))).z
+    return newton_step(conditions, system, by_inputs, jnp.asarray(np.eye(layout.states, len(inputs))))
 
 
-def _solve(problem: Problem, inputs: Array, mode: Array, *, derivative: bool) -> tuple[Array, ...]:
-    layout, conditions = problem.layout, _conditions(problem, inputs)
-    found = find_equilibrium(conditions, inputs[: layout.states], mode == COOPERATIVE, mode != SKIP)
+def _cost_jacobian(problem: Problem, inputs: Array, z: Array, z_jacobian: Array) -> Array:
+    def totals(inputs: Array, z: Array) -> Array:
+        return _stage_costs(problem, inputs, z).sum(axis=0)
+
+    def column(push: Any, z_push: Array) -> Array:
+        return jax.jvp(totals, (inputs, z), (push, z_push))[1]
+
+    return jax.vmap(column, in_axes=-1, out_axes=-1)(np.eye(len(inputs)), z_jacobian)
+
+
+def _solve(problem: Problem, inputs: Array, mode: Array, guess: Array | None, *, derivative: bool) -> tuple[Array, ...]:
+    """A plan, from coasting, if `guess` is None; else a full result. With `derivative`, its Jacobian too."""
+    layout = problem.layout
+    conditions = Conditions(problem, inputs[layout.states :])
+    start = conditions.origin() if guess is None else unpack_point(layout, guess)
+    states = jnp.broadcast_to(inputs[: layout.states], (layout.horizon, layout.states))
+    start = start._replace(z=jnp.hstack([start.z[:, : layout.controls], states]))
+    found = find_equilibrium(conditions, start, mode == COOPERATIVE, mode != SKIP)
     point = found.point
 
-    def excess(row: Array, live: Array, floor: Array) -> Array:
-        return jnp.where(live > 0, jnp.maximum(jnp.where(floor < 0, jnp.abs(row), -row) - _VIOLATION, 0.0), 0.0)
-
-    rows = conditions.rows(point, Anchor(point))
-    violated = sum_of_squares(jax.tree.map(excess, rows, conditions.model.live, conditions.model.floor)) > 0
+    costs = _stage_costs(problem, inputs, point.z)
     # A cost can be NaN where its gradient, which is all that Newton sees, is not.
-    costs = [jax.vmap(partial(conditions.cost, i))(point.z, conditions.last) for i in range(layout.players)]
-    sound = found.is_nash & jnp.isfinite(sum_of_squares(costs))
-    status = jnp.where(sound, jnp.where(violated, Status.RELAXED, Status.CONVERGED), Status.FAILED)
+    solved = found.is_nash & jnp.isfinite(sum_of_squares(costs))
+    results = [point.z] if guess is None else [pack_point(point), costs.sum(axis=0)]
+    slopes = []
+    if derivative:
+        moved = _point_jacobian(problem, inputs, point)
+        solved &= jnp.isfinite(sum_of_squares(moved.z))
+        slopes = [moved.z] if guess is None else [pack_point(moved), _cost_jacobian(problem, inputs, point.z, moved.z)]
+    broken = breaks_a_constraint(conditions.stages, point.z, conditions.reads_controls)
+    status = jnp.where(solved, jnp.where(broken, Status.RELAXED, Status.CONVERGED), Status.FAILED)
     report = jnp.stack([status.astype(float), found.residual, found.iterations.astype(float)])
-    packed = jnp.concatenate([point.z.ravel(), report])
+    packed = jnp.concatenate([*(result.ravel() for result in results), report])
     if not derivative:
         return (packed,)
-    jacobian = jnp.where(sound, _jacobian(problem, inputs, point), 0.0).reshape(-1, len(inputs))
-    return packed, jnp.pad(jacobian, ((0, REPORT), (0, 0)))
+    jacobian = jnp.vstack([slope.reshape(-1, len(inputs)) for slope in slopes])
+    return packed, jnp.pad(jnp.where(solved, jacobian, 0.0), ((0, REPORT), (0, 0)))
 
 
 def _compiled(derivative: bool) -> Callable[..., tuple[Array, ...]]:
@@ -93,11 +135,14 @@ def _compiled(derivative: bool) -> Callable[..., tuple[Array, ...]]:
     single = jax.jit(partial(_solve, derivative=derivative))
 
     @jax.custom_batching.custom_vmap
-    def run(problem: Problem, inputs: Array, mode: Array) -> tuple[Array, ...]:
-        with jax.enable_x64(True):
+    def run(problem: Problem, inputs: Array, mode: Array, guess: Array | None) -> tuple[Array, ...]:
+        def varying(array: Array) -> Array:
             # XLA aborts if a large constant is a kernel's argument, as a game's numbers are under the user's jit.
-            varying = Problem(jnp.where(jnp.isnan(inputs[0]), 0.0, problem.numbers), problem.structure)
-            results = one_kernel(single, varying, inputs.astype(float), mode)
+            return jnp.where(jnp.isnan(inputs[0]), 0.0, array).astype(float)
+
+        with jax.enable_x64(True):
+            problem, guess = jax.tree.map(varying, (problem, guess))
+            results = one_kernel(single, problem, inputs.astype(float), mode, guess)
             return tuple(result.astype(inputs.dtype) for result in results)
 
     @run.def_vmap
@@ -114,33 +159,32 @@ def _compiled(derivative: bool) -> Callable[..., tuple[Array, ...]]:
 _value, _value_and_jacobian = _compiled(False), _compiled(True)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def solve_packed(if_failed: float, problem: Problem, inputs: Array, mode: Array) -> Array:
-    """`if_failed` is the derivative of a failed solve."""
-    return _value(problem, inputs, mode)[0]
+@jax.custom_jvp
+def solve_packed(problem: Problem, inputs: Array, mode: Array, guess: Array | None) -> Array:
+    """A full result from a packed point, or from None a plan.
+
+    A failed solve's derivatives are NaN in a full result, which users see. In a plan they are zero, so that an
+    observer can go on and report the failure by its status.
+    """
+    return _value(problem, inputs, mode, guess)[0]
 
 
 @partial(solve_packed.defjvp, symbolic_zeros=True)
-def _solve_jvp(if_failed: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    if not isinstance(tangents[0].numbers, SymbolicZero):
-        raise GameError("an equilibrium is differentiable by its parameters and initial state, not by constants")
+def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    if isinstance(tangents[1], SymbolicZero):  # An equilibrium does not move with its guess.
+        packed = _value(*jax.lax.stop_gradient(primals))[0]
+        return packed, jnp.zeros_like(packed)
     packed, jacobian = _once_differentiable(*primals)
-    jacobian = jnp.where(packed[-REPORT] == Status.FAILED.value, if_failed, jacobian)
+    if primals[-1] is not None:
+        jacobian = jnp.where(packed[-REPORT] == Status.FAILED.value, np.nan, jacobian)
     return packed, jacobian @ tangents[1]
 
 
 @jax.custom_jvp
-def _once_differentiable(problem: Problem, inputs: Array, mode: Array) -> tuple[Array, ...]:
-    return _value_and_jacobian(problem, inputs, mode)
+def _once_differentiable(problem: Problem, inputs: Array, mode: Array, guess: Array | None) -> tuple[Array, ...]:
+    return _value_and_jacobian(problem, inputs, mode, guess)
 
 
 @_once_differentiable.defjvp
 def _refuse_second_derivatives(primals: Any, tangents: Any) -> Any:
     raise GameError("an equilibrium has first derivatives only; use Gauss-Newton or finite differences for more")
-
-
-def unpack(layout: Layout, packed: Any) -> tuple[Any, Any, Any]:
-    """(states, controls, report) of one result or of many."""
-    stages = packed[..., :-REPORT].reshape(*packed.shape[:-1], layout.horizon, layout.variables)
-    states, controls = layout.split(stages)
-    return states, controls[..., :-1, :, :], packed[..., -REPORT:]

@@ -85,7 +85,7 @@ def _errors(scenario: Scenario, batch: np.ndarray) -> tuple[np.ndarray, ...]:
     lat, speed, size = np.mean(scenario.road.sides), np.mean(scenario.limits.lon_speed), loop.size
     apart = [(lat, 3 * max(scenario.buffer[1], scenario.car_size[1]) * car, 0, speed) for car in range(cars)]
     point = np.concatenate([np.array(apart).ravel(), np.tile([lat, speed], cars), np.zeros(size - loop.unknowns.stop)])
-    jacobian = loop.interval(point, np.zeros(loop.disturbances), loop.steps).jacobian
+    jacobian = loop.interval(point, np.zeros(loop.disturbances), loop.steps, 0).jacobian
     by_state, noise = jacobian[:, :size], jacobian[:, size:] @ jacobian[:, size:].T
     noise[:-size, :-size] += scenario.noise**2 * np.eye(len(noise) - size)
     last, later = slice(-size - loop.sights, -size), round(AHEAD / scenario.dt / loop.steps)

@@ -14,11 +14,11 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.linalg import solve_discrete_lyapunov
 
-from ..games.game import problem_of
+from ..games.preparation import problem_of
 from ..games.problem import Problem
 from ..games.sensitivity import SKIP
-from ..planners.model import Model
-from ..planners.play import imagine, read_plans, roll_out
+from ..planners.model import Model, first_plan_step, per_parameter
+from ..planners.play import imagine, read_plans, roll_out, true_parameters
 from .unknowns import tying
 
 # The smooth error is white noise through this many low-pass filters, so that its acceleration is correlated too.
@@ -44,14 +44,15 @@ class Interval(NamedTuple):
 @partial(jax.jit, static_argnums=0)
 def _advance(steps: int, problem: Problem, sensor: Partial, modes: Array, inputs: Array) -> Array:
     """Columns: value, then Jacobian. Rows: the states after each step, the observations before each, the status."""
-    layout = problem.layout
+    layout, problem, inputs = problem.layout, problem.starting_at(inputs[-1]), inputs[:-1]
 
     def play(inputs: Array) -> tuple[Array, Array]:
         state, beliefs, strays = jnp.split(inputs, (layout.states, layout.states + layout.players * layout.parameters))
         state = state.reshape(layout.state_shape)
-        plans = read_plans(layout, imagine(problem, state, beliefs.reshape(layout.players, -1), modes), modes)
+        beliefs = beliefs.reshape(layout.players, layout.players, -1)
+        plans = read_plans(layout, imagine(problem, state, beliefs, modes), modes)
         planned = plans.own_controls[:steps] * (modes != SKIP)[None, :, None]
-        later = roll_out(problem, state, planned + strays.reshape(planned.shape))
+        later = roll_out(problem, state, planned + strays.reshape(planned.shape), true_parameters(beliefs))
         seen = jax.vmap(sensor)(jnp.concatenate([state[None], later[:-1]]))
         outputs = jnp.concatenate([later.ravel(), seen.ravel(), plans.status.max()[None]])
         return outputs, outputs
@@ -79,7 +80,7 @@ class ClosedLoop:
         self.sights = int(np.prod(model.observation_shape))
         spreads, times = map(model.per_observation, (model.correlated_noise, model.correlation_time))
         self._errors = {int(k): smooth_error(spreads[k], times[k], model.dt) for k in np.flatnonzero(spreads)}
-        drift = np.broadcast_to(model.parameter_drift, model.parameter_shape).ravel() * np.sqrt(model.dt)
+        drift = per_parameter(model, "parameter_drift", model.parameter_drift).ravel() * np.sqrt(model.dt)
         # A drifting parameter takes every belief about it along, so drift opens no misunderstanding.
         self._drift = np.diag(drift)[self.tying.parameter][:, drift > 0]
         self.state = slice(0, layout.states)
@@ -130,13 +131,14 @@ class ClosedLoop:
     def error_covariances(self, rung: int = 0) -> list[np.ndarray]:
         return [_RUNG_FACTOR ** (2 * min(rung, 0)) * covariance for _, _, covariance in self._errors.values()]
 
-    def interval(self, start: np.ndarray, disturbances: np.ndarray, steps: int) -> Interval:
-        """Solve each player's game once, at `start`, and follow the plans for `steps`."""
+    def interval(self, start: np.ndarray, disturbances: np.ndarray, steps: int, time: int) -> Interval:
+        """Solve each player's game once, at `start` and the episode's step `time`, and follow the plans for `steps`."""
         model, point, n = self.model, np.concatenate([start, disturbances]), self.state.stop
         inputs = self._inputs @ point
         # Drift may carry an unknown past its bounds, where the game need not be defined.
         beliefs = inputs[n : -self.strays].reshape(model.belief_shape)
         np.clip(beliefs, *model.bounds, out=beliefs)
+        inputs = np.append(inputs, first_plan_step(model, time))
         with jax.enable_x64(True):
             result = np.asarray(_advance(self.steps, problem_of(model.game), model.sensor, model.modes, inputs))
         played, slopes = result[:, 0], result[:, 1:] @ self._inputs

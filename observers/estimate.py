@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..games.sensitivity import Status
+from ..games.parameters import ParameterLayout
+from ..games.status import Status
 
 CONVINCING = np.log(20.0)  # the log Bayes factor from which a misunderstanding is reported
 
@@ -14,7 +15,7 @@ class Explanation(NamedTuple):
     """One of the competing hypotheses."""
 
     weight: float
-    estimate: np.ndarray
+    estimate: Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,11 +25,11 @@ class Estimate:
     What the gradient method does not give is None.
 
     Attributes:
-        estimate: (N, N) target offsets for cars; (N, N, *parameter_shape) for a `Model`.
+        estimate: (N, N) target offsets for cars; (N, N, *parameter_shape) for a `Model`, or a dict of those.
         interval: The 90% interval of each entry, in a last axis of two.
         identified: Whether each interval is narrow, under a model that explains the data.
         prior: The range that each entry was known to lie in beforehand, in a last axis of two.
-        covariance: Of `estimate.ravel()`.
+        covariance: Of `estimate.ravel()`; for a dict, of its arrays joined in their last axes.
         hypotheses: The competing explanations, likeliest first.
         log_bayes_factor: At level 2, the natural log of the evidence for level 2 against level 1.
         misfit: Mean squared error over what the noise accounts for; near 1 for a model that fits.
@@ -44,8 +45,8 @@ class Estimate:
     level: int
     method: str
     samples: int
-    estimate: np.ndarray
-    prior: np.ndarray
+    estimate: Any
+    prior: Any
     status: Status = Status.CONVERGED
     state: np.ndarray | None = None
     interval: Any = None
@@ -80,4 +81,15 @@ def with_speeds_apart(found: Estimate) -> dict[str, Any]:
         fields["desired_speed_interval"] = found.interval[:, :, 1].diagonal().T.copy()
         fields["covariance"] = found.covariance[::2, ::2]
         fields["hypotheses"] = tuple(Explanation(h.weight, h.estimate[..., 0]) for h in found.hypotheses)
+    return fields
+
+
+def as_dicts(found: Estimate, layout: ParameterLayout) -> dict[str, Any]:
+    """The fields that change when a game's parameters are a dict."""
+    fields = {
+        name: layout.unflatten(getattr(found, name), axis=2)
+        for name in ("estimate", "prior", "interval", "identified")
+        if getattr(found, name) is not None
+    }
+    fields["hypotheses"] = tuple(Explanation(h.weight, layout.unflatten(h.estimate)) for h in found.hypotheses)
     return fields

@@ -61,7 +61,7 @@ def catch_up(
         state = tip.after.mean.copy()
         # These beliefs are known to select the equilibrium that has fitted so far; the mean may not.
         state[loop.unknowns] = loop.end(tip.interval)[loop.unknowns]
-        piece = piece_at(loop, state, loop.steps)
+        piece = piece_at(loop, state, loop.steps, tip.end)
         if tip.interval.steps == loop.steps and _leaps(loop, tip.interval, piece.interval, tolerance):
             piece = piece._replace(rival=None if tip.piece.rival else tip.interval)
         elif any(node.piece.rival is None for node in hypothesis.nodes[-_UNDECIDED:]):
@@ -100,7 +100,7 @@ def refit(loop: ClosedLoop, hypothesis: Hypothesis, samples: Samples, tolerance:
     bold, wary = [node.piece for node in nodes], [node.piece for node in nodes]
     for index in moved:
         old, point = nodes[index].piece, points[index]
-        new = loop.interval(point[: loop.size], point[loop.size :], old.interval.steps)
+        new = loop.interval(point[: loop.size], point[loop.size :], old.interval.steps, nodes[index].start)
         miss = _miss(loop, old.interval, new) / np.clip(distances[index], 1, 4)
         if _leaps(loop, old.interval, new, tolerance):
             bold[index] = Piece(new, point, rival=None if old.rival else old.interval, miss=_LEAP_AS_NOISE * miss)

@@ -11,11 +11,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ..games.descent import projected_descent
-from ..games.game import problem_of
+from ..games.preparation import problem_of
 from ..games.problem import Problem
-from ..games.sensitivity import SKIP, Status
-from ..planners.model import Model
-from ..planners.play import imagine, read_plans, roll_out
+from ..games.sensitivity import SKIP
+from ..games.status import Status
+from ..planners.model import Model, first_plan_step
+from ..planners.play import imagine, read_plans, roll_out, true_parameters
 from .closed_loop import closed_loop
 from .estimate import Estimate
 from .rollout import Launch
@@ -39,15 +40,18 @@ class Window(NamedTuple):
     status: int = 0
 
 
-def _open_loop(problem: Problem, modes: Array, state: Array, beliefs: Array, steps: int) -> tuple[Array, Array]:
+def _open_loop(problem: Problem, modes: Array, state: Array, beliefs: Array, clock: Array) -> tuple[Array, Array]:
     """Each player follows its own plan to the end; only a window longer than the horizon needs a second one."""
 
-    def follow(state: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        plans = read_plans(problem.layout, imagine(problem, state, beliefs, modes), modes)
-        later = roll_out(problem, state, plans.own_controls * (modes != SKIP)[None, :, None])
+    steps = len(clock)
+
+    def follow(state: Array, first_step: Array) -> tuple[Array, tuple[Array, Array]]:
+        now = problem.starting_at(first_step)
+        plans = read_plans(problem.layout, imagine(now, state, beliefs, modes), modes)
+        later = roll_out(now, state, plans.own_controls * (modes != SKIP)[None, :, None], true_parameters(beliefs))
         return later[-1], (later, plans.status.max())
 
-    later, status = jax.lax.scan(follow, state, length=-(-steps // (problem.layout.horizon - 1)))[1]
+    later, status = jax.lax.scan(follow, state, clock[:: problem.layout.horizon - 1])[1]
     return jnp.concatenate([state[None], later.reshape(-1, *state.shape)[:steps]]), status.max()
 
 
@@ -56,7 +60,7 @@ def _fit(rate: float, problem: Problem, sensor: Partial, modes: Array, given: di
     samples = given["samples"]
 
     def loss(padded: Array) -> tuple[Array, Any]:
-        states, status = _open_loop(problem, modes, given["state"], padded[given["index"]], len(samples) - 1)
+        states, status = _open_loop(problem, modes, given["state"], padded[given["index"]], given["clock"])
         errors = jax.vmap(sensor)(states).reshape(samples.shape) - jnp.nan_to_num(samples)
         return jnp.sum(jnp.where(jnp.isnan(samples), 0.0, errors) ** 2), (states[-1], status)
 
@@ -87,7 +91,10 @@ class Gradient:
         # With under two samples of a coordinate, its velocity at the window's start would be a guess.
         if len(seen) < self.window or np.any(seen.sum(axis=0) < 2):
             return last
-        state, _ = fit_first_state(model, last.samples, self._noise() + model.per_observation(model.correlated_noise))
+        first = last.seen - self.window
+        noise = self._noise() + model.per_observation(model.correlated_noise)
+        state, _ = fit_first_state(model, last.samples, noise, first)
+        clock = np.array([first_plan_step(model, step) for step in range(first, last.seen - 1)])
         ranges = last.ranges or prior_range(model, state)
         start = np.mean(ranges, axis=0)[ties.parameter] if last.unknowns is None else last.unknowns
         lower, upper = (bound.ravel()[ties.parameter] for bound in model.bounds)
@@ -96,7 +103,7 @@ class Gradient:
             name: np.resize(values, ties.places.size)
             for name, values in {"start": start, "lower": lower, "upper": upper}.items()
         }
-        given = {"samples": last.samples, "state": state, "index": ties.places, **padded}
+        given = {"samples": last.samples, "state": state, "clock": clock, "index": ties.places, **padded}
         with jax.enable_x64(True):
             found = jax.device_get(_fit(self.rate, problem_of(model.game), model.sensor, model.modes, given))
         if not np.isfinite(found.loss):
@@ -126,4 +133,8 @@ class Gradient:
         loop = closed_loop(self.model, self.level)
         point = np.zeros(loop.size + loop.disturbances)
         point[loop.state], point[loop.unknowns] = last.state.ravel(), last.unknowns
-        return [Launch(1.0, loop, loop.steps, 1, point, np.zeros((len(point),) * 2), np.zeros(loop.disturbances))]
+        return [
+            Launch(
+                1.0, loop, last.seen - 1, loop.steps, 1, point, np.zeros((len(point),) * 2), np.zeros(loop.disturbances)
+            )
+        ]

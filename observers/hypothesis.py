@@ -138,8 +138,8 @@ def filtered(loop: ClosedLoop, rung: int, start: int, piece: Piece, before: Gaus
     )
 
 
-def piece_at(loop: ClosedLoop, state: np.ndarray, steps: int) -> Piece:
-    interval = loop.interval(loop.bounded(state), np.zeros(loop.disturbances), steps)
+def piece_at(loop: ClosedLoop, state: np.ndarray, steps: int, time: int) -> Piece:
+    interval = loop.interval(loop.bounded(state), np.zeros(loop.disturbances), steps, time)
     return Piece(interval, interval.point)
 
 

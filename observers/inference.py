@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..planners.model import Model
@@ -35,15 +36,16 @@ class Inference(Estimate):
     vehicles: tuple[str, ...]
     times: np.ndarray
     observations: np.ndarray
-    history: np.ndarray
+    history: Any
     interval_history: Any = None
     states: Any = None
     _end: tuple[Observer, ObserverState] = field(repr=False)
 
     def summary(self) -> str:
         """Who wants what and who believes what, in plain words."""
-        observer = self._end[0]
-        return describe(self, self.vehicles, observer._scenario, observer._model, self.times[0])
+        observer, state = self._end
+        found = observer._method.report(state.memory) if isinstance(self.estimate, dict) else self
+        return describe(found, self.vehicles, observer._scenario, observer._model, self.times[0])
 
 
 def check_on_road(scenario: Scenario, vehicles: Iterable[str], positions: np.ndarray) -> None:
@@ -101,6 +103,11 @@ def _recording(tracks: Any, setting: Scenario | Model) -> tuple[tuple[str, ...],
     return tuple(map(str, range(count))), setting.dt * np.arange(len(observations)), observations
 
 
+def _stacked(entries: list[Any]) -> Any:
+    """Arrays, or dicts of them, with a new first axis."""
+    return jax.tree.map(lambda *arrays: np.array(arrays), *entries)
+
+
 def infer(
     tracks: Any,
     level: int = 2,
@@ -148,8 +155,8 @@ def infer(
         vehicles=vehicles,
         times=times,
         observations=observations,
-        history=np.array(history),
-        interval_history=None if found.interval is None else np.array(intervals),
+        history=_stacked(history),
+        interval_history=None if found.interval is None else _stacked(intervals),
         states=states,
         _end=(observer, state),
     )

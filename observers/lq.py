@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..games.checks import GameError, finite_array
 from ..games.descent import Descent, projected_descent
+from ..games.errors import GameError, finite_array
+from ..games.jax_internals import refuse_if_forked
 from ..games.lq import LQGame, System
 
 _EXACT = 1e-12
@@ -54,6 +55,7 @@ def infer_lq(
     """
     if level not in (1, 2):
         raise GameError(f"level must be 1 or 2, not {level!r}")
+    refuse_if_forked()
     system, state = game._system, game._state(initial_state)
     seen = finite_array("controls", controls, system.control_rows.shape)
     start = np.tile(np.eye(len(state)), (game.players if level == 2 else 1, game.players, 1, 1))

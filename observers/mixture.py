@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtri, softmax
 
-from ..games.sensitivity import Status
-from ..planners.model import Model
+from ..games.status import Status
+from ..planners.model import Model, per_parameter
 from .closed_loop import ClosedLoop, closed_loop
 from .estimate import Estimate, Explanation
 from .hypothesis import Hypothesis, smooth, states_at
@@ -152,7 +152,7 @@ def conclusions(
     widest = (
         0.3 * span
         if model.resolution is None
-        else np.broadcast_to(model.resolution, model.parameter_shape).ravel()[parameter]
+        else per_parameter(model, "resolution", model.resolution).ravel()[parameter]
     )
     fittest = min(hypotheses, key=lambda h: h.cost)
     explained = bool(explains(best) or explains(fittest))
@@ -183,4 +183,6 @@ def launch(loop: ClosedLoop, hypothesis: Hypothesis, weight: float, samples: Sam
     cross = slopes @ prior
     covariance = prior - cross.T @ np.linalg.solve(cross @ slopes.T + np.eye(len(weights)), cross)
     mean = smooth(loop, replace(hypothesis, nodes=(tip,)))[0]
-    return Launch(weight, loop, tip.interval.steps, samples.end - tip.start, mean, covariance, np.sqrt(variances))
+    return Launch(
+        weight, loop, tip.start, tip.interval.steps, samples.end - tip.start, mean, covariance, np.sqrt(variances)
+    )

@@ -76,7 +76,7 @@ class Variations:
                 state[loop.state] = self._path[start - first]
             if start == 0 and seed.label.steady and not self.parent.label.steady:
                 state[loop.state] = self.prior.steadied(loop, state[loop.state]).mean
-            piece = piece_at(loop, state, loop.steps if start else seed.label.phase)
+            piece = piece_at(loop, state, loop.steps if start else seed.label.phase, start)
             nodes.append(filtered(loop, seed.rung, start, piece, before, self.samples))
             start, before, cost = nodes[-1].end, nodes[-1].after, cost + nodes[-1].cost
             if cost > np.interp(start + loop.steps - 1, *self._costs) + patience:
@@ -228,7 +228,7 @@ def first_hypothesis(
     before, past = opening(loop, prior, label)
     state = before.mean.copy()
     state[loop.unknowns] = prior.unknowns(loop, label.cells)[0]
-    return Hypothesis(label, (filtered(loop, 0, 0, piece_at(loop, state, loop.steps), before, samples),), past)
+    return Hypothesis(label, (filtered(loop, 0, 0, piece_at(loop, state, loop.steps, 0), before, samples),), past)
 
 
 def on_best_rung(

@@ -8,11 +8,13 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..games.jax_internals import refuse_if_forked
+from ..games.parameters import ParameterLayout
 from ..planners.driving import driving_model
 from ..planners.model import Model
 from ..planners.presets import ScenarioLike, load_scenario
 from ..planners.scenario import Scenario
-from .estimate import Estimate, with_speeds_apart
+from .estimate import Estimate, as_dicts, with_speeds_apart
 from .gradient import LEARNING_RATE, Gradient
 from .posterior import Posterior
 from .rollout import Forecast, roll_forward
@@ -86,6 +88,7 @@ class Observer:
 
     def update(self, state: ObserverState, observation: ArrayLike | None) -> tuple[ObserverState, Estimate]:
         """Take the next step's observation: for cars, positions (N, 2). NaN marks what is missing; None, all."""
+        refuse_if_forked()
         sample = self._checked(observation)
         memory = self._method.update(state.memory, sample.ravel())
         first = np.where(np.isnan(state.first_sample), sample, state.first_sample)
@@ -121,4 +124,7 @@ class Observer:
         return sample
 
     def _presented(self, found: Estimate) -> Estimate:
+        layout = ParameterLayout.of(self._model.game.parameter_shape)
+        if layout.is_dict:
+            return replace(found, **as_dicts(found, layout))
         return replace(found, **with_speeds_apart(found)) if self._scenario and found.estimate.ndim == 3 else found

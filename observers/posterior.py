@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ..games.checks import GameError
+from ..games.errors import GameError
 from ..planners.model import Model
 from . import moves
 from .bank import HOPELESS, Bank, leaders_of, rooted, sound
@@ -51,7 +51,7 @@ class Posterior:
         return Bank(Samples.empty(int(np.prod(self.model.observation_shape))))
 
     def update(self, bank: Bank, sample: np.ndarray) -> Bank:
-        if bank.samples.end == 0 and np.isnan(sample).all():
+        if bank.samples.end == 0 and np.isnan(sample).all() and self.model.clock == "plan":
             return bank._replace(origin=bank.origin + 1)
         samples, changed = weighed(bank.samples, sample, self.model, self.noise, self.window)
         if bank.hypotheses:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..games.sensitivity import Status
+from ..games.status import Status
 from ..planners.driving import buffer_violation
 from ..planners.outcome import DEADLOCKED, MERGED, STALL_SECONDS, Progress, lane_of, track_progress
 from ..planners.scenario import Scenario
@@ -20,6 +20,7 @@ class Launch(NamedTuple):
 
     weight: float
     loop: ClosedLoop
+    start: int  # the episode's step at which the interval begins
     steps: int  # in that interval
     seen: int  # how many of them are past
     mean: np.ndarray
@@ -59,10 +60,10 @@ class Forecast:
 
 def _future(launch: Launch, point: np.ndarray, steps: int, random: np.random.Generator | None) -> Future:
     loop, model = launch.loop, launch.loop.model
-    played = [loop.interval(point[: loop.size], point[loop.size :], launch.steps)]
-    while sum(interval.steps for interval in played) < launch.seen + steps:
+    played = [loop.interval(point[: loop.size], point[loop.size :], launch.steps, launch.start)]
+    while (done := sum(interval.steps for interval in played)) < launch.seen + steps:
         disturbances = launch.later_spread * (random.normal(size=loop.disturbances) if random else 0.0)
-        played.append(loop.interval(loop.end(played[-1]), disturbances, loop.steps))
+        played.append(loop.interval(loop.end(played[-1]), disturbances, loop.steps, launch.start + done))
     ahead = slice(launch.seen, launch.seen + steps)
     seen = np.concatenate([interval.value[: -loop.size] for interval in played])
     return Future(

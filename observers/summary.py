@@ -1,10 +1,12 @@
 """An estimate in plain words, claiming no more than its intervals allow."""
 
 from collections.abc import Iterator, Sequence
+from itertools import cycle
 
 import numpy as np
 
-from ..games.sensitivity import Status
+from ..games.parameters import ParameterLayout
+from ..games.status import Status
 from ..planners.model import Model
 from ..planners.outcome import lane_of
 from ..planners.scenario import Scenario
@@ -72,10 +74,10 @@ def _drivers(found: Estimate, names: Sequence[str], scenario: Scenario) -> Itera
                 yield f"  Only the sum of its target and that belief is well known: {total}."
 
 
-def _players(found: Estimate) -> Iterator[str]:
-    for entry in np.ndindex(found.estimate.shape):
-        player, about, *part = entry
-        what = f"parameter {list(part)}" if part else "parameter"
+def _players(found: Estimate, model: Model) -> Iterator[str]:
+    labels = ParameterLayout.of(model.game.parameter_shape).labels()
+    for entry, what in zip(np.ndindex(found.estimate.shape), cycle(labels)):
+        player, about = entry[:2]
         amount = _amount(found, entry, "") or "not shown by the data"
         if player == about:
             yield f"Player {player}'s {what} is {amount}."
@@ -116,7 +118,7 @@ def verdict(found: Estimate, names: Sequence[str], noun: str = "vehicle") -> str
 
 def describe(found: Estimate, names: Sequence[str], scenario: Scenario | None, model: Model, start: float) -> str:
     noun = "vehicle" if scenario else "player"
-    lines = list(_drivers(found, names, scenario) if scenario else _players(found))
+    lines = list(_drivers(found, names, scenario) if scenario else _players(found, model))
     for step, player in found.changes:
         lines.append(
             f"{noun.title()} {names[player]} seems to have changed its mind near {start + step * model.dt:.1f} s."

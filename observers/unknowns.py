@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ..games.game import problem_of
+from ..games.bounds import constant_bounds
+from ..games.parameters import ParameterLayout
+from ..games.preparation import problem_of
 from ..games.problem import Problem
-from ..planners.model import Model
+from ..planners.model import Model, first_plan_step, per_parameter
 from ..planners.play import roll_out
 
 _FIT_STEPS = 8
+_LEAST_CONTROL_SPAN = 1e-6
 
 
 class Tying(NamedTuple):
@@ -30,7 +33,8 @@ class Tying(NamedTuple):
 def tying(model: Model, level: int) -> Tying:
     holder, about = np.indices(model.belief_shape)[:2]
     parameter = np.broadcast_to(np.arange(holder[0].size).reshape(model.parameter_shape), model.belief_shape)
-    holder = np.where((level == 1) | np.asarray(model.common_knowledge, bool), about, holder)
+    common = per_parameter(model, "common_knowledge", model.common_knowledge) > 0
+    holder = np.where((level == 1) | common, about, holder)
     _, first, index = np.unique(holder * holder[0].size + parameter, return_index=True, return_inverse=True)
     places, players = index.reshape(model.belief_shape), np.arange(len(holder))
     parameter, holder, is_belief = (array.ravel()[first] for array in (parameter, holder, holder != about))
@@ -42,43 +46,54 @@ def prior_range(model: Model, first_state: np.ndarray) -> tuple[np.ndarray, np.n
     lower, upper = model.bounds
     if model.prior_range is not None:
         least = 0.05 * (upper - lower)
-        near_lower, near_upper = model.prior_range(first_state)
+        near_lower, near_upper = (
+            ParameterLayout.of(model.game.parameter_shape).broadcast("prior_range", side, (model.game.players,))
+            for side in model.prior_range(first_state)
+        )
         lower, upper = np.clip(near_lower, lower, upper - least), np.clip(near_upper, lower + least, upper)
     return lower.ravel(), upper.ravel()
 
 
 @jax.jit
-def _sights(problem: Problem, sensor: Partial, unknowns: Array) -> tuple[Array, Array]:
+def _sights(
+    problem: Problem, sensor: Partial, parameters: Array, first_step: Array, unknowns: Array
+) -> tuple[Array, Array]:
     layout = problem.layout
 
     def seen(unknowns: Array) -> Array:
         state = unknowns[: layout.states].reshape(layout.state_shape)
-        later = roll_out(problem, state, unknowns[layout.states :].reshape(-1, layout.players, layout.control_size))
+        controls = unknowns[layout.states :].reshape(-1, layout.players, layout.control_size)
+        later = roll_out(problem.starting_at(first_step), state, controls, parameters)
         return jax.vmap(sensor)(jnp.concatenate([state[None], later])).ravel()
 
     return seen(unknowns), jax.jacfwd(seen)(unknowns)
 
 
-def fit_first_state(model: Model, samples: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fit_first_state(
+    model: Model, samples: np.ndarray, noise: np.ndarray, step: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
     """The state at the first sample and its standard deviation, from the dynamics alone: any controls will do.
 
-    `samples` is (steps, observation size), with NaN where missing.
+    `samples` is (steps, observation size), with NaN where missing, and begins at the episode's `step`.
     """
     game, steps = model.game, len(samples) - 1
-    span = np.broadcast_to(np.subtract(game.control_bounds[1], game.control_bounds[0]), game.control_shape)
+    bounds = constant_bounds("control_bounds", game.control_bounds, game.control_shape, game.horizon - 1)
+    span = np.maximum(bounds[:, 1].max(axis=0) - bounds[:, 0].min(axis=0), _LEAST_CONTROL_SPAN)
     mean, spread = (np.broadcast_to(np.asarray(a, float), game.state_shape).ravel() for a in model.state_prior)
     centre = np.append(mean, np.zeros(steps * span.size))
     scale = np.append(spread, np.tile(np.where(np.isfinite(span), span / 4, 1.0).ravel(), steps))
     weight = (np.isfinite(samples) / noise).ravel()
     target, unknowns = np.nan_to_num(samples).ravel(), centre
-    sights = partial(_sights, problem_of(game), model.sensor)
+    sights = partial(
+        _sights, problem_of(game), model.sensor, np.mean(model.bounds, axis=0).ravel(), first_plan_step(model, step)
+    )
     for _ in range(_FIT_STEPS):
         with jax.enable_x64(True):
             seen, slopes = (np.nan_to_num(np.asarray(a)) for a in sights(unknowns))
         system = np.vstack([weight[:, None] * slopes, np.diag(1 / scale)])
         inverse = np.linalg.pinv(system)
-        step = inverse @ np.append(weight * (target - seen), (centre - unknowns) / scale)
-        unknowns = unknowns + step
-        if np.linalg.norm(system @ step) < 1e-2:
+        change = inverse @ np.append(weight * (target - seen), (centre - unknowns) / scale)
+        unknowns = unknowns + change
+        if np.linalg.norm(system @ change) < 1e-2:
             break
     return unknowns[: len(mean)].reshape(game.state_shape), np.linalg.norm(inverse[: len(mean)], axis=1)

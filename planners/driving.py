@@ -111,6 +111,8 @@ def driving_game(scenario: Scenario, cars: int, with_speeds: bool = False) -> Ga
         if len(_games) >= 64:
             _games.clear()
         terms = cost_terms(scenario, cars)
+        # Accelerations first move a position two steps on, so the start alone decides the gaps before then.
+        apart = Constraint(Partial(clearance, np.array(scenario.buffer)), steps=slice(2, None))
         _games[key] = Game(
             dynamics=[Partial(double_integrator, scenario.dt)] * cars,
             costs=[Partial(_Cost(car), terms) for car in range(cars)],
@@ -120,7 +122,7 @@ def driving_game(scenario: Scenario, cars: int, with_speeds: bool = False) -> Ga
             parameter_shape=(2,) if with_speeds else (),
             state_bounds=tuple(state_bounds(scenario)),
             control_bounds=tuple(control_bounds(scenario)),
-            constraints=[Constraint(Partial(clearance, np.array(scenario.buffer)))] if scenario.buffer[0] else [],
+            constraints=[apart] if scenario.buffer[0] else [],
             penalty=scenario.penalty,
         )
     return _games[key]

@@ -1,9 +1,9 @@
 """A game, how its players replan, and what an observer sees of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ import numpy as np
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from ..games.checks import GameError
 from ..games.equilibrium import Selection, mode_of
+from ..games.errors import GameError
 from ..games.game import Bounds, Game
+from ..games.parameters import ParameterLayout
 from ..games.sensitivity import SKIP
 
 
@@ -25,7 +26,8 @@ def _whole_state(state: Any) -> Any:
 class Model:
     """Your own game as a scenario, for `simulate`, `infer`, `Observer` and `forecast`.
 
-    Every array broadcasts to the shape that it describes. Beliefs have shape (N, N, *game.parameter_shape).
+    Every array broadcasts to the shape that it describes. Beliefs have shape (N, N, *game.parameter_shape). Where the
+    game's parameters are a dict, so are beliefs and estimates, and so may be each setting about parameters.
 
     Attributes:
         game: The game that each player solves, with its own beliefs as the parameters.
@@ -45,11 +47,13 @@ class Model:
         prior_range: `f(first state) -> (lower, upper)`, to narrow the prior to where the players start.
         resolution: The widest 90% interval that counts as identified; by default 0.3 of the bounds' range.
         outsiders: Players who do not play the game: anything may drive them.
+        clock: What `step` means to the game's functions. With "plan" it starts from 0 at each replanning. With
+            "episode" it runs on: a plan made at the episode's step k is given k, k + 1 and so on.
         cells: How many parts the posterior observer cuts the prior of each player's beliefs into.
     """
 
     game: Game
-    parameter_bounds: Bounds
+    parameter_bounds: Any
     noise: ArrayLike
     state_prior: tuple[ArrayLike, ArrayLike] = (0.0, 10.0)
     steady_start: ArrayLike | None = None
@@ -58,14 +62,15 @@ class Model:
     replan_every: int = 1
     selection: Selection = "nearest"
     control_noise: ArrayLike = 0.01
-    parameter_drift: ArrayLike = 0.0
-    common_knowledge: ArrayLike = False
+    parameter_drift: Any = 0.0
+    common_knowledge: Any = False
     correlated_noise: ArrayLike = 0.0
     correlation_time: ArrayLike = 1.0
     prior_range: Callable[[np.ndarray], Bounds] | None = None
-    resolution: ArrayLike | None = None
+    resolution: Any = None
     outsiders: tuple[int, ...] = ()
     cells: int = 4
+    clock: Literal["plan", "episode"] = "plan"
 
     def __post_init__(self) -> None:
         game = self.game
@@ -78,6 +83,8 @@ class Model:
             raise GameError("dt must be positive, and cells from 1 to 16")
         if not set(self.outsiders) < set(range(game.players)):
             raise GameError(f"outsiders must be some, not all, of players 0 to {game.players - 1}")
+        if self.clock not in ("plan", "episode"):
+            raise GameError(f"clock must be 'plan' or 'episode', not {self.clock!r}")
         lower, upper = self.bounds
         if not np.all(lower < upper):
             raise GameError("parameter_bounds: every lower bound must be below its upper bound")
@@ -87,14 +94,15 @@ class Model:
             rows = (len(np.atleast_2d(self.steady_start)), int(np.prod(game.state_shape)))
             _spread("steady_start", self.steady_start, rows, least=-np.inf)
         _spread("control_noise", self.control_noise, game.control_shape, least=1e-12)
-        _spread("parameter_drift", self.parameter_drift, self.parameter_shape)
+        per_parameter(self, "parameter_drift", self.parameter_drift)
         if self.resolution is not None:
-            _spread("resolution", self.resolution, self.parameter_shape, least=1e-12)
-        _spread("common_knowledge", self.common_knowledge, self.parameter_shape)
+            per_parameter(self, "resolution", self.resolution, least=1e-12)
+        per_parameter(self, "common_knowledge", self.common_knowledge)
 
     @property
     def parameter_shape(self) -> tuple[int, ...]:
-        return (self.game.players, *self.game.parameter_shape)
+        """Of every player's parameters as one array; a dict's arrays are joined into one row a player."""
+        return (self.game.players, *ParameterLayout.of(self.game.parameter_shape).array_shape)
 
     @property
     def belief_shape(self) -> tuple[int, ...]:
@@ -102,7 +110,11 @@ class Model:
 
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = (_spread("parameter_bounds", b, self.parameter_shape, -np.inf) for b in self.parameter_bounds)
+        try:
+            sides = [_side(self.parameter_bounds, side) for side in (0, 1)]
+        except (TypeError, ValueError):
+            raise GameError("parameter_bounds must be (lower, upper), or a dict of such pairs") from None
+        lower, upper = (per_parameter(self, "parameter_bounds", side, least=-np.inf) for side in sides)
         return lower, upper
 
     @cached_property
@@ -130,6 +142,24 @@ class Model:
 
     def per_observation(self, value: ArrayLike) -> np.ndarray:
         return np.broadcast_to(np.asarray(value, float), self.observation_shape).ravel()
+
+
+def per_parameter(model: Model, name: str, value: Any, least: float = 0.0) -> np.ndarray:
+    """A setting about the parameters, checked, in `model.parameter_shape`."""
+    array = ParameterLayout.of(model.game.parameter_shape).broadcast(name, value, (model.game.players,))
+    return _spread(name, array, array.shape, least)
+
+
+def first_plan_step(model: Model, step: int) -> int:
+    """What the game's functions are told at the start of a plan that is made at the episode's `step`."""
+    return step if model.clock == "episode" else 0
+
+
+def _side(bounds: Any, side: int) -> Any:
+    if isinstance(bounds, Mapping):
+        return {name: _side(pair, side) for name, pair in bounds.items()}
+    lower, upper = bounds
+    return upper if side else lower
 
 
 def _spread(name: str, value: ArrayLike, shape: tuple[int, ...], least: float = 0.0) -> np.ndarray:

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..games.problem import Layout, Problem, next_state
-from ..games.sensitivity import SKIP, solve_packed, unpack
+from ..games.problem import Layout, Problem
+from ..games.sensitivity import SKIP, solve_packed, unpack_plan
+from ..games.stages import Stages
 
 
 class Plans(NamedTuple):
@@ -32,24 +33,30 @@ def imagine(problem: Problem, state: Array, beliefs: Array, modes: Array) -> Arr
     """Each player's equilibrium, packed. A player whose mode is `SKIP` imagines everyone coasting."""
 
     def solve(player: tuple[Array, Array]) -> Array:
-        return solve_packed(0.0, problem, jnp.concatenate([state.ravel(), player[0].ravel()]), player[1])
+        return solve_packed(problem, jnp.concatenate([state.ravel(), player[0].ravel()]), player[1], None)
 
     return jax.lax.map(solve, (beliefs, modes))
 
 
 def read_plans(layout: Layout, packed: Any, modes: Any) -> Plans:
     """For NumPy and JAX arrays alike."""
-    states, controls, report = unpack(layout, packed)
+    states, controls, report = unpack_plan(layout, packed)
     return Plans(states, controls, report[:, 0].astype(np.int32) * (modes != SKIP))
 
 
-@jax.jit
-def roll_out(problem: Problem, state: Array, controls: Array) -> Array:
-    """The states after each step's controls."""
-    functions = problem.unpack().functions
+def true_parameters(beliefs: Any) -> Any:
+    """Each player's own row of its beliefs, flattened. For NumPy and JAX arrays alike."""
+    players = np.arange(len(beliefs))
+    return beliefs[players, players].ravel()
 
-    def step(state: Array, control: Array) -> tuple[Array, Array]:
-        following = next_state(problem.layout, functions, jnp.concatenate([control.ravel(), state.ravel()]))
-        return (following.reshape(state.shape),) * 2
 
-    return jax.lax.scan(step, state, controls)[1]
+def roll_out(problem: Problem, state: Array, controls: Array, parameters: Array) -> Array:
+    """The states after each step's controls, under the dynamics with these flat parameters."""
+    stages = Stages.of(problem, parameters)
+
+    def advance(state: Array, inputs: tuple[Array, Any]) -> tuple[Array, Array]:
+        control, step = inputs
+        following = stages.dynamics(jnp.concatenate([control.ravel(), state.ravel()]), step).reshape(state.shape)
+        return following, following
+
+    return jax.lax.scan(advance, state, (controls, np.arange(len(controls), dtype=np.int32)))[1]

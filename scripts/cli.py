@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -37,6 +38,7 @@ def _prepare_process() -> None:
 
 def main() -> None:
     _prepare_process()
+    warnings.formatwarning = lambda message, *_, **__: f"level2: warning: {message}\n"
     try:
         app(prog_name="level2")
     except (ValueError, OSError, ImportError) as error:

@@ -23,7 +23,7 @@ def run(
     seed: options.Seed = 0,
 ) -> None:
     """Play an episode and write its noisy tracks as CSV."""
-    from ..games.sensitivity import Status
+    from ..games.status import Status
     from ..planners.presets import load_scenario
     from ..planners.simulation import simulate
     from ..tracks.tracks import Tracks

@@ -53,7 +53,7 @@ def play_cell(job: dict[str, Any]) -> dict[str, Any]:
 
     import numpy as np
 
-    from ..games.sensitivity import Status
+    from ..games.status import Status
     from ..observers.inference import infer
     from ..planners.scenario import Scenario
     from ..planners.simulation import simulate

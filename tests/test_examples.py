@@ -9,7 +9,7 @@ import level2
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
-@pytest.mark.parametrize("name", ["bicycle_crossing", "shared_fishery"])
+@pytest.mark.parametrize("name", ["bicycle_crossing", "learned_tracking", "shared_fishery"])
 def test_an_example_recovers_what_it_marks_identified(name):
     example = runpy.run_path(EXAMPLES / f"{name}.py")
     result, truth = example["main"](), example["BELIEFS"]

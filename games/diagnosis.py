@@ -1,0 +1,159 @@
+"""Call a game's functions one by one, to name the one that is at fault."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import jax_internals
+from .errors import GameError, refuse_traced
+from .functions import KEYWORDS, GameFunction, declared_arguments
+from .problem import Layout, Problem
+from .stages import Stages
+
+
+class _Call(NamedTuple):
+    kind: str  # "dynamics", "cost", "terminal cost" or "constraint"
+    label: str
+    function: GameFunction
+    arguments: Callable[[Array], tuple[Any, ...]]  # from a stage
+    shape: tuple[int, ...] | None = None  # of its result, if that is prescribed
+    constraint: int = 0
+
+
+def _label(name: str, function: GameFunction) -> str:
+    own_name = getattr(function.function.func, "__name__", "<lambda>")
+    return name if own_name == "<lambda>" else f"{name} ({own_name})"
+
+
+def constraint_label(layout: Layout, function: GameFunction, index: int) -> str:
+    player = layout.constraint_players[index]
+    return _label(f"shared constraint {index}" if player is None else f"player {player}'s constraint {index}", function)
+
+
+def _calls(stages: Stages) -> Iterator[_Call]:
+    layout, functions = stages.layout, stages.definition.functions
+
+    def own(player: int, z: Array) -> tuple[Any, ...]:
+        state, controls = layout.split(z)
+        return state[player, : layout.state_sizes[player]], controls[player, : layout.control_sizes[player]]
+
+    def running(player: int, z: Array) -> tuple[Any, ...]:
+        return *layout.split(z), stages.own_parameters(player)
+
+    def terminal(player: int, z: Array) -> tuple[Any, ...]:
+        return layout.split(z)[0], stages.own_parameters(player)
+
+    for i, f in enumerate(functions.dynamics):
+        if layout.shared_state:
+            yield _Call("dynamics", _label("the shared dynamics", f), f, layout.split, layout.state_shape)
+        else:
+            yield _Call("dynamics", _label(f"player {i}'s dynamics", f), f, partial(own, i), (layout.state_sizes[i],))
+    for i, f in enumerate(functions.costs):
+        yield _Call("cost", _label(f"player {i}'s cost", f), f, partial(running, i), ())
+    for i, f in enumerate(functions.terminal_costs):
+        yield _Call("terminal cost", _label(f"player {i}'s terminal cost", f), f, partial(terminal, i), ())
+    for index, f in enumerate(functions.constraints):
+        yield _Call("constraint", constraint_label(layout, f, index), f, layout.split, constraint=index)
+
+
+def _advice(error: Exception, function: GameFunction) -> str:
+    declared = declared_arguments(function.function)
+    positional = [a.name for a in declared if a.name in KEYWORDS and a.kind is not a.KEYWORD_ONLY]
+    if positional and isinstance(error, TypeError) and "missing" in str(error):
+        return f". To be given `{positional[-1]}`, declare it after a star, as in `*, {positional[-1]}`"
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return ". Its arguments are traced, so write jnp.where(condition, a, b) instead of `if`"
+    if isinstance(error, jax.errors.TracerArrayConversionError | jax.errors.TracerIntegerConversionError):
+        return ". Its arguments are traced, so use jax.numpy instead of numpy, as in jnp.asarray(table)[step]"
+    return ""
+
+
+def _result_shape(label: str, function: GameFunction, evaluate: Callable[..., Any], inputs: str) -> tuple[int, ...]:
+    refuse_traced(label, function)
+    try:
+        program = jax_internals.trace(lambda step: jnp.asarray(evaluate(step), float), np.int32(0))
+    except Exception as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise GameError(f"{label} fails on {inputs}: {cause}{_advice(error, function)}") from error
+    refuse_traced(label, [value for _, value in program.constants])
+    return program.outputs[0].aval.shape
+
+
+def constraint_shapes(stages: Stages) -> tuple[tuple[int, ...], ...]:
+    """Trace every function, check the shape of its result, and return each constraint's."""
+    layout, shapes = stages.layout, []
+    z: Any = np.zeros(layout.variables)
+    for call in _calls(stages):
+
+        def evaluate(step: Array, call: _Call = call) -> Any:
+            # Whatever is added to `step` is traced, as it is in a solve.
+            traced = Stages(layout, stages.definition, stages.parameters + step)
+            arguments = jax.tree.map(lambda array: array + step, call.arguments(z))
+            return traced.call(call.function, step, *arguments)
+
+        given = ", ".join(str(jax.tree.map(np.shape, argument)) for argument in call.arguments(z))
+        shape = _result_shape(call.label, call.function, evaluate, f"arguments of shapes {given}")
+        if call.shape is None:
+            shapes.append(shape)
+        elif shape != call.shape:
+            raise GameError(f"{call.label} must return shape {call.shape}, but returns {shape}")
+    for function, target in zip(stages.definition.functions.bounds, layout.bound_targets, strict=True):
+
+        def bounds(step: Array, function: GameFunction = function, target: Any = target) -> Array:
+            traced = Stages(layout, stages.definition, stages.parameters + step)
+            return jnp.stack(traced.bound_values(function, target, step))
+
+        label = _label("state_bounds" if target.of_states else "control_bounds", function)
+        _result_shape(label, function, bounds, "`step` and `parameters`, the only arguments that a bound may take")
+    return tuple(shapes)
+
+
+def name_what_is_not_finite(
+    problem: Problem, state: np.ndarray, parameters: np.ndarray, guess: np.ndarray | None = None
+) -> None:
+    """Raise a `GameError` if a function, or a derivative, is not finite where the solver starts. Slow."""
+    stages, layout = Stages.of(problem, jnp.asarray(parameters).ravel()), problem.layout
+    bounds = np.broadcast_to(stages.bounds, (layout.horizon, 2, layout.variables))
+    if (crossed := np.argwhere(~(bounds[:, 0] <= bounds[:, 1]))).size:
+        step, variable = crossed[0]
+        name = "control_bounds" if layout.is_control[variable] else "state_bounds"
+        raise GameError(f"{name}: a lower bound is above its upper bound, or NaN, at step {step}")
+    controls = np.zeros((layout.horizon, layout.controls))
+    given = 0.0 if guess is None else guess.reshape(-1, layout.controls)
+    controls[:-1] = np.clip(given, *bounds[:-1, :, : layout.controls].swapaxes(0, 1))
+    steerable = np.asarray(problem.unpack().steerable)[:, layout.variables :] * stages.definition.applies
+    for step, z in enumerate(stages.roll_out(jnp.ravel(state), jnp.asarray(controls))):
+        last = step == layout.horizon - 1
+        for call in _calls(stages):
+            used = {
+                "dynamics": True,
+                "cost": not (last and stages.definition.functions.terminal_costs),
+                "terminal cost": last,
+                "constraint": call.kind == "constraint"
+                and steerable[step, layout.constraint_slices[call.constraint]].any(),
+            }
+            if used[call.kind] and (order := _first_non_finite(stages, call, z, step)):
+                if last and call.kind == "cost":
+                    advice = (
+                        "Without terminal_costs, the last state costs the same at zero controls; give terminal_costs"
+                    )
+                else:
+                    advice = "Smooth it there, or pass a `guess` of controls at which it is defined"
+                raise GameError(
+                    f"{call.label} has a non-finite {order} at step {step} of the "
+                    f"{'coasting' if guess is None else 'guessed'} rollout, in state "
+                    f"{np.asarray(layout.split(z)[0]).round(4).tolist()}. {advice}"
+                )
+
+
+def _first_non_finite(stages: Stages, call: _Call, z: Array, step: int) -> str | None:
+    def value(z: Array) -> Array:
+        return jnp.asarray(stages.call(call.function, jnp.int32(step), *call.arguments(z)), float)
+
+    orders = {"value": value, "derivative": jax.jacrev(value), "second derivative": jax.hessian(value)}
+    return next((order for order, evaluate in orders.items() if not np.isfinite(evaluate(z)).all()), None)

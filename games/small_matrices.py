@@ -1,0 +1,54 @@
+"""Linear algebra on small matrices, written with operations that XLA can keep inside one kernel."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .jax_internals import LIBRARY_REDUCTION
+
+Result = TypeVar("Result")
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """`left @ right` for two matrices, written so that it stays inside a kernel."""
+    if left.size * right.shape[1] < LIBRARY_REDUCTION:
+        return (left[:, :, None] * right[None]).sum(axis=1)
+    return jax.lax.map(lambda row: (row[:, None] * right).sum(axis=0), left)
+
+
+def eliminate(matrix: Array, size: int) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination of the leading block, without exchanges, and its least pivot.
+
+    [[A, B], [C, D]] becomes [[inv(A), inv(A) B], [-C inv(A), D - C inv(A) B]]. Forming the last block from an
+    explicit inverse would lose every digit once an active row makes A ill-conditioned.
+    """
+
+    def clear(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, least = carry
+        is_row, is_column = (np.arange(len(rows)) == k)[:, None], (np.arange(rows.shape[1]) == k)[None]
+        row, column = at_step(rows, k), jax.lax.dynamic_index_in_dim(rows, k, 1, allow_negative_indices=False)
+        pivot = at_step(row, k)
+        scaled = jnp.where(is_column, 1.0, row[None]) * (1 / pivot)
+        cleared = jnp.where(is_row, scaled, jnp.where(is_column, 0.0, rows) - column * scaled)
+        return cleared, jnp.minimum(least, pivot)
+
+    return jax.lax.fori_loop(0, size, clear, (matrix, jnp.asarray(np.inf)))
+
+
+def at_step(tree: Result, index: Array) -> Result:
+    """Entry `index` of every array. An array with one entry serves every step."""
+    return jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, index, 0, False, allow_negative_indices=False), tree)
+
+
+def sum_of_squares(tree: Any) -> Array:
+    """Over every array of a tree whose arrays share their first axis."""
+    arrays = [array.reshape(len(array), -1) for array in jax.tree.leaves(tree) if array.size]
+
+    def add(index: Array, totals: list[Array]) -> list[Array]:
+        return [total + row * row for total, row in zip(totals, at_step(arrays, index), strict=True)]
+
+    totals = jax.lax.fori_loop(0, len(arrays[0]), add, [jnp.zeros(array.shape[1]) for array in arrays])
+    return sum((total.sum() for total in totals), jnp.zeros(()))

@@ -1,0 +1,122 @@
+"""The user's functions, called on flattened stages. This is all that the solver and its checks have in common."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .bounds import NO_BOUND
+from .functions import GameFunction
+from .problem import FAR, BoundTarget, Definition, Layout, Problem
+
+
+@dataclass(frozen=True)
+class Stages:
+    """A game at given parameters, which are flat. `step` is always counted within the plan."""
+
+    layout: Layout
+    definition: Definition
+    parameters: Array
+    first_step: Any = 0
+
+    @classmethod
+    def of(cls, problem: Problem, parameters: Array) -> Stages:
+        contents = problem.unpack()
+        return cls(problem.layout, contents.definition, parameters, contents.first_step)
+
+    @property
+    def steps(self) -> Any:
+        return np.arange(self.layout.horizon, dtype=np.int32)
+
+    def call(self, function: GameFunction, step: Any, *arguments: Any) -> Any:
+        layout = self.layout
+        everyones = layout.parameter_layout.unflatten(self.parameters.reshape(layout.players, -1))
+        return function(*arguments, step=self.first_step + step, parameters=everyones)
+
+    def own_parameters(self, player: int) -> Any:
+        return self.layout.parameter_layout.unflatten(self.parameters.reshape(self.layout.players, -1)[player])
+
+    def dynamics(self, z: Array, step: Array) -> Array:
+        """The next state, flattened."""
+        layout, functions = self.layout, self.definition.functions.dynamics
+        state, controls = layout.split(z)
+        if layout.shared_state:
+            return jnp.asarray(self.call(functions[0], step, state, controls), float)
+        parts = []
+        for player, function in enumerate(functions):
+            size = layout.state_sizes[player]
+            own = state[player, :size], controls[player, : layout.control_sizes[player]]
+            parts.append(jnp.asarray(self.call(function, step, *own), float))
+            if size < layout.state_shape[-1]:
+                parts.append(jnp.zeros(layout.state_shape[-1] - size))
+        return jnp.concatenate(parts)
+
+    def cost(self, player: int, z: Array, step: Array) -> Array:
+        """The running cost, or at the last step the terminal one."""
+        functions, own = self.definition.functions, self.own_parameters(player)
+        if not functions.terminal_costs:
+            return jnp.asarray(self.call(functions.costs[player], step, *self.layout.split(z), own), float)
+        last = step == self.layout.horizon - 1
+        running = self.call(functions.costs[player], step, *self.layout.split(varying_if(~last, z)), own)
+        terminal = self.call(functions.terminal_costs[player], step, self.layout.split(varying_if(last, z))[0], own)
+        return jnp.where(last, jnp.asarray(terminal, float), jnp.asarray(running, float))
+
+    def constraint(self, index: int, z: Array, step: Array) -> Array:
+        function = self.definition.functions.constraints[index]
+        return jnp.asarray(self.call(function, step, *self.layout.split(z)), float).ravel()
+
+    def constraints(self, z: Array, step: Array) -> Array:
+        """Every constraint's rows, whether or not they apply at this step."""
+        values = [self.constraint(index, z, step) for index in range(len(self.layout.constraint_sizes))]
+        return jnp.concatenate(values) if values else jnp.zeros(0)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """(1 or steps, lower or upper, variable), with `FAR` for no bound."""
+        bounds = self.definition.bounds
+        if self.layout.bound_targets:
+            bounds = jax.vmap(self._bounds_at)(
+                jnp.broadcast_to(bounds, (len(self.steps), *bounds.shape[1:])), self.steps
+            )
+        return bounds
+
+    def _bounds_at(self, constant: Array, step: Array) -> Array:
+        layout = self.layout
+        states, controls = map(list, layout.split(constant))
+        for function, target in zip(self.definition.functions.bounds, layout.bound_targets, strict=True):
+            for side, value in zip(target.sides, self.bound_values(function, target, step), strict=True):
+                (states if target.of_states else controls)[side] = value
+        joined = jnp.stack([jnp.append(controls[side], states[side]) for side in (0, 1)])
+        return jnp.where(layout.is_padding[None], constant, jnp.clip(joined, -FAR, FAR))
+
+    def bound_values(self, function: GameFunction, target: BoundTarget, step: Array) -> list[Array]:
+        """What a function among the bounds gives: an array of full shape for each of its sides."""
+        layout, given = self.layout, self.call(function, step)
+        shape = layout.state_shape if target.of_states else (layout.players, layout.control_size)
+        pairs = zip(target.sides, given if len(target.sides) == 2 else [given], strict=True)
+        return [jnp.broadcast_to(_filled(value, NO_BOUND[side]), shape) for side, value in pairs]
+
+    def roll_out(self, state: Array, controls: Array) -> Array:
+        """The stages from a flat state, under flat controls with a row for each stage."""
+
+        def advance(state: Array, inputs: tuple[Array, Any]) -> tuple[Array, Array]:
+            control, step = inputs
+            z = jnp.concatenate([control, state])
+            return self.dynamics(z, step), z
+
+        return jax.lax.scan(advance, state, (controls, np.arange(len(controls), dtype=np.int32)))[1]
+
+
+def varying_if(wanted: Any, z: Array) -> Array:
+    """`z`, cut off from derivatives unless `wanted`. A NaN slope in a branch not taken would survive a `where`."""
+    return jnp.where(wanted, z, jax.lax.stop_gradient(z))
+
+
+def _filled(bound: Any, missing: float) -> Array:
+    return jnp.asarray(jax.tree.map(lambda x: missing if x is None else x, bound, is_leaf=lambda x: x is None), float)

@@ -1,0 +1,71 @@
+"""How a solve ended, judged from the user's own bounds and constraints at the answer."""
+
+from enum import IntEnum
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .small_matrices import sum_of_squares
+from .stages import Stages
+
+VIOLATION = 1e-6  # the most by which a row that counts as met may be broken
+_TRIAL_CONTROLS = np.array([1.0, -1.0, 1e3, -1e3])
+
+
+class Status(IntEnum):
+    """How a solve ended, from best to worst."""
+
+    CONVERGED = 0
+    RELAXED = 1
+    FAILED = 2
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+    @property
+    def message(self) -> str:
+        return (
+            "Found a local Nash equilibrium that meets every constraint.",
+            "Some constraint could not be met, so this equilibrium violates it as little as the penalty allows. "
+            "Check the initial state, raise the game's penalty, or pass a guess that meets the constraints.",
+            "Found no equilibrium; the plan is the last sound iterate. Check that each cost is bounded below "
+            "and smooth, and that states and controls are of similar size; or pass a guess.",
+        )[self]
+
+
+def breaks_a_constraint(stages: Stages, z: Array, reads_controls: Array) -> Array:
+    """Whether the plan `z` breaks any bound or constraint, whichever rows the solver looked at.
+
+    Two things are no part of a plan: the given state, and controls at the last step.
+    """
+    layout, definition = stages.layout, stages.definition
+    first, last = stages.steps[:, None] == 0, stages.steps[:, None] == layout.horizon - 1
+
+    beyond = jnp.maximum(stages.bounds[:, 0] - z, z - stages.bounds[:, 1])
+    planned = np.where(layout.is_control[None], ~last, ~first)
+
+    values = jax.vmap(stages.constraints)(z, stages.steps)
+    short = jnp.where(definition.equality[None] > 0, jnp.abs(values), -values)
+    given = first & ~reads_controls[None]
+    absent = last & _moves_with_the_controls(stages, z)[None]
+    counted = (definition.applies > 0) & ~given & ~absent
+
+    # Written so that NaN counts as broken.
+    broken = planned & ~(beyond <= VIOLATION), counted & ~(short <= VIOLATION)
+    return sum_of_squares([rows.astype(float) for rows in broken]) > 0
+
+
+def _moves_with_the_controls(stages: Stages, z: Array) -> Array:
+    """For each row at the last state: whether other controls are seen to change it, which proves that it reads them."""
+    layout = stages.layout
+    uneven = 1 + np.arange(layout.controls) / np.pi  # so that a difference of two controls moves too
+    trials = jnp.vstack([z[-1, : layout.controls], z[-2, : layout.controls], np.outer(_TRIAL_CONTROLS, uneven)])
+
+    def rows(controls: Array) -> Array:
+        return stages.constraints(jnp.concatenate([controls, z[-1, layout.controls :]]), stages.steps[-1])
+
+    values = jax.vmap(rows)(trials)
+    same = (values == values[:1]) | (jnp.isnan(values) & jnp.isnan(values[:1]))
+    return ~same.all(axis=0)
