@@ -11,7 +11,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 @pytest.mark.parametrize("name", ["bicycle_crossing", "learned_tracking", "shared_fishery"])
 def test_an_example_recovers_what_it_marks_identified(name):
-    example = runpy.run_path(EXAMPLES / f"{name}.py")
+    example = runpy.run_path(str(EXAMPLES / f"{name}.py"))
     result, truth = example["main"](), example["BELIEFS"]
     widths = np.diff(result.interval)[..., 0]
     assert result.identified[np.eye(len(truth), dtype=bool)].all()

@@ -176,14 +176,15 @@ def test_players_of_different_sizes_and_pinned_variables():
 
 
 def test_a_guess_reaches_another_equilibrium_and_saves_steps():
-    game, start = level2.lane_change_game(), [[1.0, 1.0, 0.0, 1.0], [3.2, 0.9, 0.0, 1.0]]
+    # Side by side, each wants the other's lane: either may go first.
+    game, start = level2.lane_change_game(), [[1.0, 1.0, 0.0, 1.0], [3.1, 1.0, 0.0, 1.0]]
     leads = []
     for sign in (1, -1):
-        found = level2.solve(game, start, [1, 1], guess=[[0, 2 * sign], [0, -2 * sign]])
-        assert level2.check_nash(game, start, [1, 1], found.controls)
+        found = level2.solve(game, start, [3, 0.5], guess=[[0, 2 * sign], [0, -2 * sign]])
+        assert level2.check_nash(game, start, [3, 0.5], found.controls)
         leads.append(found.states[-1, 0, 1] - found.states[-1, 1, 1])
-    assert leads[0] > 0.2 > -0.2 > leads[1]
-    warm = level2.solve(game, start, [1, 1.01], guess=found)
+    assert leads[0] > 1 > -1 > leads[1]
+    warm = level2.solve(game, start, [3, 0.51], guess=found)
     np.testing.assert_allclose(warm.controls, found.controls, atol=0.05)
     assert warm.iterations <= 3 < found.iterations
 

@@ -62,7 +62,7 @@ def test_its_programs_run(program, tmp_path, monkeypatch, capsys, python):
         assert python(program.read_text() + "    print('done')\n") == "done\n"
     else:
         monkeypatch.chdir(tmp_path)
-        runpy.run_path(program, run_name="__main__")
+        runpy.run_path(str(program), run_name="__main__")
         assert "nan" not in capsys.readouterr().out.lower().split()
 
 
