@@ -22,12 +22,12 @@ if TYPE_CHECKING:
     from .games.lq import LQGame as LQGame
     from .games.nash import check_nash as check_nash
     from .games.status import Status as Status
+    from .observers.errors import InferenceError as InferenceError
     from .observers.estimate import Estimate as Estimate
     from .observers.inference import Inference as Inference
     from .observers.inference import forecast as forecast
     from .observers.inference import infer as infer
     from .observers.lq import infer_lq as infer_lq
-    from .observers.observer import InferenceError as InferenceError
     from .observers.observer import Observer as Observer
     from .observers.rollout import Forecast as Forecast
     from .observers.wrapper import OnlineObserver as OnlineObserver
@@ -56,7 +56,8 @@ _MODULES = {
     "observers.estimate": ("Estimate",),
     "observers.inference": ("Inference", "forecast", "infer"),
     "observers.lq": ("infer_lq",),
-    "observers.observer": ("InferenceError", "Observer"),
+    "observers.errors": ("InferenceError",),
+    "observers.observer": ("Observer",),
     "observers.rollout": ("Forecast",),
     "observers.wrapper": ("OnlineObserver",),
     "planners.driving": ("lane_change_game",),

@@ -13,8 +13,8 @@ from scipy.optimize import minimize
 
 from ..planners.driving import driving_model
 from ..planners.scenario import Scenario
-from .closed_loop import ClosedLoop
 from .observer import InferenceError
+from .posterior.state_space import StateSpace
 
 PAST, AHEAD = 2.0, 3.0  # s: a forecast needs this much history, and looks this far
 _LONGEST = 30.0  # s of one recording
@@ -81,24 +81,29 @@ def _batches(recordings: Sequence[np.ndarray], scenario: Scenario) -> list[np.nd
 def _errors(scenario: Scenario, batch: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each forecast its distance; and each coordinate's chi-square and deviance, near and far."""
     count, _, cars, _ = batch.shape
-    loop, known = ClosedLoop(driving_model(scenario, cars), 1), scenario.inference
-    lat, speed, size = np.mean(scenario.road.sides), np.mean(scenario.limits.lon_speed), loop.size
+    space, known = StateSpace(driving_model(scenario, cars), 1), scenario.inference
+    lat, speed, size = np.mean(scenario.road.sides), np.mean(scenario.limits.lon_speed), space.size
     apart = [(lat, 3 * max(scenario.buffer[1], scenario.car_size[1]) * car, 0, speed) for car in range(cars)]
-    point = np.concatenate([np.array(apart).ravel(), np.tile([lat, speed], cars), np.zeros(size - loop.unknowns.stop)])
-    jacobian = loop.interval(point, np.zeros(loop.disturbances), loop.steps, 0).jacobian
+    point = np.concatenate([np.array(apart).ravel(), np.tile([lat, speed], cars), np.zeros(size - space.unknowns.stop)])
+    jacobian = space.interval(point, np.zeros(space.disturbances), space.steps, 0).jacobian
     by_state, noise = jacobian[:, :size], jacobian[:, size:] @ jacobian[:, size:].T
     noise[:-size, :-size] += scenario.noise**2 * np.eye(len(noise) - size)
-    last, later = slice(-size - loop.sights, -size), round(AHEAD / scenario.dt / loop.steps)
+    last, later = slice(-size - space.observation_size, -size), round(AHEAD / scenario.dt / space.steps)
     far, far_noise = by_state[last], noise[last, last]
     for _ in range(later - 1):
         far, far_noise = far @ by_state[-size:], far_noise + far @ noise[-size:, -size:] @ far.T
 
     first = np.concatenate([batch[:, 0], (batch[:, 5] - batch[:, 0]) / (5 * scenario.dt)], axis=-1)
     mean = np.zeros((count, size))
-    mean[:, loop.state], mean[:, loop.unknowns] = first.reshape(count, -1), first[..., [0, 3]].reshape(count, -1)
+    mean[:, space.state], mean[:, space.unknowns] = first.reshape(count, -1), first[..., [0, 3]].reshape(count, -1)
     reach = np.minimum([known.target_reach, known.speed_reach], [np.ptp(scenario.road.sides), np.inf])
-    covariance = block_diag(4 * np.eye(4 * cars), np.diag(np.tile(reach, cars) ** 2 / 3), *loop.error_covariances())
-    samples, found = batch.reshape(count, -1, loop.steps * loop.sights), []
+    covariance = block_diag(
+        4 * np.eye(4 * cars),
+        np.diag(np.tile(reach, cars) ** 2 / 3),
+        *(error.covariance for error in space.smooth_errors.values()),
+        np.zeros((2 * cars,) * 2),
+    )
+    samples, found = batch.reshape(count, -1, space.steps * space.observation_size), []
     for index in range(samples.shape[1]):
         joint, predicted = by_state @ covariance @ by_state.T + noise, mean @ by_state.T
         root = np.linalg.cholesky(joint[:-size, :-size])
@@ -106,8 +111,8 @@ def _errors(scenario: Scenario, batch: np.ndarray) -> tuple[np.ndarray, ...]:
             np.linalg.solve(root, a) for a in ((samples[:, index] - predicted[:, :-size]).T, joint[:-size, -size:])
         )
         mean, covariance = predicted[:, -size:] + scores.T @ cross, joint[-size:, -size:] - cross.T @ cross
-        if (index + 1) * loop.steps * scenario.dt > PAST and index + later < samples.shape[1]:
-            miss = samples[:, index + later, -loop.sights :] - mean @ far.T
+        if (index + 1) * space.steps * scenario.dt > PAST and index + later < samples.shape[1]:
+            miss = samples[:, index + later, -space.observation_size :] - mean @ far.T
             variance = (far @ covariance @ far.T + far_noise).diagonal()
             deviances = scores.T**2 + 2 * np.log(root.diagonal()), miss**2 / variance + np.log(variance)
             found.append((np.linalg.norm(miss.reshape(-1, 2), axis=1), scores**2, *deviances))

@@ -1,12 +1,13 @@
 """What an observer concludes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..games.parameters import ParameterLayout
 from ..games.status import Status
+from ..planners.model import Trait
 
 CONVINCING = np.log(20.0)  # the log Bayes factor from which a misunderstanding is reported
 
@@ -16,6 +17,15 @@ class Explanation(NamedTuple):
 
     weight: float
     estimate: Any
+
+
+class Familiarity(NamedTuple):
+    """What an episode has shown of its drivers, for the next to start from."""
+
+    exact_log_odds: float
+    traits: tuple[Trait, ...] = ()
+    mean: Any = None  # of the traits' deviations, if drivers are individual
+    covariance: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +42,13 @@ class Estimate:
         covariance: Of `estimate.ravel()`; for a dict, of its arrays joined in their last axes.
         hypotheses: The competing explanations, likeliest first.
         log_bayes_factor: At level 2, the natural log of the evidence for level 2 against level 1.
+        log_bayes_factors: The same for each kind of drivers that is still weighed, by its name.
+        drivers: "exact" or "individual": which the answer rests on.
+        style: `{name: (estimate, interval)}` of each trait, (N,) and (N, 2), if drivers are individual. It is empty
+            where only exact drivers were weighed.
+        style_or_belief: Whether a mistaken driver and one with an unusual style explain the data about equally well.
+        faults: (step, player, kind) of the latest faults in the data: a "step", "frozen" or "outliers".
+        familiarity: Opaque: what `drivers=result` starts from.
         misfit: Mean squared error over what the noise accounts for; near 1 for a model that fits.
         explained: False if no model tried explains the data.
         noise: The standard deviation of white noise that the latest sample was given.
@@ -60,6 +77,12 @@ class Estimate:
     changes: tuple[tuple[int, int], ...] = ()
     desired_speed: Any = None
     desired_speed_interval: Any = None
+    log_bayes_factors: dict[str, float] = field(default_factory=dict)
+    drivers: str = "exact"
+    style: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    style_or_belief: bool = False
+    faults: tuple[tuple[int, int, str], ...] = ()
+    familiarity: Familiarity = field(default=Familiarity(np.inf), repr=False)
 
     @property
     def misunderstanding(self) -> bool | None:

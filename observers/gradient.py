@@ -17,8 +17,8 @@ from ..games.sensitivity import SKIP
 from ..games.status import Status
 from ..planners.model import Model, first_plan_step
 from ..planners.play import imagine, read_plans, roll_out, true_parameters
-from .closed_loop import closed_loop
 from .estimate import Estimate
+from .posterior.state_space import state_space
 from .rollout import Launch
 from .unknowns import fit_first_state, prior_range, tying
 
@@ -130,11 +130,18 @@ class Gradient:
     def launches(self, last: Window) -> list[Launch]:
         if last.state is None or last.unknowns is None:
             return []
-        loop = closed_loop(self.model, self.level)
-        point = np.zeros(loop.size + loop.disturbances)
-        point[loop.state], point[loop.unknowns] = last.state.ravel(), last.unknowns
+        space = state_space(self.model, self.level)
+        point = np.zeros(space.size + space.disturbances)
+        point[space.state], point[space.unknowns] = last.state.ravel(), last.unknowns
         return [
             Launch(
-                1.0, loop, last.seen - 1, loop.steps, 1, point, np.zeros((len(point),) * 2), np.zeros(loop.disturbances)
+                1.0,
+                space,
+                last.seen - 1,
+                space.steps,
+                1,
+                point,
+                np.zeros((len(point),) * 2),
+                np.zeros(space.disturbances),
             )
         ]

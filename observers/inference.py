@@ -12,6 +12,7 @@ from ..planners.model import Model
 from ..planners.presets import ScenarioLike, load_scenario
 from ..planners.scenario import MOST_CARS, Scenario
 from ..tracks.tracks import Tracks
+from .drivers import Drivers, matched
 from .estimate import Estimate
 from .observer import InferenceError, Method, Noise, Observer, ObserverState
 from .summary import describe
@@ -44,8 +45,8 @@ class Inference(Estimate):
     def summary(self) -> str:
         """Who wants what and who believes what, in plain words."""
         observer, state = self._end
-        found = observer._method.report(state.memory) if isinstance(self.estimate, dict) else self
-        return describe(found, self.vehicles, observer._scenario, observer._model, self.times[0])
+        found = observer.method.report(state.memory) if isinstance(self.estimate, dict) else self
+        return describe(found, self.vehicles, observer.scenario, observer.model, self.times[0])
 
 
 def check_on_road(scenario: Scenario, vehicles: Iterable[str], positions: np.ndarray) -> None:
@@ -118,15 +119,21 @@ def infer(
     noise: Noise = None,
     offline: bool = False,
     progress: Progress = None,
+    drivers: Drivers = "auto",
 ) -> Inference:
     """Run an `Observer` over `tracks`: a `Tracks`, a file's path, or an array with one observation a step.
 
     With `offline`, nothing is forgotten: the whole recording is fitted at once, and the result has smoothed
-    `states`. `progress(done, total)` is called after each step.
+    `states`. `progress(done, total)` is called after each step. An earlier result as `drivers` is matched to
+    these tracks by vehicle id.
     """
     setting = scenario if isinstance(scenario, Model) else load_scenario(scenario)
     vehicles, times, observations = _recording(tracks, setting)
-    observer = Observer(setting, level=level, method=method, window=window, noise=noise, cars=len(vehicles))
+    if isinstance(drivers, Inference):
+        drivers = matched(drivers, drivers.vehicles, vehicles)
+    observer = Observer(
+        setting, level=level, method=method, window=window, noise=noise, cars=len(vehicles), drivers=drivers
+    )
     if isinstance(setting, Scenario):
         check_on_road(setting, vehicles, observations)
         check_direction(setting, vehicles, observations)
@@ -137,7 +144,7 @@ def infer(
     if offline:
         if method != "posterior" or len(times) > LONGEST_OFFLINE:
             raise InferenceError(f"an offline fit takes the posterior method and at most {LONGEST_OFFLINE} steps")
-        observer._method = replace(observer._method, offline=True)
+        observer.method = replace(observer.method, offline=True)
     state, found, history, intervals, states = observer.init(), None, [], [], None
     for step, observation in enumerate(observations):
         state, found = observer.update(state, observation)
@@ -148,8 +155,8 @@ def infer(
     if found is None or found.state is None:
         raise InferenceError(f"{len(times)} steps are too few, or too sparse, for the {method} method's first fit")
     if offline:
-        memory, states = observer._method.finish(state.memory)
-        state, found = state._replace(memory=memory), observer._presented(observer._method.report(memory))
+        memory, states = observer.method.finish(state.memory)
+        state, found = state._replace(memory=memory), observer.presented(observer.method.report(memory))
     return Inference(
         **vars(found),
         vehicles=vehicles,
@@ -170,6 +177,7 @@ def forecast(
     *,
     method: Method = "posterior",
     full_output: bool = False,
+    drivers: Drivers = "auto",
 ) -> Any:
     """The expected positions, (steps, N, 2), after the last sample of `tracks`.
 
@@ -177,7 +185,7 @@ def forecast(
     is a `Forecast`, which adds bands and the chances of a merge, a deadlock and a buffer violation.
     """
     if not isinstance(tracks, Inference):
-        Observer(scenario)._forecast_steps(seconds)
-        tracks = infer(tracks, level, method, scenario)
+        Observer(scenario, drivers="exact").forecast_steps(seconds)
+        tracks = infer(tracks, level, method, scenario, drivers=drivers)
     observer, state = tracks._end
     return observer.forecast(state, seconds) if full_output else observer.forecast(state, seconds, draws=0).positions

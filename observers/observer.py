@@ -1,7 +1,6 @@
 """The observer as a stream: `init`, then `update` with each sample. It sees observations only."""
 
 from dataclasses import replace
-from functools import partial
 from numbers import Real
 from typing import Any, Literal, NamedTuple
 
@@ -14,9 +13,12 @@ from ..planners.driving import driving_model
 from ..planners.model import Model
 from ..planners.presets import ScenarioLike, load_scenario
 from ..planners.scenario import Scenario
+from .drivers import Drivers, weighed_drivers
+from .errors import InferenceError
 from .estimate import Estimate, as_dicts, with_speeds_apart
 from .gradient import LEARNING_RATE, Gradient
-from .posterior import Posterior
+from .posterior.observer import Posterior
+from .posterior.settings import Settings
 from .rollout import Forecast, roll_forward
 
 Method = Literal["posterior", "gradient"]
@@ -24,10 +26,7 @@ Noise = float | Literal["estimate"] | None
 LONGEST_WINDOW = 300
 LONGEST_FORECAST = 3000  # steps
 _LARGEST_VALUE = 1e12
-
-
-class InferenceError(ValueError):
-    """An observer's settings, or the data given to it, are wrong."""
+SETTINGS = Settings()
 
 
 class ObserverState(NamedTuple):
@@ -49,6 +48,8 @@ class Observer:
             the samples are plainly noisier.
         cars: How many cars are seen, if not as many as the scenario has.
         outsiders: Cars that play no game, such as one that a policy drives.
+        drivers: "exact" if drivers are just as the scenario says; "individual" if each has a style of its own;
+            "auto" to weigh the two by the data; or an earlier result for the same drivers, in the same order.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Observer:
         noise: Noise = None,
         cars: int | None = None,
         outsiders: tuple[int, ...] = (),
+        drivers: Drivers = "auto",
     ) -> None:
         if level not in (1, 2):
             raise InferenceError(f"level must be 1 or 2, not {level!r}")
@@ -72,45 +74,50 @@ class Observer:
             noise = float(noise)
         elif noise is not None and (noise != "estimate" or method == "gradient"):
             raise InferenceError(f"noise must be a number from 0 up or, for the posterior, 'estimate'; not {noise!r}")
-        self._scenario: Scenario | None = None
+        self.scenario: Scenario | None = None
         if isinstance(scenario, Model):
-            self._model = replace(scenario, outsiders=tuple(outsiders)) if outsiders else scenario
+            self.model = replace(scenario, outsiders=tuple(outsiders)) if outsiders else scenario
         else:
-            self._scenario = load_scenario(scenario)
-            self._model = driving_model(self._scenario, self._scenario.cars if cars is None else cars, tuple(outsiders))
-        like_the_paper = self._scenario is not None and not self._scenario.inference.speed_reach
-        kind: Any = Posterior if method == "posterior" else partial(Gradient, rate=LEARNING_RATE * like_the_paper)
-        self._method = kind(self._model, int(level), int(window), noise)
+            self.scenario = load_scenario(scenario)
+            self.model = driving_model(self.scenario, self.scenario.cars if cars is None else cars, tuple(outsiders))
+        models, background = weighed_drivers(drivers, self.scenario, self.model, SETTINGS)
+        self.method: Any = Posterior(self.model, models, background, int(level), int(window), noise, SETTINGS)
+        if method == "gradient":
+            if "exact" not in models or isinstance(drivers, Estimate):
+                raise InferenceError("the gradient method knows exact drivers only; use the posterior")
+            like_the_paper = self.scenario is not None and not self.scenario.inference.speed_reach
+            rate = LEARNING_RATE if like_the_paper else 0.0
+            self.method = Gradient(self.model, int(level), int(window), noise, rate)  # type: ignore[arg-type]
 
     def init(self) -> ObserverState:
         """The state before any sample."""
-        return ObserverState(self._method.init(), np.full(self._model.observation_shape, np.nan))
+        return ObserverState(self.method.init(), np.full(self.model.observation_shape, np.nan))
 
     def update(self, state: ObserverState, observation: ArrayLike | None) -> tuple[ObserverState, Estimate]:
         """Take the next step's observation: for cars, positions (N, 2). NaN marks what is missing; None, all."""
         refuse_if_forked()
         sample = self._checked(observation)
-        memory = self._method.update(state.memory, sample.ravel())
+        memory = self.method.update(state.memory, sample.ravel())
         first = np.where(np.isnan(state.first_sample), sample, state.first_sample)
-        return ObserverState(memory, first), self._presented(self._method.report(memory))
+        return ObserverState(memory, first), self.presented(self.method.report(memory))
 
     def forecast(self, state: ObserverState, seconds: float = 3.0, *, draws: int = 100) -> Forecast:
         """Roll the inferred players forward. The band and the chances come from `draws` sampled futures."""
-        steps = self._forecast_steps(seconds)
+        steps = self.forecast_steps(seconds)
         if not isinstance(draws, int | np.integer) or not 0 <= draws <= 10_000:
             raise InferenceError(f"draws must be a whole number from 0 to 10,000, not {draws!r}")
-        if not (launches := self._method.launches(state.memory)):
+        if not (launches := self.method.launches(state.memory)):
             raise InferenceError("too few samples have been seen to forecast from")
-        return roll_forward(launches, steps, draws, self._scenario, state.first_sample)
+        return roll_forward(launches, steps, draws, self.scenario, state.first_sample)
 
-    def _forecast_steps(self, seconds: float) -> int:
-        dt = self._model.dt
+    def forecast_steps(self, seconds: float) -> int:
+        dt = self.model.dt
         if not isinstance(seconds, Real) or not 0.999 * dt <= seconds <= LONGEST_FORECAST * dt:
             raise InferenceError(f"seconds must be from {dt:g} to {LONGEST_FORECAST * dt:g}, not {seconds!r}")
         return round(seconds / dt)
 
     def _checked(self, observation: ArrayLike | None) -> np.ndarray:
-        shape = self._model.observation_shape
+        shape = self.model.observation_shape
         try:
             sample = (
                 np.full(shape, np.nan) if observation is None else np.ma.filled(np.ma.array(observation, float), np.nan)
@@ -123,8 +130,8 @@ class Observer:
             raise InferenceError(f"an observation holds {np.nanmax(np.abs(sample)):g}; mark what is missing with NaN")
         return sample
 
-    def _presented(self, found: Estimate) -> Estimate:
-        layout = ParameterLayout.of(self._model.game.parameter_shape)
+    def presented(self, found: Estimate) -> Estimate:
+        layout = ParameterLayout.of(self.model.game.parameter_shape)
         if layout.is_dict:
             return replace(found, **as_dicts(found, layout))
-        return replace(found, **with_speeds_apart(found)) if self._scenario and found.estimate.ndim == 3 else found
+        return replace(found, **with_speeds_apart(found)) if self.scenario and found.estimate.ndim == 3 else found

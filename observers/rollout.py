@@ -9,7 +9,7 @@ from ..games.status import Status
 from ..planners.driving import buffer_violation
 from ..planners.outcome import DEADLOCKED, MERGED, STALL_SECONDS, Progress, lane_of, track_progress
 from ..planners.scenario import Scenario
-from .closed_loop import ClosedLoop
+from .posterior.state_space import StateSpace
 
 _NEGLIGIBLE = 0.02
 _GRAZE = 0.01  # m: a car that rides along the buffer does not violate it
@@ -19,7 +19,7 @@ class Launch(NamedTuple):
     """One explanation's latest replanning interval, as a Gaussian over `[s, w]`."""
 
     weight: float
-    loop: ClosedLoop
+    space: StateSpace
     start: int  # the episode's step at which the interval begins
     steps: int  # in that interval
     seen: int  # how many of them are past
@@ -59,17 +59,17 @@ class Forecast:
 
 
 def _future(launch: Launch, point: np.ndarray, steps: int, random: np.random.Generator | None) -> Future:
-    loop, model = launch.loop, launch.loop.model
-    played = [loop.interval(point[: loop.size], point[loop.size :], launch.steps, launch.start)]
+    space, model = launch.space, launch.space.model
+    played = [space.interval(point[: space.size], point[space.size :], launch.steps, launch.start)]
     while (done := sum(interval.steps for interval in played)) < launch.seen + steps:
-        disturbances = launch.later_spread * (random.normal(size=loop.disturbances) if random else 0.0)
-        played.append(loop.interval(loop.end(played[-1]), disturbances, loop.steps, launch.start + done))
+        disturbances = launch.later_spread * (random.normal(size=space.disturbances) if random else 0.0)
+        played.append(space.interval(space.end(played[-1]), disturbances, space.steps, launch.start + done))
     ahead = slice(launch.seen, launch.seen + steps)
-    seen = np.concatenate([interval.value[: -loop.size] for interval in played])
+    seen = np.concatenate([interval.value[: -space.size] for interval in played])
     return Future(
         seen.reshape(-1, *model.observation_shape)[ahead],
         np.concatenate([interval.states for interval in played]).reshape(-1, *model.game.state_shape)[ahead],
-        loop.end(played[-1])[loop.unknowns][loop.tying.places],
+        space.end(played[-1])[space.unknowns][space.tying.places],
         max(interval.status for interval in played),
     )
 

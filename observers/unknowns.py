@@ -28,17 +28,47 @@ class Tying(NamedTuple):
     holder: np.ndarray  # for each unknown: the player who holds it
     is_belief: np.ndarray  # for each unknown: whether it is about another player
     truth: np.ndarray  # for each of the game's parameters, flattened: the unknown that is its true value
+    wishes: np.ndarray  # (holder, about, parameter): `places`, without the traits
+    own_of: list[np.ndarray]  # for each player: the unknowns that are its own wishes
+    beliefs_of: list[np.ndarray]  # for each player: the unknowns that are its beliefs, if it plays
+    traits: np.ndarray  # the unknowns that are traits
+    trait_places: np.ndarray  # (player, trait): which of `traits` it is
+    mistakes: np.ndarray  # times the unknowns: each belief, less the truth
 
 
 def tying(model: Model, level: int) -> Tying:
-    holder, about = np.indices(model.belief_shape)[:2]
-    parameter = np.broadcast_to(np.arange(holder[0].size).reshape(model.parameter_shape), model.belief_shape)
-    common = per_parameter(model, "common_knowledge", model.common_knowledge) > 0
-    holder = np.where((level == 1) | common, about, holder)
-    _, first, index = np.unique(holder * holder[0].size + parameter, return_index=True, return_inverse=True)
-    places, players = index.reshape(model.belief_shape), np.arange(len(holder))
+    players = model.game.players
+    common = per_parameter(model, "common_knowledge", model.common_knowledge).reshape(players, -1) > 0
+    size = common.shape[1]
+    first_trait = size - len(model.traits)
+    imagining, about, column = np.indices((players, players, size))
+    holder = np.where((level == 1) | common, about, imagining)
+    for index, trait in enumerate(model.traits, first_trait):
+        if trait.scope != "player":
+            holder[..., index] = about[..., index] = imagining[..., index] if trait.scope == "private" else 0
+
+    parameter = about * size + column
+    _, first, places = np.unique(holder * common.size + parameter, return_index=True, return_inverse=True)
+    places = places.reshape(holder.shape)
+    is_trait = column.ravel()[first] >= first_trait
     parameter, holder, is_belief = (array.ravel()[first] for array in (parameter, holder, holder != about))
-    return Tying(places, parameter, holder, is_belief, places[players, players].ravel())
+    own = places[np.arange(players), np.arange(players)]
+    traits = np.flatnonzero(is_trait)
+    acted_on = is_belief & ~np.isin(holder, model.outsiders)
+    beliefs, every = np.flatnonzero(acted_on), np.eye(len(holder))
+    return Tying(
+        places=places.reshape(model.belief_shape),
+        parameter=parameter,
+        holder=holder,
+        is_belief=is_belief,
+        truth=own.ravel(),
+        wishes=places[..., :first_trait],
+        own_of=[np.flatnonzero((holder == player) & ~is_belief & ~is_trait) for player in range(players)],
+        beliefs_of=[np.flatnonzero((holder == player) & acted_on) for player in range(players)],
+        traits=traits,
+        trait_places=np.searchsorted(traits, own[:, first_trait:]),
+        mistakes=every[beliefs] - every[own.ravel()[parameter[beliefs]]],
+    )
 
 
 def prior_range(model: Model, first_state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
+from .drivers import Drivers
 from .estimate import Estimate
 from .observer import InferenceError, Method, Noise, Observer, ObserverState
 from .rollout import Forecast
@@ -22,6 +23,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     Args:
         level, method, window, noise: As for `Observer`.
+        drivers: As for `Observer`. By default "exact", as the environment's drivers are.
         append: Flatten the observation, and append the estimate and then the width of each 90% interval (for
             the gradient method, of the prior).
     """
@@ -35,9 +37,10 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         *,
         noise: Noise = None,
         append: bool = False,
+        drivers: Drivers | None = None,
     ) -> None:
         gym.utils.RecordConstructorArgs.__init__(
-            self, level=level, method=method, window=window, noise=noise, append=append
+            self, level=level, method=method, window=window, noise=noise, append=append, drivers=drivers
         )
         gym.Wrapper.__init__(self, env)
         road: Any = env.unwrapped
@@ -45,8 +48,14 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
             raise InferenceError("OnlineObserver wraps one level2 environment; elsewhere use level2.Observer")
         if env.observation_space.shape != road.observation_space.shape:
             raise InferenceError("OnlineObserver must come before any wrapper that reshapes the observation")
-        self._observer = Observer(
-            road.scenario, level=level, method=method, window=window, noise=noise, outsiders=road.outsiders
+        self.observer = Observer(
+            road.scenario,
+            level=level,
+            method=method,
+            window=window,
+            noise=noise,
+            outsiders=road.outsiders,
+            drivers=drivers or "exact",
         )
         self._append = append
         self._state: ObserverState | None = None
@@ -71,7 +80,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def forecast(self, seconds: float = 3.0, *, draws: int = 100) -> Forecast:
         """As `Observer.forecast`, from the present step."""
-        return self._observer.forecast(self._state or self._observer.init(), seconds, draws=draws)
+        return self.observer.forecast(self._state or self.observer.init(), seconds, draws=draws)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
@@ -87,7 +96,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def _observe(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         road: Any = self.env.unwrapped
-        state, found = self._observer.update(self._state or self._observer.init(), road.positions_in(observation))
+        state, found = self.observer.update(self._state or self.observer.init(), road.positions_in(observation))
         self._state = state
         self._shown.append(found)
         info = info | {"estimate": found.estimate.copy(), "observer_status": int(found.status)}
@@ -118,7 +127,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if found.interval is not None and found.state is not None:
             # A fresh forecast for every frame would slow the window below real time.
             if self._shown_forecast is None or found.samples >= self._shown_forecast[0] + 4:
-                dt = self._observer._model.dt
+                dt = self.observer.model.dt
                 self._shown_forecast = (
                     found.samples,
                     self.forecast(np.clip(_SHOWN_SECONDS, 5 * dt, 50 * dt), draws=_SHOWN_DRAWS),

@@ -11,12 +11,25 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ..games.game import Constraint, Game
-from .model import Model
+from .model import Model, Trait
 from .presets import ScenarioLike, load_scenario
 from .scenario import MOST_CARS, Scenario, ScenarioError
 
 _STEADY_SPEED = 0.1  # m/s
 OUTSIDER_ACCELERATION = 2.5  # m/s²: how freely an observer lets a car move that plays no game
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DrivingModel(Model):
+    """Cars, seen by their positions.
+
+    Attributes:
+        traits: What the last of each car's parameters mean, if drivers are individual.
+        greatest_acceleration: m/s². A track that bends more sharply is at fault.
+    """
+
+    traits: tuple[Trait, ...] = ()
+    greatest_acceleration: float | None = None
 
 
 class CostTerms(NamedTuple):
@@ -146,7 +159,7 @@ def _steady_start(cars: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()) -> Model:
+def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()) -> DrivingModel:
     """What an observer knows of the scenario: nothing of its starts or beliefs."""
     if not 2 <= cars <= MOST_CARS:
         raise ScenarioError(f"inference takes 2 to {MOST_CARS} vehicles at a time, not {cars}")
@@ -156,7 +169,7 @@ def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()
     top_speed = max(-low[3], high[3])
     control_noise = np.tile(known.acceleration_noise, (cars, 1))
     control_noise[list(outsiders)] = OUTSIDER_ACCELERATION
-    return Model(
+    return DrivingModel(
         game=driving_game(scenario, cars, with_speeds),
         parameter_bounds=(low[[0, 3]][wishes], high[[0, 3]][wishes]),
         noise=scenario.noise,
@@ -177,6 +190,7 @@ def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()
         prior_range=partial(_near_the_start, np.array([known.target_reach, known.speed_reach])[wishes]),
         resolution=np.array([0.6 * min(np.diff(scenario.road.lane_edges)), 2.0])[wishes],
         outsiders=outsiders,
+        greatest_acceleration=float(np.abs(control_bounds(scenario)).max()),
     )
 
 

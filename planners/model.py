@@ -1,9 +1,9 @@
 """A game, how its players replan, and what an observer sees of them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,22 @@ from ..games.errors import GameError
 from ..games.game import Bounds, Game
 from ..games.parameters import ParameterLayout
 from ..games.sensitivity import SKIP
+
+
+class Trait(NamedTuple):
+    """A part of a player's style. The game's parameter is its deviation: how many `spread`s it is from `usual`."""
+
+    name: str
+    # "player": each has its own, which all know. "private": each imagines that all have its own. "shared": one for all.
+    scope: Literal["player", "private", "shared"]
+    usual: tuple[float, ...]  # for each player
+    spread: float
+    relative: bool  # whether `spread` is of the logarithm
+
+    def value(self, deviations: np.ndarray) -> np.ndarray:
+        """In the trait's own units. The last axis is the player's."""
+        change = self.spread * deviations
+        return np.multiply(self.usual, np.exp(change)) if self.relative else np.add(self.usual, change)
 
 
 def _whole_state(state: Any) -> Any:
@@ -71,6 +87,9 @@ class Model:
     outsiders: tuple[int, ...] = ()
     cells: int = 4
     clock: Literal["plan", "episode"] = "plan"
+    # What only the built-in driving models know; see DrivingModel.
+    traits: tuple[Trait, ...] = field(default=(), init=False, repr=False)
+    greatest_acceleration: float | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         game = self.game

@@ -34,6 +34,7 @@ def _both_axes(value: Any) -> Any:
 Number = Annotated[float, Field(allow_inf_nan=False, ge=-1e6, le=1e6)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
+Relative = Annotated[NonNegative, Field(le=1)]
 Range = Annotated[tuple[Number, Number], AfterValidator(_ordered)]
 PositiveAxes = Annotated[tuple[Positive, Positive], BeforeValidator(_both_axes)]
 NonNegativeAxes = Annotated[tuple[NonNegative, NonNegative], BeforeValidator(_both_axes)]
@@ -130,6 +131,21 @@ class Inference(Settings):
     speed_drift: NonNegative = 0.0  # m/s
 
 
+class Style(Settings):
+    """How far individual drivers are from the scenario's: a standard deviation for each trait.
+
+    A relative one is of the logarithm, so 0.3 is about 30%. Zero makes that trait known.
+    """
+
+    lane_weight: Relative = 0.3
+    velocity_weight: Relative = 0.3
+    control_weight: Relative = 0.15
+    desired_speed: NonNegative = 0.15  # m/s
+    buffer: Relative = 0.08
+    horizon: Relative = 0.2
+    acceleration_noise: Positive = 0.04  # m/s²: the least by which they stray from their plans, each step
+
+
 class Change(Settings):
     """From `step` on, `car` thinks that car `about` wants `target`. About itself, it changes its own mind."""
 
@@ -162,6 +178,7 @@ class Scenario(Settings):
     weights: Weights = Weights()
     limits: Limits = Limits()
     inference: Inference = Inference()
+    style: Style = Style()
     changes: Annotated[tuple[Change, ...], Field(max_length=1000)] = ()
 
     @property

@@ -70,7 +70,7 @@ def run(
     env.close()
     names = [str(car) for car in range(road.cars)]
     print(f"Outcome: {info['outcome']}. The true beliefs at the end: {info['beliefs'].tolist()}. From positions alone:")
-    print(describe(env.latest, names, road, env._observer._model, 0.0))
+    print(describe(env.latest, names, road, env.observer.model, 0.0))
     if folder:
         _write_gif(folder / "demo.gif", frames, stride * road.dt)
         _write_comparison(folder / "levels.png", road, np.array(seen), np.array(truth), method.value)

@@ -33,7 +33,7 @@ def run(
     from ..observers.summary import verdict
     from .plots import Recording, check_figure, draw_forecast
 
-    steps = Observer(road)._forecast_steps(seconds)
+    steps = Observer(road).forecast_steps(seconds)
     if plot:
         check_figure(plot)
     with progress("Inferring") as report:

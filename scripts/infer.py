@@ -109,7 +109,7 @@ def _follow(stream: Stream, road: Scenario, settings: dict[str, Any], as_json: b
     if observer is None or found.state is None:
         raise InferenceError(f"the stream ended before the {settings['method']} method had enough samples for a fit")
     if not as_json:
-        print(describe(found, vehicles, road, observer._model, first))
+        print(describe(found, vehicles, road, observer.model, first))
     if plot:
         from .plots import Recording, draw_inference
 

@@ -1,0 +1,158 @@
+"""Keep a hypothesis linearised near its own answer: a moving-horizon Gauss-Newton fit.
+
+The fit uses multiple shooting, as one rollout from a slightly wrong start could fall into another equilibrium and
+never return. A switch of equilibrium is accepted unless the data speak against it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .context import Context
+from .hypothesis import Hypothesis, Tangent, filtered, opening, refiltered, smoothed, tangent_at
+from .settings import Settings
+from .state_space import Interval, StateSpace
+
+_FARTHEST_EXTRAPOLATION = 4.0  # tolerances: a tangent's error is scaled down to one, from at most this many
+
+
+def _error(space: StateSpace, old: Interval, new: Interval) -> np.ndarray:
+    """By how much the old tangent misses the new interval's next game state."""
+    return (new.value - old.offset - old.jacobian @ new.point)[-space.size :][space.state]
+
+
+def _switches(space: StateSpace, old: Interval, new: Interval, tolerance: np.ndarray) -> bool:
+    """Whether play jumps between two points. Across a mere bend, both tangents miss on the same side."""
+    forth, back = _error(space, old, new), _error(space, new, old)
+    return bool(np.any(np.abs(forth - back) > np.abs(forth + back) + tolerance[space.state]))
+
+
+def _shorter(step_length: float, settings: Settings) -> float:
+    """If even a short step switches, the states are the cause, and the unknowns may move freely again."""
+    return step_length / 2 if step_length > settings.shortest_step else 1.0
+
+
+def _held_cost(hypothesis: Hypothesis, settings: Settings) -> float:
+    held = sum(segment.tangent.held for segment in hypothesis.segments)
+    return min(settings.held_cost * held, settings.greatest_held_cost)
+
+
+def _without_bad_switches(context: Context, hypothesis: Hypothesis) -> Hypothesis:
+    """Without its recent switches, if the samples since then speak against them."""
+    settings, tangents = context.settings, [segment.tangent for segment in hypothesis.segments]
+    since = context.samples.end
+    for index in range(max(len(tangents) - settings.undecided_intervals, 0), len(tangents)):
+        if earlier := tangents[index].before_switch:
+            tangents[index] = Tangent(earlier, checked=np.full_like(earlier.point, np.inf), held=True)
+            since = min(since, hypothesis.segments[index].start)
+    if context.samples.end <= since + context.space(hypothesis.family).steps:
+        return hypothesis
+    undone = refiltered(context, hypothesis, since, tangents)
+    if undone.linear_cost > hypothesis.linear_cost - settings.plainly_worse:
+        return hypothesis
+    penalty = hypothesis.penalty + _held_cost(undone, settings) - _held_cost(hypothesis, settings)
+    return replace(undone, penalty=penalty, step_length=_shorter(hypothesis.step_length, settings), next_refit=0)
+
+
+def catch_up(context: Context, hypothesis: Hypothesis, changed: int) -> Hypothesis:
+    """Take in what changed from step `changed` on, and reach the latest sample."""
+    space = context.space(hypothesis.family)
+    if hypothesis.segments[-1].end > changed:
+        hypothesis = _without_bad_switches(context, refiltered(context, hypothesis, changed))
+    while (last := hypothesis.segments[-1]).end < context.samples.end:
+        state = hypothesis.latest.mean.copy()
+        # These unknowns are known to select the equilibrium that has fitted so far; the mean may not.
+        state[space.unknowns] = space.end(last.interval)[space.unknowns]
+        tangent = tangent_at(space, state, space.steps, last.end)
+        tolerance = context.tolerance(hypothesis.family, hypothesis.noise_level)
+        recent = hypothesis.segments[len(hypothesis.segments) - context.settings.undecided_intervals :]
+        if last.interval.steps == space.steps and _switches(space, last.interval, tangent.interval, tolerance):
+            tangent = tangent._replace(before_switch=None if last.tangent.before_switch else last.interval)
+        elif any(segment.tangent.before_switch is None for segment in recent or hypothesis.segments):
+            tangent = tangent._replace(before_switch=last.tangent.before_switch)
+        segment = filtered(context, hypothesis, last.end, tangent, hypothesis.latest)
+        hypothesis = replace(hypothesis, segments=(*hypothesis.segments, segment))
+    return hypothesis
+
+
+def _next_points(context: Context, hypothesis: Hypothesis) -> tuple[np.ndarray, float]:
+    """Where to linearise next, and the cost of missing the smoother's answer, at a bound or by a short step."""
+    space, settings = context.space(hypothesis.family), context.settings
+    points = space.bounded(smoothed(context, hypothesis))
+    unknowns = hypothesis.latest.part(space.unknowns)
+    beyond = np.abs(unknowns.mean - unknowns.mean.clip(space.lower, space.upper)) / unknowns.spread
+    cost = float(np.sum(np.maximum(beyond - settings.bound_slack, 0.0) ** 2))
+    if hypothesis.step_length < 1:
+        present = np.array([segment.interval.point for segment in hypothesis.segments])
+        back = (1 - hypothesis.step_length) * np.median((present - points)[:, space.unknowns], axis=0)
+        points[:, space.unknowns] += back
+        cost += min(float(back @ np.linalg.solve(unknowns.covariance, back)), settings.greatest_shortfall)
+    return points, cost
+
+
+def refit(context: Context, hypothesis: Hypothesis, slack: float = 1.0) -> tuple[Hypothesis, int]:
+    """Solve again the intervals whose start has moved by over `slack` tolerances. Returns how many there were too."""
+    space, settings, segments = context.space(hypothesis.family), context.settings, hypothesis.segments
+    tolerance = slack * context.tolerance(hypothesis.family, hypothesis.noise_level)
+    points, shortfall = _next_points(context, hypothesis)
+    moves = points - [segment.tangent.checked for segment in segments]
+    vague = settings.vague_tolerance * hypothesis.step_length * hypothesis.latest.spread[: len(tolerance)]
+    vague[space.state] = 0.0
+    distances = np.abs(moves[:, : len(tolerance)] / np.maximum(tolerance, vague)).max(axis=1)
+    if distances.max() <= 1:
+        step_length = min(settings.step_recovery * hypothesis.step_length, 1.0)
+        penalty = shortfall + _held_cost(hypothesis, settings)
+        return replace(hypothesis, penalty=penalty, moving_refits=0, step_length=step_length), 0
+    if hypothesis.moving_refits > settings.eager_refits:
+        points -= np.nan_to_num(moves, neginf=0.0) / 2
+
+    moved = np.flatnonzero(distances > settings.early_refit)
+    switched = [segment.tangent for segment in segments]
+    held = switched.copy()
+    for index in moved:
+        old, point = segments[index].tangent, points[index]
+        new = space.interval(point[: space.size], point[space.size :], old.interval.steps, segments[index].start)
+        error = _error(space, old.interval, new) / np.clip(distances[index], 1, _FARTHEST_EXTRAPOLATION)
+        if _switches(space, old.interval, new, tolerance):
+            error *= settings.switch_error
+            switched[index] = Tangent(new, point, False, None if old.before_switch else old.interval, error)
+            held[index] = Tangent(old.interval, point, True, None, error)
+        else:
+            error *= settings.linearisation_error
+            switched[index] = held[index] = Tangent(new, point, False, old.before_switch, error)
+
+    changed = segments[moved[0]].start
+    better = refiltered(context, hypothesis, changed, switched)
+    if any(held[index].held for index in moved):
+        unswitched = refiltered(context, hypothesis, changed, held)
+        if better.linear_cost > unswitched.linear_cost + settings.plainly_worse:
+            better = replace(unswitched, step_length=_shorter(hypothesis.step_length, settings))
+    gain = max(hypothesis.linear_cost - better.linear_cost, 0.0)
+    penalty = settings.unconfirmed_gain * gain + shortfall + _held_cost(better, settings)
+    return replace(better, penalty=penalty, moving_refits=hypothesis.moving_refits + 1), len(moved)
+
+
+def converged(
+    context: Context, hypothesis: Hypothesis, slack: float, refits: int, give_up_above: float = np.inf
+) -> Hypothesis | None:
+    for _ in range(refits):
+        hypothesis, solved = refit(context, hypothesis, slack)
+        if hypothesis.linear_cost > give_up_above:
+            return None
+        if not solved:
+            break
+    return hypothesis
+
+
+def at_noise_level(context: Context, hypothesis: Hypothesis, noise_level: int) -> Hypothesis:
+    """With players who stray more, or less, from their plans over all that is remembered."""
+    first, *rest = hypothesis.segments
+    if hypothesis.reaches_the_start:
+        before, past = opening(context, hypothesis.label, noise_level)
+        first = first._replace(update=first.update._replace(before=before))
+    elif abs(noise_level) > abs(hypothesis.noise_level):
+        past = hypothesis.past._replace(cost=hypothesis.past.cost + context.settings.noise_level_cost)
+    else:
+        past = hypothesis.past
+    changed = replace(hypothesis, segments=(first, *rest), noise_level=noise_level, past=past, moving_refits=1)
+    return refiltered(context, changed, first.start)

@@ -1,0 +1,198 @@
+"""One explanation of the data: the closed loop, linearised interval by interval.
+
+A Kalman filter over those intervals gives the posterior and the evidence, and takes in each sample without solving
+a game. What leaves the observer's memory stays in the first interval's prior, as an arrival cost.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from . import kalman
+from .context import Context, Family
+from .kalman import Gaussian, Update
+from .state_space import Interval, StateSpace
+
+_FEWEST_OBSERVATIONS = 8  # counted in a chi-square's variance, so that a short run cannot look very surprising
+
+
+class Label(NamedTuple):
+    """Which component of the prior a hypothesis stands for."""
+
+    family: Family
+    cells: tuple[int, ...]  # for each player: the part of the prior that its beliefs are in
+    phase: int  # steps in the first interval
+    steady: bool  # whether play starts steadily
+    changes: tuple[tuple[int, int], ...] = ()  # (step, player) of the latest changes of mind
+
+
+class Tangent(NamedTuple):
+    """A linearised interval in use. Where the selected equilibrium switches, play is not continuous."""
+
+    interval: Interval
+    checked: np.ndarray  # the point at which the game was last solved
+    held: bool = False  # at `checked` the equilibrium switched to one that fits worse, so this is the older one
+    before_switch: Interval | None = None  # kept after a switch that the data cannot judge yet
+    error: np.ndarray | None = None  # measured, in the next game state; it counts as noise
+
+
+class Segment(NamedTuple):
+    """A tangent, filtered."""
+
+    start: int
+    tangent: Tangent
+    update: Update
+
+    @property
+    def interval(self) -> Interval:
+        return self.tangent.interval
+
+    @property
+    def end(self) -> int:
+        return self.start + self.tangent.interval.steps
+
+
+class Past(NamedTuple):
+    """Totals of the prior, and of the intervals that have been forgotten."""
+
+    cost: float = 0.0
+    chi_square: float = 0.0
+    observed: int = 0
+    status: int = 0
+    states: tuple[np.ndarray, ...] = ()  # smoothed; kept offline only
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    label: Label
+    segments: tuple[Segment, ...]
+    past: Past
+    noise_level: int = 0  # the process noise is the model's, times `noise_level_factor` to this power
+    penalty: float = 0.0  # the cost of what the tangents promise, but no solve has confirmed
+    moving_refits: int = 1  # refits in a row that still moved the answer
+    step_length: float = 1.0  # the share of a Gauss-Newton step that the unknowns take
+    next_refit: int = 0  # a sample count
+
+    @property
+    def family(self) -> Family:
+        return self.label.family
+
+    @cached_property
+    def linear_cost(self) -> float:
+        """Of prior weight times evidence, if the tangents are right."""
+        return self.past.cost + sum(segment.update.cost for segment in self.segments)
+
+    @property
+    def cost(self) -> float:
+        return self.linear_cost + self.penalty
+
+    @property
+    def latest(self) -> Gaussian:
+        """The hidden state after the last interval."""
+        return self.segments[-1].update.after
+
+    @property
+    def reaches_the_start(self) -> bool:
+        return self.segments[0].start == 0
+
+    @property
+    def status(self) -> int:
+        return max(self.past.status, *(segment.interval.status for segment in self.segments))
+
+    @property
+    def observed(self) -> int:
+        return self.past.observed + sum(segment.update.observed for segment in self.segments)
+
+    @property
+    def misfit(self) -> float:
+        """The mean squared innovation, over what the model expects it to be."""
+        chi_square = self.past.chi_square + sum(segment.update.chi_square for segment in self.segments)
+        return chi_square / max(self.observed, 1)
+
+    @cached_property
+    def surprise(self) -> np.ndarray:
+        """By how many standard deviations the innovations of the last 1, 2, ... intervals are too large."""
+        updates = [segment.update for segment in reversed(self.segments)]
+        chi_square, observed = np.cumsum([(update.chi_square, update.observed) for update in updates], axis=0).T
+        return (chi_square - observed) / np.sqrt(2 * (observed + _FEWEST_OBSERVATIONS))
+
+
+def opening(context: Context, label: Label, noise_level: int = 0) -> tuple[Gaussian, Past]:
+    """A hypothesis before its first sample: its hidden state, and the cost of its label."""
+    prior, settings = context.prior(label.family), context.settings
+    cost = prior.cell_cost + settings.noise_level_cost * abs(noise_level)
+    if label.phase != prior.space.steps:
+        cost += settings.late_start_cost
+    if label.family.drivers == "exact":
+        cost += context.background.exact_cost
+    return prior.component(label.cells, label.steady, context.noise_scale(noise_level)), Past(cost=cost)
+
+
+def tangent_at(space: StateSpace, state: np.ndarray, steps: int, time: int) -> Tangent:
+    interval = space.interval(space.bounded(state), np.zeros(space.disturbances), steps, time)
+    return Tangent(interval, interval.point)
+
+
+def filtered(context: Context, hypothesis: Hypothesis, start: int, tangent: Tangent, before: Gaussian) -> Segment:
+    """One segment for this hypothesis, whose own segments are not read."""
+    space, interval, samples = context.space(hypothesis.family), tangent.interval, context.samples
+    end = start + interval.steps
+    added = None
+    if tangent.error is not None or samples.has_offsets:
+        added = np.zeros((space.size, space.size))
+        if tangent.error is not None:
+            added[space.state, space.state] = tangent.error[:, None] * tangent.error
+        if samples.has_offsets:
+            added[space.offsets, space.offsets] = np.diag(samples.offset_variance(start, end))
+    values, weights = samples.between(start, end)
+    variances = context.variances(hypothesis.family, hypothesis.noise_level)
+    update = kalman.filter_step(before, interval.offset, interval.jacobian, variances, values, weights, added)
+    return Segment(start, tangent, update)
+
+
+def refiltered(
+    context: Context, hypothesis: Hypothesis, changed: int, tangents: list[Tangent] | None = None
+) -> Hypothesis:
+    """Filtered again from step `changed`, with other tangents if they are given."""
+    segments = list(hypothesis.segments)
+    for index, segment in enumerate(segments):
+        if segment.end > changed:
+            before = segments[index - 1].update.after if index else segment.update.before
+            tangent = tangents[index] if tangents else segment.tangent
+            segments[index] = filtered(context, hypothesis, segment.start, tangent, before)
+    return replace(hypothesis, segments=tuple(segments))
+
+
+def smoothed(context: Context, hypothesis: Hypothesis, first: int = 0) -> np.ndarray:
+    """The most likely `[s, w]` of each interval from the `first` on."""
+    segments = hypothesis.segments[first:]
+    return kalman.smooth(
+        [segment.update for segment in segments],
+        [segment.interval.jacobian for segment in segments],
+        context.variances(hypothesis.family, hypothesis.noise_level),
+    )
+
+
+def smoothed_states(context: Context, hypothesis: Hypothesis, first: int = 0) -> list[np.ndarray]:
+    """The game states of each interval from the `first` on."""
+    space, points = context.space(hypothesis.family), smoothed(context, hypothesis, first)
+    pairs = zip(hypothesis.segments[first:], points, strict=True)
+    return [space.states_at(segment.interval, point) for segment, point in pairs]
+
+
+def forget(context: Context, hypothesis: Hypothesis, count: int, keep_states: bool = False) -> Hypothesis:
+    """Move the first `count` intervals into the arrival cost."""
+    gone, past = hypothesis.segments[:count], hypothesis.past
+    if not gone:
+        return hypothesis
+    held = sum(segment.tangent.held for segment in gone)
+    totals = Past(
+        cost=past.cost + sum(segment.update.cost for segment in gone) + context.settings.forgotten_held_cost * held,
+        chi_square=past.chi_square + sum(segment.update.chi_square for segment in gone),
+        observed=past.observed + sum(segment.update.observed for segment in gone),
+        status=max(past.status, *(segment.interval.status for segment in gone)),
+        states=(*past.states, *smoothed_states(context, hypothesis)[:count]) if keep_states else (),
+    )
+    return replace(hypothesis, segments=hypothesis.segments[count:], past=totals)

@@ -1,0 +1,96 @@
+"""Means and intervals of what players want and believe, over many hypotheses."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, softmax
+
+from .context import Context, Family
+from .evidence import temperature
+from .hypothesis import Hypothesis
+from .kalman import Gaussian
+
+LEVELS = (0.05, 0.95)
+_POINTS = 50  # that stand for each Gaussian
+_NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
+
+
+class Components(NamedTuple):
+    """Gaussians over the same entries. The first axis is the hypothesis's."""
+
+    weights: np.ndarray
+    entry_weights: np.ndarray  # the weights for each entry's own interval
+    means: np.ndarray
+    covariances: np.ndarray
+    spreads: np.ndarray  # widened
+    points: np.ndarray  # (hypothesis, point, entry), within the bounds
+
+
+class Mixture(NamedTuple):
+    mean: np.ndarray
+    covariance: np.ndarray
+    interval: np.ndarray
+    width: np.ndarray  # of the interval, or of a typical hypothesis's if the bounds have cut it shorter
+
+
+def weights_of(context: Context, members: Sequence[Hypothesis]) -> np.ndarray:
+    """`members` are of one family, best first."""
+    costs = np.array([member.cost for member in members])
+    return softmax(costs / (-2 * context.settings.tempering * temperature(members[0])))
+
+
+def _weights_for_player(members: Sequence[Hypothesis], weights: np.ndarray, player: int) -> np.ndarray:
+    """The search varies one player at a time, so the best cell of one is paired with many cells of another.
+
+    For a player's own unknowns, each of its cells counts only as its best hypothesis does.
+    """
+    cells = np.array([member.label.cells[player] for member in members])
+    in_same_cell = (cells[:, None] == cells) * weights
+    shares = weights * in_same_cell.max(axis=1) / np.maximum(in_same_cell.sum(axis=1), np.finfo(float).tiny)
+    return shares / shares.sum()
+
+
+def components(
+    context: Context, family: Family, members: Sequence[Hypothesis], entries: np.ndarray, share: float = 1.0
+) -> Components:
+    """Of one family, over these of its unknowns, with weights that sum to `share`."""
+    space, settings, weights = context.space(family), context.settings, weights_of(context, members)
+    by_player = np.array([_weights_for_player(members, weights, player) for player in range(len(space.tying.own_of))])
+    parts = [member.latest.part(space.unknowns.start + entries) for member in members]
+    means = np.array([part.mean for part in parts])
+    covariances = temperature(members[0]) * np.array([part.covariance for part in parts])
+    changed = np.outer([bool(member.label.changes) for member in members], space.tying.is_belief[entries])
+    widening = np.where(changed, settings.widening_after_a_change, settings.widening)
+    lower, upper = space.lower[entries], space.upper[entries]
+    spreads = widening * np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0.0))
+    spreads = np.hypot(spreads, settings.least_spread * (upper - lower))
+    # Drift can carry a vague mean out of bounds, where clipping alone would make it look sharp.
+    centres = means.clip(lower, upper)
+    points = (centres[:, None] + _NORMAL_QUANTILES[:, None] * spreads[:, None]).clip(lower, upper)
+    entry_weights = by_player[space.tying.holder[entries]].T
+    return Components(share * weights, share * entry_weights, means, covariances, spreads, points)
+
+
+def joined(parts: Sequence[Components]) -> Components:
+    return Components(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def moments(parts: Components) -> Gaussian:
+    mean = parts.weights @ parts.means
+    offsets = parts.means - mean
+    within = np.tensordot(parts.weights, parts.covariances, 1)
+    return Gaussian(mean, within + offsets.T @ (parts.weights[:, None] * offsets))
+
+
+def mix(parts: Components) -> Mixture:
+    points = parts.points.reshape(-1, parts.means.shape[1]).T
+    masses = np.repeat(parts.entry_weights.T / _POINTS, _POINTS, axis=1)
+    interval = np.empty((len(points), 2))
+    for ends, values, mass in zip(interval, points, masses, strict=True):
+        order = np.argsort(values)
+        ends[:] = np.interp(LEVELS, np.cumsum(mass[order]) - mass[order] / 2, values[order])
+    typical_width = 2 * ndtri(LEVELS[1]) * parts.weights @ parts.spreads
+    # A faint, far hypothesis can pull the mean out of the interval.
+    mean = (points * masses).sum(axis=1).clip(*interval.T)
+    return Mixture(mean, moments(parts).covariance, interval, np.maximum(np.diff(interval)[:, 0], typical_width))

@@ -1,0 +1,194 @@
+"""Level-2 play as a state-space model, one replanning interval at a time.
+
+The hidden state is `s = [game state, unknowns, smooth observation errors, sensor offsets]`. An interval maps `s` and
+its disturbances `w = [strays from the plans, drifts, pushes on the smooth errors]`, each of unit variance, to its
+observations and the next `s`.
+"""
+
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from scipy.linalg import solve_discrete_lyapunov
+
+from ...games.preparation import problem_of
+from ...games.problem import Problem
+from ...games.sensitivity import SKIP
+from ...planners.model import Model, first_plan_step, per_parameter
+from ...planners.play import imagine, read_plans, roll_out, true_parameters
+from ..unknowns import tying
+
+# The smooth error is white noise through this many low-pass filters, so that its acceleration is correlated too.
+NOISE_ORDER = 3
+
+
+class Interval(NamedTuple):
+    """An interval, linearised at `point = [s, w]`. `value` is `[observations, next s]`."""
+
+    steps: int
+    point: np.ndarray
+    value: np.ndarray
+    jacobian: np.ndarray
+    offset: np.ndarray  # the tangent's value at zero
+    states: np.ndarray  # (steps, game state), each with its observation
+    state_jacobian: np.ndarray
+    status: int
+
+
+class SmoothError(NamedTuple):
+    """A linear filter whose first state is the error."""
+
+    transition: np.ndarray
+    push: np.ndarray
+    covariance: np.ndarray  # stationary
+
+
+@partial(jax.jit, static_argnums=0)
+def _advance(steps: int, problem: Problem, sensor: Partial, modes: Array, inputs: Array) -> Array:
+    """`inputs` is `[game state, beliefs, strays, the plan's first step]`.
+
+    Columns: value, then Jacobian. Rows: the states after each step, the observations before each, the status.
+    """
+    layout = problem.layout
+    problem = problem.starting_at(inputs[-1])
+
+    def play(inputs: Array) -> tuple[Array, Array]:
+        state, beliefs, strays = jnp.split(inputs, (layout.states, layout.states + layout.players * layout.parameters))
+        state = state.reshape(layout.state_shape)
+        beliefs = beliefs.reshape(layout.players, layout.players, -1)
+        plans = read_plans(layout, imagine(problem, state, beliefs, modes), modes)
+        planned = plans.own_controls[:steps] * (modes != SKIP)[None, :, None]
+        later = roll_out(problem, state, planned + strays.reshape(planned.shape), true_parameters(beliefs))
+        seen = jax.vmap(sensor)(jnp.concatenate([state[None], later[:-1]]))
+        outputs = jnp.concatenate([later.ravel(), seen.ravel(), plans.status.max()[None]])
+        return outputs, outputs
+
+    jacobian, value = jax.jacfwd(play, has_aux=True)(inputs[:-1])
+    return jnp.hstack([value[:, None], jacobian])
+
+
+def smooth_error(spread: float, time_constant: float, dt: float) -> SmoothError:
+    kept = np.exp(-dt / time_constant)
+    transition = kept * np.eye(NOISE_ORDER) + (1 - kept) * np.eye(NOISE_ORDER, k=1)
+    push = np.eye(NOISE_ORDER)[-1]
+    covariance = solve_discrete_lyapunov(transition, np.outer(push, push))
+    gain = spread / np.sqrt(covariance[0, 0])
+    return SmoothError(transition, gain * push, gain**2 * covariance)
+
+
+class StateSpace:
+    """The state-space model of `model` at one level. `state`, `unknowns`, `errors` and `offsets` are slices of `s`."""
+
+    def __init__(self, model: Model, level: int) -> None:
+        self.model = model
+        self.tying = tying(model, level)
+        self.steps = model.replan_every
+        self.observation_size = int(np.prod(model.observation_shape))
+        self.lower, self.upper = (bound.ravel()[self.tying.parameter] for bound in model.bounds)
+        spreads, times = map(model.per_observation, (model.correlated_noise, model.correlation_time))
+        self.smooth_errors = {int(k): smooth_error(spreads[k], times[k], model.dt) for k in np.flatnonzero(spreads)}
+        drift = per_parameter(model, "parameter_drift", model.parameter_drift).ravel() * np.sqrt(model.dt)
+        # A drifting parameter takes every belief about it along, so drift opens no misunderstanding.
+        self._drift = np.diag(drift)[self.tying.parameter][:, drift > 0]
+
+        layout = problem_of(model.game).layout
+        offsets = self.observation_size if model.greatest_acceleration else 0
+        self.state = slice(0, layout.states)
+        self.unknowns = slice(self.state.stop, self.state.stop + len(self.tying.parameter))
+        self.errors = slice(self.unknowns.stop, self.unknowns.stop + NOISE_ORDER * len(self.smooth_errors))
+        self.offsets = slice(self.errors.stop, self.errors.stop + offsets)
+        self.size = self.offsets.stop
+        self.strays = self.steps * layout.controls
+        self.disturbances = self.strays + self._drift.shape[1] + self.steps * len(self.smooth_errors)
+
+        self._game_inputs = self._inputs_from_point()
+        self._linear = {steps: self._linear_part(steps) for steps in range(1, self.steps + 1)}
+
+    def _inputs_from_point(self) -> np.ndarray:
+        """The matrix that takes `[s, w]` to `[game state, beliefs, strays]`."""
+        every = np.eye(self.size + self.disturbances)
+        stray_size = np.broadcast_to(self.model.control_noise, self.model.game.control_shape).ravel()
+        strays = np.tile(stray_size, self.steps)[:, None] * every[self.size : self.size + self.strays]
+        return np.vstack([every[self.state], every[self.unknowns][self.tying.places.ravel()], strays])
+
+    def _linear_part(self, steps: int) -> np.ndarray:
+        """All of an interval's Jacobian that does not go through the game."""
+        every = np.eye(self.size + self.disturbances)
+        drifts, pushes = np.split(every[self.size + self.strays :], [self._drift.shape[1]])
+        after = every[: self.size].copy()
+        after[self.state] = 0.0
+        after[self.unknowns] += np.sqrt(steps) * self._drift @ drifts
+        seen = np.zeros((steps, self.observation_size, len(every)))
+        if self.model.greatest_acceleration:
+            seen += every[self.offsets]
+        for count, (coordinate, low_pass) in enumerate(self.smooth_errors.items()):
+            error = after[self.errors][NOISE_ORDER * count :][:NOISE_ORDER]
+            for step in range(steps):
+                seen[step, coordinate] += error[0]
+                error[:] = low_pass.transition @ error + np.outer(low_pass.push, pushes[count * self.steps + step])
+        return np.vstack([*seen, after])
+
+    def variances(self, noise_scale: float) -> np.ndarray:
+        """Of `w`. A scale above 1 loosens how players follow their plans; one below tightens every disturbance."""
+        return _variances(self, noise_scale)
+
+    def interval(self, start: np.ndarray, disturbances: np.ndarray, steps: int, time: int) -> Interval:
+        """Solve each player's game once, at `start` and the episode's step `time`, and follow the plans for `steps`."""
+        model, states = self.model, self.state.stop
+        point = np.concatenate([start, disturbances])
+        inputs = self._game_inputs @ point
+        # Drift may carry an unknown past its bounds, where the game need not be defined.
+        beliefs = inputs[states : -self.strays].reshape(model.belief_shape)
+        np.clip(beliefs, *model.bounds, out=beliefs)
+        inputs = np.append(inputs, first_plan_step(model, time))
+        with jax.enable_x64(True):
+            result = np.asarray(_advance(self.steps, problem_of(model.game), model.sensor, model.modes, inputs))
+        played, slopes = result[:, 0], result[:, 1:] @ self._game_inputs
+
+        observation_rows = self.steps * states + np.arange(steps * self.observation_size)
+        last_state = (steps - 1) * states
+        rows = np.concatenate([observation_rows, last_state + np.arange(states)])
+        jacobian = self._linear[steps].copy()
+        value = jacobian @ point
+        value[: len(rows)] += played[rows]
+        jacobian[: len(rows)] += slopes[rows]
+        return Interval(
+            steps=steps,
+            point=point,
+            value=value,
+            jacobian=jacobian,
+            offset=value - jacobian @ point,
+            states=np.concatenate([start[:states], played[:last_state]]).reshape(steps, states),
+            state_jacobian=slopes[:last_state],
+            status=int(played[-1]),
+        )
+
+    def states_at(self, interval: Interval, point: np.ndarray) -> np.ndarray:
+        """The interval's game states by its tangent, were it to start from `point`."""
+        change = point - interval.point
+        changes = np.append(change[self.state], interval.state_jacobian @ change)
+        return interval.states + changes.reshape(interval.steps, -1)
+
+    def bounded(self, points: np.ndarray) -> np.ndarray:
+        """A copy, with the unknowns inside their bounds."""
+        points = points.copy()
+        points[..., self.unknowns] = np.minimum(np.maximum(points[..., self.unknowns], self.lower), self.upper)
+        return points
+
+    def end(self, interval: Interval) -> np.ndarray:
+        return interval.value[-self.size :]
+
+
+@lru_cache(maxsize=512)
+def _variances(space: StateSpace, noise_scale: float) -> np.ndarray:
+    game = space.model.game
+    plays = np.repeat(~np.isin(range(game.players), space.model.outsiders), np.prod(game.control_shape[1:]))
+    scaled = np.append(np.tile(plays, space.steps), np.full(space.disturbances - space.strays, noise_scale < 1))
+    return np.where(scaled, noise_scale**2, 1.0)
+
+
+state_space = lru_cache(maxsize=64)(StateSpace)

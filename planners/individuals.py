@@ -1,0 +1,136 @@
+"""The driving game for drivers who each have a style of their own.
+
+A car's parameters are its wish, as in the plain game, and then one deviation for each trait. A horizon must be a
+smooth parameter, so a far-sighted driver's plan has longer steps instead of more. Replanning more often acts much as
+a longer horizon does, since the plan being followed is younger; what is left of it counts as straying from the plan.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from ..games.game import Constraint
+from .driving import CostTerms, DrivingModel, clearance, cost_terms, double_integrator, driving_model, stage_costs
+from .model import Trait, per_parameter
+from .scenario import Scenario
+
+FARTHEST_DEVIATION = 3.5
+_SHORTEST_STEP = 0.2  # of dt
+
+
+class Spreads(NamedTuple):
+    """One number for each trait, in the order of a car's parameters."""
+
+    lane_weight: Any
+    velocity_weight: Any
+    control_weight: Any
+    desired_speed: Any
+    buffer: Any
+    horizon: Any
+
+
+class Planning(NamedTuple):
+    spreads: Spreads
+    dt: Any
+    steps: Any  # in a plan
+    followed: Any  # how many of them are played before the next plan; these last dt for everyone
+
+
+def _changes(spreads: Spreads, own: Array) -> Spreads:
+    """By how much this car differs from the scenario's."""
+    return Spreads(*(spread * own[index - len(spreads)] for index, spread in enumerate(spreads)))
+
+
+def _step_length(planning: Planning, own: Array, step: Array) -> Array:
+    """In units of dt."""
+    ahead = planning.steps * jnp.exp(_changes(planning.spreads, own).horizon)
+    later = (ahead - planning.followed) / jnp.maximum(planning.steps - planning.followed, 1)
+    return jnp.where(step < planning.followed, 1.0, jnp.maximum(later, _SHORTEST_STEP))
+
+
+@dataclass(frozen=True)
+class _Cost:
+    car: int
+
+    def __call__(
+        self, planning: Planning, usual: CostTerms, state: Array, controls: Array, own: Array, *, step: Array
+    ) -> Array:
+        changes = _changes(planning.spreads, own)
+        terms = usual._replace(
+            lane=usual.lane * jnp.exp(changes.lane_weight),
+            velocity=usual.velocity * jnp.exp(changes.velocity_weight),
+            control=usual.control * jnp.exp(changes.control_weight),
+            desired_speed=usual.desired_speed + changes.desired_speed,
+        )
+        wish = own[: -len(changes)].squeeze()
+        total = sum(stage_costs(terms, self.car, state, controls, wish).values(), jnp.zeros(()))
+        return _step_length(planning, own, step) * total
+
+
+def _move(planning: Planning, state: Array, control: Array, *, step: Array, parameters: Array) -> Array:
+    return double_integrator(planning.dt * _step_length(planning, parameters[0], step), state, control)
+
+
+def _clearance(spreads: Spreads, buffer: Array, state: Array, controls: Array, *, parameters: Array) -> Array:
+    return clearance(buffer * jnp.exp(_changes(spreads, parameters[0]).buffer), state)
+
+
+def traits_of(scenario: Scenario, cars: int) -> tuple[Trait, ...]:
+    """In the order of `Spreads`. Weights and the buffer are given by their lateral part; both parts scale alike."""
+    style, weights = scenario.style, scenario.weights
+    speeds = tuple(np.broadcast_to(scenario.desired_speed, cars).tolist())
+    speed_is_a_wish = scenario.inference.speed_reach > 0
+    return (
+        Trait("lane_weight", "player", (weights.lane,) * cars, style.lane_weight, True),
+        Trait("velocity_weight", "player", (weights.velocity[0],) * cars, style.velocity_weight, True),
+        Trait("control_weight", "player", (weights.control[0],) * cars, style.control_weight, True),
+        Trait("desired_speed", "player", speeds, 0.0 if speed_is_a_wish else style.desired_speed, False),
+        Trait("buffer", "shared", (scenario.buffer[0],) * cars, style.buffer, True),
+        Trait("horizon", "private", (float(scenario.horizon),) * cars, style.horizon, True),
+    )
+
+
+def _with_traits(exact: DrivingModel, setting: Any, for_traits: float) -> np.ndarray:
+    """A setting about the plain game's parameters, with a column added for each trait."""
+    wishes = per_parameter(exact, "setting", setting, least=-np.inf).reshape(exact.game.players, -1)
+    return np.pad(wishes, ((0, 0), (0, len(Spreads._fields))), constant_values=for_traits)
+
+
+def _prior_range(exact: DrivingModel, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    assert exact.prior_range
+    lower, upper = (np.clip(side, *exact.bounds) for side in exact.prior_range(state))
+    return _with_traits(exact, lower, -FARTHEST_DEVIATION), _with_traits(exact, upper, FARTHEST_DEVIATION)
+
+
+@lru_cache(maxsize=64)
+def individual_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()) -> DrivingModel:
+    """`driving_model`, with each driver's style unknown."""
+    exact, traits = driving_model(scenario, cars, outsiders), traits_of(scenario, cars)
+    spreads = Spreads(*(trait.spread for trait in traits))
+    planning = Planning(spreads, scenario.dt, scenario.horizon - 1.0, float(scenario.replan_every))
+    lower = _with_traits(exact, exact.bounds[0], -FARTHEST_DEVIATION)
+    upper = _with_traits(exact, exact.bounds[1], FARTHEST_DEVIATION)
+    apart = Constraint(Partial(_clearance, spreads, np.array(scenario.buffer)), steps=slice(2, None))
+    game = replace(
+        exact.game,
+        dynamics=[Partial(_move, planning)] * cars,
+        costs=[Partial(_Cost(car), planning, cost_terms(scenario, cars)) for car in range(cars)],
+        parameter_shape=lower.shape[1:],
+        constraints=[apart] if scenario.buffer[0] else [],
+    )
+    return replace(
+        exact,
+        game=game,
+        traits=traits,
+        parameter_bounds=(lower, upper),
+        control_noise=np.maximum(exact.control_noise, scenario.style.acceleration_noise),
+        parameter_drift=_with_traits(exact, exact.parameter_drift, 0.0),
+        common_knowledge=_with_traits(exact, exact.common_knowledge, True),
+        prior_range=partial(_prior_range, exact),
+        resolution=_with_traits(exact, exact.resolution, 1.0),
+    )
