@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .games.lq import LQGame as LQGame
     from .games.nash import check_nash as check_nash
     from .games.status import Status as Status
+    from .observers.checking import check as check
     from .observers.errors import InferenceError as InferenceError
     from .observers.estimate import Estimate as Estimate
     from .observers.inference import Inference as Inference
@@ -56,6 +57,7 @@ _MODULES = {
     "observers.estimate": ("Estimate",),
     "observers.inference": ("Inference", "forecast", "infer"),
     "observers.lq": ("infer_lq",),
+    "observers.checking": ("check",),
     "observers.errors": ("InferenceError",),
     "observers.observer": ("Observer",),
     "observers.rollout": ("Forecast",),

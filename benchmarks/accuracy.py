@@ -1,4 +1,4 @@
-"""The observers on the reference episodes and on fresh ones: python benchmarks/accuracy.py [fresh episodes]."""
+"""The observers on exact drivers: python benchmarks/accuracy.py [fresh episodes]."""
 
 import sys
 
@@ -46,8 +46,8 @@ def measure(case):
 
     early, found = case.observations[:SEEN], {}
     for name, (level, method) in OBSERVERS.items():
-        ahead = level2.forecast(early, AHEAD / 10, level, method=method)
-        found[name] = summary(level2.infer(case.observations, level, method)), miss(ahead[-1])
+        ahead = level2.forecast(early, AHEAD / 10, level, method=method, drivers="exact")
+        found[name] = summary(level2.infer(case.observations, level, method, drivers="exact")), miss(ahead[-1])
     # A line through the last few samples; the best span is reported, to be fair to the baseline.
     spans = range(2, SEEN + 1)
     lines = (np.polyfit(np.arange(1 - span, 1), early[-span:].reshape(span, -1), 1) for span in spans)

@@ -10,7 +10,7 @@ EPISODES = {0.0: 60, 0.25: 12, 0.5: 12, 1.0: 12, 1.5: 12, 2.5: 12}  # by mismatc
 
 
 def measure(job):
-    return level2.infer(mismatched_episode(*job).observations).misunderstanding
+    return level2.infer(mismatched_episode(*job).observations, drivers="exact").misunderstanding
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ cli.main()
 
 def stream(samples, scenario=None):
     """(seconds of each update, the observer's states)."""
-    observer, times = level2.Observer(scenario), []
+    observer, times = level2.Observer(scenario, drivers="exact"), []
     states = [observer.init()]
     for sample in samples:
         start = time.perf_counter()

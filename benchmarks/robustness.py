@@ -1,4 +1,4 @@
-"""The posterior observer on spoilt copies of the reference episodes."""
+"""The posterior observer on spoilt copies of the first 7 s of the reference episodes."""
 
 import numpy as np
 from accuracy import COLUMNS, scores, summary
@@ -7,32 +7,44 @@ from reference import reference_cases
 
 import level2
 
-FAULTS = ("30% of samples missing", "1 s occlusion", "three times the noise", "2% outliers", "weights off by 20%")
+SAMPLES = 70
+FAULTS = (
+    "30% of samples missing",
+    "1 s occlusion",
+    "three times the noise",
+    "2% outliers",
+    "a step of 1 m",
+    "frozen for 1 s",
+    "a burst of 6 outliers",
+)
 
 
 def spoilt(case, fault, random):
-    seen = case.observations.copy()
+    seen = case.observations[:SAMPLES].copy()
     if fault == "30% of samples missing":
         seen[random.random(seen.shape[:2]) < 0.3] = np.nan
     elif fault == "1 s occlusion":
         start = random.integers(5, 30)  # during the manoeuvre, where it hurts
         seen[start : start + 10] = np.nan
     elif fault == "three times the noise":
-        seen = random.normal(case.positions, 0.3)
+        seen = random.normal(case.positions[:SAMPLES], 0.3)
     elif fault == "2% outliers":
         hit = random.random(seen.shape[:2]) < 0.02
         seen[hit] += random.normal(0, 2.0, seen[hit].shape)
     else:
-        lane, velocity, control = np.array([1.0, 0.5, 0.1]) * random.choice([0.8, 1.2], 3)
-        road = level2.Scenario(weights={"lane": lane, "velocity": velocity, "control": control})
-        seed = int(random.integers(2**32))
-        seen = level2.simulate(road, beliefs=case.beliefs, initial_state=case.initial_state, seed=seed).observations
+        start, car = random.integers(12, 40), random.integers(2)
+        if fault == "a step of 1 m":
+            seen[start:, car, random.integers(2)] += 1.0 if seen[-1, car, 0] < 2 else -1.0
+        elif fault == "frozen for 1 s":
+            seen[start : start + 10, car] = seen[start - 1, car]
+        else:
+            seen[start : start + 6, car] += random.normal(0, 2.0, (6, 2))
     return seen
 
 
 def measure(job):
     seed, case, fault = job
-    result = level2.infer(spoilt(case, fault, np.random.default_rng(seed)))
+    result = level2.infer(spoilt(case, fault, np.random.default_rng(seed)), drivers="exact")
     return summary(result), np.isfinite(result.history).all() and np.isfinite(result.interval_history).all()
 
 

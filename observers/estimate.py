@@ -10,6 +10,7 @@ from ..games.status import Status
 from ..planners.model import Trait
 
 CONVINCING = np.log(20.0)  # the log Bayes factor from which a misunderstanding is reported
+SUGGESTIVE = 1.0  # one that is worth a mention
 
 
 class Explanation(NamedTuple):

@@ -10,10 +10,11 @@ from ..games.status import Status
 from ..planners.model import Model
 from ..planners.outcome import lane_of
 from ..planners.scenario import Scenario
-from .estimate import CONVINCING, Estimate
+from .estimate import CONVINCING, SUGGESTIVE, Estimate
 
 _OPEN_END = 0.15  # an interval that ends this near the prior's end, as a share of its range, is open there
 _NINETY = 1.645
+_FAULTS = {"step": "jumps", "frozen": "freezes", "outliers": "has a burst of outliers"}
 
 
 def _amount(found: Estimate, entry: tuple[int, ...], unit: str, drifts: bool = False) -> str | None:
@@ -94,6 +95,21 @@ def widest_gap(found: Estimate) -> tuple[int, int]:
     return int(holder), int(about)
 
 
+def _times(log_odds: float) -> str:
+    return "over a million times" if log_odds > np.log(1e6) else f"{float(f'{np.exp(log_odds):.2g}'):,g} times"
+
+
+def _condition(found: Estimate, noun: str) -> str:
+    """What a misunderstanding that holds only for exact drivers rests on."""
+    individual = found.log_bayes_factors.get("individual")
+    if individual is not None and individual >= CONVINCING:
+        return ""
+    exact = "the drivers are exactly as the scenario says" if noun == "vehicle" else "the model is exact"
+    if individual is None:
+        return f", if {exact}"
+    return f", but only if {exact}" + (", which the data favour" if found.drivers == "exact" else "")
+
+
 def verdict(found: Estimate, names: Sequence[str], noun: str = "vehicle") -> str:
     """One sentence on whether there was a misunderstanding."""
     if found.explained is False:
@@ -103,31 +119,62 @@ def verdict(found: Estimate, names: Sequence[str], noun: str = "vehicle") -> str
         return f"Level 1 assumes that every {noun} knows what the others want."
     if found.log_bayes_factor is None:
         return "The gradient method gives no intervals, and its beliefs are unreliable; prefer the posterior."
-    odds = abs(found.log_bayes_factor)
-    times = "over a million times" if odds > np.log(1e6) else f"{float(f'{np.exp(odds):.2g}'):,g} times"
+    times = _times(abs(found.log_bayes_factor))
     if found.misunderstanding:
         holder, about = widest_gap(found)
         return (
-            f"The data point to a misunderstanding, most plainly {noun} {names[holder]}'s of {noun} {names[about]}: "
-            f"level 2 is {times} as likely as level 1."
+            f"The data point to a misunderstanding, most plainly {noun} {names[holder]}'s of {noun} {names[about]}"
+            f"{_condition(found, noun)}: level 2 is {times} as likely as level 1."
         )
-    if found.log_bayes_factor <= -CONVINCING / 3:
+    if found.log_bayes_factor <= -SUGGESTIVE:
         return f"No sign of a misunderstanding: level 1 is {times} as likely as level 2."
+    if found.style_or_belief:
+        return (
+            "The data cannot tell a mistaken driver from one who is only pushy or timid; "
+            "more episodes of the same drivers could."
+        )
+    if found.log_bayes_factor >= SUGGESTIVE:
+        return (
+            f"The data cannot tell whether there was a misunderstanding: level 2 is only {times} as likely as level 1."
+        )
     return "The data cannot tell whether there was a misunderstanding: both levels explain them about as well."
+
+
+def _styles(found: Estimate, names: Sequence[str]) -> Iterator[str]:
+    """Which kind of drivers the answer rests on, and the traits that the data have shown something of."""
+    if not found.style:
+        return
+    if found.drivers == "exact":
+        yield "The data favour drivers who are exactly as the scenario says."
+        return
+    told = []
+    for trait in found.familiarity.traits:
+        if trait.name not in found.style:
+            continue
+        values, intervals = found.style[trait.name]
+        owners = ["all"] if trait.scope == "shared" else [f"vehicle {name}" for name in names]
+        for owner, value, (low, high), usual in zip(owners, values, intervals, trait.usual, strict=False):
+            if not low <= usual <= high:
+                what = trait.name.replace("_", " ")
+                told.append(f"  For {owner}, {what} is {value:.3g} (90%: {low:.3g} to {high:.3g}), not {usual:.3g}.")
+    opening = "Each driver is allowed a style of its own"
+    yield f"{opening}:" if told else f"{opening}; no trait plainly differs from the scenario's."
+    yield from told
 
 
 def describe(found: Estimate, names: Sequence[str], scenario: Scenario | None, model: Model, start: float) -> str:
     noun = "vehicle" if scenario else "player"
     lines = list(_drivers(found, names, scenario) if scenario else _players(found, model))
+    lines += _styles(found, names)
     for step, player in found.changes:
-        lines.append(
-            f"{noun.title()} {names[player]} seems to have changed its mind near {start + step * model.dt:.1f} s."
-        )
+        when = start + step * model.dt
+        lines.append(f"{noun.title()} {names[player]} seems to have changed its mind near {when:.1f} s.")
+    for step, player, kind in found.faults:
+        when = start + step * model.dt
+        lines.append(f"{noun.title()} {names[player]}'s track {_FAULTS[kind]} at {when:.1f} s: a fault of the data.")
     lines.append(verdict(found, names, noun))
-    if found.status != Status.CONVERGED:
-        lines.append(
-            "Some games behind this fit could not meet their constraints, and were relaxed."
-            if found.status == Status.RELAXED
-            else "Some games behind this fit could not be solved, so treat it with care."
-        )
+    if found.status == Status.RELAXED:
+        lines.append("Some games behind this fit could not meet their constraints, and were relaxed.")
+    elif found.status == Status.FAILED:
+        lines.append("Some games behind this fit could not be solved, so treat it with care.")
     return "\n".join(lines)

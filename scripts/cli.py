@@ -8,7 +8,7 @@ from pathlib import Path
 
 import typer
 
-from . import calibrate, demo, forecast, infer, play, reproduce, scan, scenario, simulate, sweep
+from . import calibrate, check, demo, forecast, infer, play, reproduce, scan, scenario, simulate, sweep
 
 app = typer.Typer(
     help="Infer what each driver wants, and what it thinks the others want, from noisy positions.",
@@ -18,7 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for module in (demo, simulate, infer, forecast, scan, calibrate, scenario, sweep, reproduce, play):
+for module in (demo, simulate, infer, forecast, check, scan, calibrate, scenario, sweep, reproduce, play):
     app.command(module.__name__.rpartition(".")[2])(module.run)
 
 

@@ -103,7 +103,7 @@ def _write_comparison(path: Path, road: Scenario, seen: Any, truth: Any, method:
     results = []
     for level in (1, 2):
         with progress(f"Inferring at level {level}") as report:
-            results.append(infer(seen, level, method, road, progress=report))
+            results.append(infer(seen, level, method, road, progress=report, drivers="exact"))
     with figure(path, size=(4.5 * road.cars, 0.6 + 2.7 * road.cars)) as drawing:
         grid = drawing.subplots(road.cars, road.cars, sharex=True, sharey=True)
         compare_levels(grid, road, truth, results)

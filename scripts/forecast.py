@@ -23,6 +23,7 @@ def run(
     lane_edges: options.LaneEdges = None,
     columns: options.Columns = None,
     units: options.Units = None,
+    drivers: options.Drivers = options.DriversName.auto,
 ) -> None:
     """Roll the inferred drivers forward, with bands and chances."""
     tracks, road = options.chosen(options.read(file, columns, units, lane_edges), scenario, vehicles, start, end)
@@ -33,11 +34,13 @@ def run(
     from ..observers.summary import verdict
     from .plots import Recording, check_figure, draw_forecast
 
-    steps = Observer(road).forecast_steps(seconds)
+    steps = Observer(road, drivers="exact").forecast_steps(seconds)
     if plot:
         check_figure(plot)
     with progress("Inferring") as report:
-        result = infer(tracks, level, scenario=road, noise=options.noise_of(noise), progress=report)
+        result = infer(
+            tracks, level, scenario=road, noise=options.noise_of(noise), progress=report, drivers=drivers.value
+        )
     with progress("Forecasting"):
         ahead = forecast(result, seconds, full_output=True)
     times = result.times[-1] + road.dt * np.arange(1, steps + 1)

@@ -36,12 +36,14 @@ def run(
     lane_edges: options.LaneEdges = None,
     columns: options.Columns = None,
     units: options.Units = None,
+    drivers: options.Drivers = options.DriversName.auto,
 ) -> None:
     """Say who wants what, and who believes what."""
     settings: dict[str, Any] = {
         "level": level,
         "method": method.value,
         "window": window,
+        "drivers": drivers.value,
         "noise": options.noise_of(noise),
     }
     if plot:

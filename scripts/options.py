@@ -19,6 +19,12 @@ class MethodName(StrEnum):
     gradient = "gradient"
 
 
+class DriversName(StrEnum):
+    auto = "auto"
+    exact = "exact"
+    individual = "individual"
+
+
 def _text(description: str, metavar: str) -> Any:
     return Option(help=description, metavar=metavar, show_default=False)
 
@@ -35,6 +41,10 @@ RoadName = Annotated[
 ]
 Level = Annotated[int, Option(min=1, max=2, help="1: drivers know what the others want. 2: they may be wrong.")]
 Method = Annotated[MethodName, Option(help="gradient is the paper's baseline.")]
+Drivers = Annotated[
+    DriversName,
+    Option(help="exact: just as the scenario says. individual: each has a style of its own. auto: the data choose."),
+]
 Seed = Annotated[int, Option(min=0, help="Of the observation noise.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON instead of words.")]
 Plot = Annotated[Path | None, _text("Draw the result to this PNG, PDF or SVG file.", "FILE")]

@@ -27,7 +27,7 @@ def _episode(preset: str) -> Episode:
 
 @cache
 def _inferred(preset: str, method: Any, level: int) -> Inference:
-    return infer(_episode(preset).observations, level, method, preset)
+    return infer(_episode(preset).observations, level, method, preset, drivers="exact")
 
 
 def _draw_episode(axes: Any, preset: str, title: str) -> list[dict[str, Any]]:

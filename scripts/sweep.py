@@ -72,7 +72,7 @@ def play_cell(job: dict[str, Any]) -> dict[str, Any]:
         },
     }
     if job["method"]:
-        found = infer(episode.observations, 2, job["method"], road)
+        found = infer(episode.observations, 2, job["method"], road, drivers="exact")
         row |= {
             "log_bayes_factor": found.log_bayes_factor,
             "explained": found.explained,

@@ -68,6 +68,8 @@ def record_of(found: Any, vehicles: tuple[str, ...]) -> dict[str, Any]:
         "misfit",
         "noise",
         "samples",
+        "drivers",
+        "style_or_belief",
     ]
     return {
         "version": 1,
@@ -75,5 +77,8 @@ def record_of(found: Any, vehicles: tuple[str, ...]) -> dict[str, Any]:
         **{name: getattr(found, name) for name in fields},
         "status": str(found.status),
         "changes": [{"step": step, "vehicle": vehicles[car]} for step, car in found.changes],
+        "faults": [{"step": step, "vehicle": vehicles[car], "kind": kind} for step, car, kind in found.faults],
+        "log_bayes_factors": found.log_bayes_factors or None,
+        "style": {name: {"estimate": mean, "interval": ends} for name, (mean, ends) in found.style.items()} or None,
         "hypotheses": [h._asdict() for h in found.hypotheses if h.weight >= 0.005] or None,
     }

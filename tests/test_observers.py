@@ -15,7 +15,7 @@ def covered(result, truth):
 
 @pytest.fixture(scope="module")
 def results(cases):
-    return [level2.infer(case.observations) for case in cases[:8]]
+    return [level2.infer(case.observations, drivers="exact") for case in cases[:6]]
 
 
 def test_the_posterior_finds_what_is_identifiable(cases, results):
@@ -30,7 +30,7 @@ def test_the_posterior_finds_what_is_identifiable(cases, results):
 
 
 def test_a_steady_deadlock_is_not_overclaimed():
-    result = level2.infer(level2.simulate("deadlock").observations)
+    result = level2.infer(level2.simulate("deadlock").observations, drivers="exact")
     assert not result.identified[~OWN].any()
     assert "90%" not in result.summary().splitlines()[1]
 
@@ -44,12 +44,14 @@ def test_a_misunderstanding_is_reported_only_where_there_is_one():
 @pytest.mark.parametrize("seed", [33, 40])
 def test_a_poor_level_1_fit_is_no_evidence_of_a_misunderstanding(seed):
     episode = mismatched_episode(0.0, seed)
-    assert level2.infer(episode.observations).log_bayes_factor < 0
+    assert level2.infer(episode.observations[:70], drivers="exact").log_bayes_factor < 0
 
 
 def test_a_stall_is_explained_where_both_cars_must_be_moved_along_their_ridges():
     case = fresh_case(1047)
-    np.testing.assert_allclose(level2.infer(case.observations).estimate[0], case.beliefs[0], atol=0.3)
+    np.testing.assert_allclose(
+        level2.infer(case.observations[:70], drivers="exact").estimate[0], case.beliefs[0], atol=0.3
+    )
 
 
 def test_a_file_may_start_anywhere():

@@ -79,7 +79,10 @@ class Context:
     def tolerance(self, family: Family, noise_level: int) -> np.ndarray:
         """How far the game state and the unknowns may move before an interval is solved again."""
         states = self.settings.state_tolerance * self.start.spread * 2.0 ** min(noise_level, 0)
-        return np.append(states, self.settings.unknown_tolerance * self.prior(family).span)
+        unknowns = self.settings.unknown_tolerance * self.prior(family).span
+        return np.append(states, unknowns) * (
+            self.settings.individual_tolerance if family.drivers == "individual" else 1
+        )
 
     @property
     def young(self) -> bool:

@@ -83,6 +83,11 @@ def moments(parts: Components) -> Gaussian:
     return Gaussian(mean, within + offsets.T @ (parts.weights[:, None] * offsets))
 
 
+def ranks(parts: Components, values: np.ndarray) -> np.ndarray:
+    """The probability that each entry is below its value."""
+    return np.sum(parts.entry_weights * np.mean(parts.points < values, axis=1), axis=0)
+
+
 def mix(parts: Components) -> Mixture:
     points = parts.points.reshape(-1, parts.means.shape[1]).T
     masses = np.repeat(parts.entry_weights.T / _POINTS, _POINTS, axis=1)

@@ -60,8 +60,8 @@ class Posterior:
 
         context = self._context(bank)
         bank = self._with(bank, (new for old in bank.hypotheses for new in if_finite(catch_up, context, old, changed)))
-        for drivers in KINDS:
-            if any(hypothesis.family.drivers == drivers for hypothesis in bank.hypotheses):
+        for drivers in dict.fromkeys(hypothesis.family.drivers for hypothesis in bank.hypotheses):
+            if drivers == "individual" or not self._exact_drivers_wait(bank):
                 bank = self._refitted(context, bank, drivers)
                 bank = self._searched(context, bank, Family(drivers, self.level))
         return self._reduced(context, bank)
@@ -74,6 +74,10 @@ class Posterior:
 
     def launches(self, bank: Bank) -> list[Launch]:
         return self._report(bank).launches() if bank.hypotheses else []
+
+    def ranks(self, bank: Bank, values: np.ndarray) -> np.ndarray:
+        """The probability that each entry of the flattened estimate is below its value."""
+        return self._report(bank).ranks(values)
 
     def finish(self, bank: Bank) -> tuple[Bank, np.ndarray]:
         """Refit the whole recording closely. Returns the best hypothesis's smoothed states too."""
@@ -100,6 +104,12 @@ class Posterior:
         if not whole:
             raise GameError("the game's dynamics or observations are not finite under any hypothesis")
         return bank._replace(hypotheses=tuple(each for each in kept if each.family.drivers in whole))
+
+    def _exact_drivers_wait(self, bank: Bank) -> bool:
+        """Far behind, they get a turn only now and then: fitting a wrong model is slow, as well as useless."""
+        exact = best_of(hypothesis for hypothesis in bank.hypotheses if hypothesis.family.drivers == "exact")
+        far_behind = exact.cost > bank.hypotheses[0].cost + self.settings.hopeless_cost
+        return far_behind and bank.samples.end % self.settings.waiting_samples > 0
 
     def _can_start(self, samples: Samples) -> bool:
         all_seen = np.all(np.isfinite(samples.values).sum(axis=0) >= _FEWEST_SAMPLES)

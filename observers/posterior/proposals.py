@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import betaincinv
 
 from .context import Context, Family
 from .hypothesis import Hypothesis, Label, Segment, filtered, forget, opening, smoothed, smoothed_states, tangent_at
@@ -109,33 +110,40 @@ class Variations:
         guess[theirs[players, players, :shared]] = table[players, players]  # At level 1, what each really wants.
         return self.restart(self.parent.label._replace(family=family), guess, patience=patience)
 
-    def redrawn(self, players: Sequence[int], draw: int, cell: int | None = None) -> Hypothesis | None:
-        """With these players' beliefs drawn afresh: from one cell, or from the whole prior.
+    def redrawn(self, player: int, draw: int, cell: int | None = None) -> Hypothesis | None:
+        """With a player's beliefs moved to one cell, or else drawn from the whole prior with its ends favoured.
 
-        Successive draws fill the prior evenly. They take turns at whether the players' own wishes are drawn too or
-        slide along the ridge that the data leave open, and at whether play is rolled out or keeps the parent's path.
+        Extreme beliefs select the equilibria that are farthest from any fit's path. Successive draws fill the prior
+        evenly. In some the player's own wishes are drawn too; in the rest they slide along the ridge that the data
+        leave open. In some, play is rolled out from the first state; the rest keep the parent's path.
         """
-        tying, prior, margin = self.space.tying, self.prior, self.context.settings.edge_margin
-        beliefs = np.concatenate([tying.beliefs_of[player] for player in players])
-        own = np.concatenate([tying.own_of[player] for player in players])
-        unit = scattered(draw + 1 + (cell or 0), len(beliefs) + len(own))
-        guess = self.unknowns
+        tying, prior, settings = self.space.tying, self.prior, self.context.settings
+        beliefs, own, guess = tying.beliefs_of[player], tying.own_of[player], self.unknowns
+        *unit, own_choice, others_choice = scattered(draw + 1 + (cell or 0), len(guess) + 2)
+        drawn = prior.scaled(settings.edge_margin + (1 - 2 * settings.edge_margin) * np.array(unit))
         if cell is None:
-            drawn = prior.lower[beliefs] + unit[: len(beliefs)] * prior.span[beliefs]
+            extreme = prior.scaled(betaincinv(settings.end_shape, settings.end_shape, unit))
+            guess = self._along_the_ridge(guess, player, extreme[beliefs])
+            for other in range(len(tying.own_of)):
+                if other != player and others_choice < settings.others_drawn:
+                    guess = self._along_the_ridge(guess, other, drawn[tying.beliefs_of[other]])
         else:
-            drawn = prior.guess((cell,) * len(tying.own_of))[beliefs]
-        if len(beliefs) and draw // 2 % 2 == 0:
-            covariance = self.parent.latest.part(self.space.unknowns).covariance
-            pull = np.linalg.solve(covariance[np.ix_(beliefs, beliefs)], drawn - guess[beliefs])
-            guess[own] += covariance[np.ix_(own, beliefs)] @ pull
-        else:
-            guess[own] = prior.lower[own] + (margin + (1 - 2 * margin) * unit[len(beliefs) :]) * prior.span[own]
-        guess[beliefs] = drawn
-        rolled_out = draw % 2 == 0
-        label = self.parent.label
+            guess = self._along_the_ridge(guess, player, prior.guess((cell,) * len(tying.own_of))[beliefs])
+        if own_choice < settings.own_drawn or not len(beliefs):
+            guess[own] = drawn[own]
+        rolled_out, label = cell is None or draw % 2 == 0, self.parent.label
         if rolled_out and self.space.model.steady_start is not None:
             label = label._replace(steady=True)  # A rollout magnifies the noise in a rough first state.
         return self.restart(label, guess.clip(self.space.lower, self.space.upper), rolled_out=rolled_out)
+
+    def _along_the_ridge(self, unknowns: np.ndarray, player: int, wanted: np.ndarray) -> np.ndarray:
+        """With these beliefs for the player, and its own wishes at their mean given them."""
+        beliefs, own = self.space.tying.beliefs_of[player], self.space.tying.own_of[player]
+        covariance, moved = self.parent.latest.part(self.space.unknowns).covariance, unknowns.copy()
+        pull = np.linalg.solve(covariance[np.ix_(beliefs, beliefs)], wanted - unknowns[beliefs])
+        moved[own] += covariance[np.ix_(own, beliefs)] @ pull
+        moved[beliefs] = wanted
+        return moved
 
     def with_free_beliefs(self) -> Hypothesis | None:
         """A level-1 parent that no longer reaches the first sample, at level 2 from its oldest interval on."""

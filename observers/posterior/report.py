@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from ...games.status import Status
 from ...planners.model import Model, per_parameter
-from ..estimate import CONVINCING, Estimate, Explanation, Familiarity
+from ..estimate import CONVINCING, SUGGESTIVE, Estimate, Explanation, Familiarity
 from ..rollout import Launch
 from ..unknowns import prior_range
 from . import kalman
@@ -16,7 +16,7 @@ from .bank import Bank, best_of
 from .context import Context, DriverKind, Family
 from .evidence import explains, log_bayes_factor, log_evidence, logsumexp
 from .hypothesis import Hypothesis, smoothed_states
-from .mixture import LEVELS, Components, components, joined, mix, moments, weights_of
+from .mixture import LEVELS, Components, components, joined, mix, moments, ranks, weights_of
 from .prior import FLAT_SPREAD
 
 _DEFAULT_RESOLUTION = 0.3  # of the prior's range
@@ -82,6 +82,9 @@ class Report:
     def _wishes(self, family: Family) -> Components:
         entries = self.context.space(family).tying.wishes.ravel()
         return components(self.context, family, self._members(family), entries, self._shares[family])
+
+    def ranks(self, values: np.ndarray) -> np.ndarray:
+        return ranks(joined([self._wishes(family) for family in self._shares]), values)
 
     def estimate(self) -> Estimate:
         context, bank, best, shape = self.context, self.bank, self.best, self.model.belief_shape
@@ -151,7 +154,7 @@ class Report:
     def _style_or_belief(self) -> bool:
         """Whether a mistake would explain the tracks, but so would an unusual style."""
         factor = self._factors.get("individual")
-        if factor is None or not -CONVINCING / 3 < factor < CONVINCING:
+        if factor is None or not -SUGGESTIVE < factor < CONVINCING:
             return False
         if self._factors.get("exact", 0.0) >= CONVINCING:
             return True

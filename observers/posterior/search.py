@@ -72,9 +72,9 @@ class Search:
         for cell in sorted(range(model.cells), key=lambda cell: -abs(2 * cell + 1 - model.cells)):
             for player in range(model.game.players):
                 if self.family.level == 1 and cell < 2:
-                    yield Task(partial(around.redrawn, [player], cell=cell))
+                    yield Task(partial(around.redrawn, player, cell=cell))
                 elif self.family.level == 2 and player not in model.outsiders:
-                    task = Task(partial(around.redrawn, [player], cell=cell), (self.family, player, cell))
+                    task = Task(partial(around.redrawn, player, cell=cell), (self.family, player, cell))
                     yield None if (player, cell) in known else task
 
     def _label_tasks(self, around: Variations) -> Iterator[Task | None]:
@@ -106,7 +106,7 @@ class Search:
             better, worse = sorted(families, key=lambda family: self._parents[family].parent.cost)
             yield self._borrowed(better, worse)
             players = around.space.model.game.players
-            yield Task(lambda turn: self._parents[families[0]].redrawn([turn % players], turn // players))
+            yield Task(lambda turn: self._parents[families[0]].redrawn(turn % players, turn // players, cell=0))
         if len(self.context.models) > 1:
             for family in families:
                 source = family._replace(drivers="individual" if self.drivers == "exact" else "exact")
@@ -129,17 +129,23 @@ class Search:
                 hypotheses += if_finite(task.propose, lap)
                 cells += [task.cell] if task.cell else []
                 wanted -= 1
-        return Found(hypotheses + self._joint_restarts(), cells, turn)
+        return Found(hypotheses + self._extra_restarts(), cells, turn)
 
-    def _joint_restarts(self) -> list[Hypothesis]:
-        """If the parent's path is wrong, so may be every player's row."""
+    def _extra_restarts(self) -> list[Hypothesis]:
+        """If the parent's path is wrong, a search along it will not do."""
         around, count = self._parents.get(self.family), self.context.samples.end
         if around is None or self.family.level == 1 or count < self.context.window or not self._in_doubt(around):
             return []
         model, extra = around.space.model, self.context.settings.extra_proposals
+        if around.parent.noise_level > 0 and self.drivers == "exact":
+            extra *= self.context.settings.loose_proposals
         players = [player for player in range(model.game.players) if player not in model.outsiders]
         draws = range(extra * count, extra * (count + 1))
-        return [child for draw in draws for child in if_finite(around.redrawn, players, 2 * draw)]
+        return [
+            child
+            for draw in draws
+            for child in if_finite(around.redrawn, players[draw % len(players)], draw // len(players))
+        ]
 
     def _surprising_since(self, review: bool) -> int:
         """The step from which the best hypothesis has fitted badly, or needed loose players; else 0."""

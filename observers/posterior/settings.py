@@ -13,7 +13,7 @@ class Settings:
     noise_level_cost: float = 6.0  # for each level away from the model's own
     lowest_noise_level: int = -2  # only for models of rough recordings, which would learn little from clean ones
     highest_noise_level: int = 4
-    late_start_cost: float = 1.5  # of a recording that begins between two replannings
+    late_start_cost: float = 3.0  # of a recording that begins between two replannings
     change_of_mind_cost: float = 14.0
     revision_cost: float = 1.0  # of a second guess at a change that is already paid for
     first_state_widening: float = 10.0  # so that the samples that gave the first state do not count twice
@@ -30,6 +30,7 @@ class Settings:
     # The fit
     state_tolerance: float = 0.4  # of the first state's standard deviation: an interval that moves more is solved again
     unknown_tolerance: float = 0.035  # the same, of an unknown's prior range
+    individual_tolerance: float = 1.5  # times both, for individual drivers, whose model is rough anyway
     vague_tolerance: float = 0.5  # or of its standard deviation, if that is more: a vague mean only wanders
     early_refit: float = 0.7  # tolerances; intervals that have moved this far are solved along with the rest
     tolerance_cost: float = 15.0  # for each such cost behind the best, a hypothesis gets one more tolerance
@@ -53,7 +54,11 @@ class Settings:
 
     # The search
     proposals: int = 2  # at each sample while young; later one at every other sample
-    extra_proposals: int = 1  # for all players at once, at each sample at which the best fit is in doubt
+    extra_proposals: int = 1  # at each sample at which the best fit is in doubt
+    loose_proposals: int = 3  # times as many while that fit needs loose players
+    end_shape: float = 0.25  # of the beta distribution of their beliefs; below 1 it favours the prior's ends
+    own_drawn: float = 0.5  # the share of proposals that draw a player's own wishes
+    others_drawn: float = 0.5  # the share of extra ones that draw the other players' beliefs
     give_up_cost: float = 60.0  # above the parent's over the same samples
     promising_cost: float = 30.0  # above its family's best: a newcomer within this is refitted
     newcomer_tolerance: float = 1.5
@@ -69,6 +74,7 @@ class Settings:
     hopeless_cost: float = 22.0  # above the best
     merge_distance: float = 1.5  # standard deviations, beyond one tolerance
     most_hypotheses: int = 12  # for each kind of drivers
+    waiting_samples: int = 4  # between turns for exact drivers, while they are hopeless
     abandon_cost: float = 40.0  # above the best, at which exact drivers are given up for good
 
     # Conclusions
@@ -76,7 +82,7 @@ class Settings:
     widening: float = 1.1  # of standard deviations, for the same reason
     widening_after_a_change: float = 2.5  # of beliefs'
     least_spread: float = 0.001  # of the bounds' range
-    nearly_right: float = 0.15  # of the prior's range: beliefs this near the truth give level 1's evidence too
+    nearly_right: float = 0.25  # of the prior's range: beliefs this near the truth give level 1's evidence too
     greatest_misfit: float = 1.2  # beyond chance, of a hypothesis that explains the data
     unruly_noise_level: int = 3  # from which players stray too far for their plans to explain anything
     style_confusion: float = 0.5  # the share of a mistake's variance that style must explain to be confused with it

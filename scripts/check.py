@@ -1,0 +1,74 @@
+"""`level2 check`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from . import options
+
+if TYPE_CHECKING:
+    from ..observers.checking import Check
+
+
+def check_episode(job: dict[str, Any]) -> dict[str, Any]:
+    import tomllib
+
+    from ..observers.checking import run_trial
+    from ..observers.observer import Observer
+    from ..planners.scenario import Scenario
+
+    scenario = Scenario(**tomllib.loads(job["scenario"]))
+    observer = Observer(scenario, drivers=job["drivers"])
+    return run_trial(observer, job["drivers"] != "exact", scenario.initial_state, job["steps"], job["seed"])._asdict()
+
+
+def _draw_calibration(path: Path, result: Check) -> None:
+    import numpy as np
+    from scipy.stats import binom
+
+    from .plots import COLOURS, figure
+
+    levels, count = np.linspace(0, 1, 41), len(result.ranks("own"))
+    with figure(path, size=(5.5, 5.5)) as drawing:
+        axes = drawing.subplots()
+        low, high = np.array(binom.interval(0.95, count, levels)) / count
+        axes.fill_between(levels, low, high, color="0.9", label="where a calibrated observer would be")
+        for colour, entries, label in zip(COLOURS, ("own", "beliefs"), ("own targets", "beliefs"), strict=False):
+            held = [result.coverage(entries, level) for level in levels]  # type: ignore[arg-type]
+            axes.plot(levels, held, color=colour, label=label)
+        axes.set(xlabel="probability that an interval claims", ylabel="share of true values that it holds")
+        axes.set(xlim=(0, 1), ylim=(0, 1), title=f"Calibration over {len(result.trials)} simulated episodes")
+        axes.legend(loc="lower right")
+
+
+def run(
+    scenario: options.ScenarioName = "aligned",
+    episodes: Annotated[int, Option(help="Half of them hold no misunderstanding.")] = 40,
+    steps: Annotated[int, Option(help="In each episode.")] = 60,
+    drivers: options.Drivers = options.DriversName.auto,
+    seed: Annotated[int, Option(min=0, help="Of everything that is drawn.")] = 0,
+    out: Annotated[Path, Option(help="The folder for calibration.png.", metavar="DIR")] = Path("out/check"),
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Simulate from the observer's prior, infer, and count coverage, false alarms and detection."""
+    from ..observers.checking import Check, Trial, check_sizes
+    from ..planners.presets import load_scenario
+    from .jobs import run_jobs
+
+    check_sizes(episodes, steps)
+    shared = {"scenario": load_scenario(scenario).to_toml(), "drivers": drivers.value, "steps": steps}
+    jobs = [shared | {"seed": [seed, episode]} for episode in range(episodes)]
+    records = run_jobs(check_episode, jobs, out, "Checking", workers, scheduler)
+    errors = [record["error"] for record in records if "error" in record]
+    if len(errors) == episodes:
+        raise ValueError(f"every episode failed: {errors[0]}")
+    result = Check(tuple(Trial(**record) for record in records if "error" not in record))
+    print(result.summary())
+    if errors:
+        print(f"{len(errors)} episodes failed and are left out, the first with: {errors[0]}")
+    _draw_calibration(out / "calibration.png", result)
+    print(f"Wrote {out / 'calibration.png'}")
