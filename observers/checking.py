@@ -110,8 +110,9 @@ def run_trial(observer: Observer, individual: bool, first_state: ArrayLike | Non
     if individual and observer.scenario:
         model = individual_model(observer.scenario, model.game.players)
     space, noise = state_space(model, 2), model.per_observation(model.noise)
+    mean, spread = (np.asarray(part, float) for part in model.state_prior)
     for _ in range(_ATTEMPTS):
-        first = random.normal(*model.state_prior, model.game.state_shape) if first_state is None else first_state
+        first = random.normal(mean, spread, model.game.state_shape) if first_state is None else first_state
         wrong = _drawn(space, checked_state(problem_of(model.game).layout, first), random)
         right, unknowns = wrong.copy(), wrong[space.unknowns]
         truths = unknowns[space.tying.truth[space.tying.parameter]]

@@ -83,7 +83,7 @@ def test_the_wrapper_sees_observations_only_and_is_rebuilt_from_its_spec():
     for _ in range(20):
         observation, *_, info = env.step([0, 0])
         seen.append(observation)
-    np.testing.assert_array_equal(info["estimate"], level2.infer(np.array(seen), level=1).estimate)
+    np.testing.assert_array_equal(info["estimate"], level2.infer(np.array(seen), level=1, drivers="exact").estimate)
 
 
 def test_the_observer_reads_a_planner_beside_a_policy():

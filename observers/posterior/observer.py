@@ -68,7 +68,7 @@ class Posterior:
 
     def report(self, bank: Bank) -> Estimate:
         if not bank.hypotheses:
-            drivers = "individual" if "individual" in self.models else "exact"
+            drivers: DriverKind = "individual" if "individual" in self.models else "exact"
             return before_any_fit(self.model, self.level, bank.origin + bank.samples.end, drivers)
         return self._report(bank).estimate()
 

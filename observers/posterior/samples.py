@@ -195,7 +195,8 @@ def _runs(
     if not marks.any():
         return []
     found = []
-    for player, marked in enumerate(marks.reshape(len(marks), players, -1).any(axis=2).T):
+    for player in range(players):
+        marked = marks.reshape(len(marks), players, -1)[:, player].any(axis=1)
         for start, end in np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2):
             if end - start >= _FEWEST_REPORTED and start >= from_row:
                 found.append(Fault(first + int(start), player, kind))

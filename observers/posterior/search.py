@@ -13,6 +13,7 @@ from .hypothesis import Hypothesis
 from .proposals import Variations
 
 _FEWEST_INTERVALS = 3  # in which a change of mind can be placed
+_BESIDE_A_SWITCH = 0.5  # a Gauss-Newton step that rejected switches have cut below this
 
 
 class Task(NamedTuple):
@@ -57,7 +58,7 @@ class Search:
         parent, space = around.parent, around.space
         spreads = parent.latest.spread[space.unknowns] / around.prior.span
         vague = any((spreads[own] > self.context.settings.vague_wish).any() for own in space.tying.own_of)
-        return self._fits_poorly(parent) or parent.step_length < 0.5 or (vague and self.drivers == "exact")
+        return self._fits_poorly(parent) or parent.step_length < _BESIDE_A_SWITCH or (vague and self.drivers == "exact")
 
     def _cell_tasks(self, around: Variations) -> Iterator[Task | None]:
         """Given the path, a player's moves hang on its own row of beliefs alone, so rows are searched one by one."""
