@@ -26,7 +26,6 @@ SWITCHED_OFF = {
     "unconfirmed gains": {"unconfirmed_gain": 0.0},
     "vague tolerance": {"vague_tolerance": 0.0},
     "rejected switches": {"plainly_worse": np.inf},
-    "undone switches": {"undecided_intervals": 0},
     "cost of old tangents": {"held_cost": 0.0, "forgotten_held_cost": 0.0},
     "short steps": {"shortest_step": 1.0},
     "halved steps": {"eager_refits": 1000},

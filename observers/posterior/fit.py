@@ -37,39 +37,16 @@ def _held_cost(hypothesis: Hypothesis, settings: Settings) -> float:
     return min(settings.held_cost * held, settings.greatest_held_cost)
 
 
-def _without_bad_switches(context: Context, hypothesis: Hypothesis) -> Hypothesis:
-    """Without its recent switches, if the samples since then speak against them."""
-    settings, tangents = context.settings, [segment.tangent for segment in hypothesis.segments]
-    since = context.samples.end
-    for index in range(max(len(tangents) - settings.undecided_intervals, 0), len(tangents)):
-        if earlier := tangents[index].before_switch:
-            tangents[index] = Tangent(earlier, checked=np.full_like(earlier.point, np.inf), held=True)
-            since = min(since, hypothesis.segments[index].start)
-    if context.samples.end <= since + context.space(hypothesis.family).steps:
-        return hypothesis
-    undone = refiltered(context, hypothesis, since, tangents)
-    if undone.linear_cost > hypothesis.linear_cost - settings.plainly_worse:
-        return hypothesis
-    penalty = hypothesis.penalty + _held_cost(undone, settings) - _held_cost(hypothesis, settings)
-    return replace(undone, penalty=penalty, step_length=_shorter(hypothesis.step_length, settings), next_refit=0)
-
-
 def catch_up(context: Context, hypothesis: Hypothesis, changed: int) -> Hypothesis:
     """Take in what changed from step `changed` on, and reach the latest sample."""
     space = context.space(hypothesis.family)
     if hypothesis.segments[-1].end > changed:
-        hypothesis = _without_bad_switches(context, refiltered(context, hypothesis, changed))
+        hypothesis = refiltered(context, hypothesis, changed)
     while (last := hypothesis.segments[-1]).end < context.samples.end:
         state = hypothesis.latest.mean.copy()
         # These unknowns are known to select the equilibrium that has fitted so far; the mean may not.
         state[space.unknowns] = space.end(last.interval)[space.unknowns]
         tangent = tangent_at(space, state, space.steps, last.end)
-        tolerance = context.tolerance(hypothesis.family, hypothesis.noise_level)
-        recent = hypothesis.segments[len(hypothesis.segments) - context.settings.undecided_intervals :]
-        if last.interval.steps == space.steps and _switches(space, last.interval, tangent.interval, tolerance):
-            tangent = tangent._replace(before_switch=None if last.tangent.before_switch else last.interval)
-        elif any(segment.tangent.before_switch is None for segment in recent or hypothesis.segments):
-            tangent = tangent._replace(before_switch=last.tangent.before_switch)
         segment = filtered(context, hypothesis, last.end, tangent, hypothesis.latest)
         hypothesis = replace(hypothesis, segments=(*hypothesis.segments, segment))
     return hypothesis
@@ -115,11 +92,11 @@ def refit(context: Context, hypothesis: Hypothesis, slack: float = 1.0) -> tuple
         error = _error(space, old.interval, new) / np.clip(distances[index], 1, _FARTHEST_EXTRAPOLATION)
         if _switches(space, old.interval, new, tolerance):
             error *= settings.switch_error
-            switched[index] = Tangent(new, point, False, None if old.before_switch else old.interval, error)
-            held[index] = Tangent(old.interval, point, True, None, error)
+            switched[index] = Tangent(new, point, held=False, error=error)
+            held[index] = Tangent(old.interval, point, held=True, error=error)
         else:
             error *= settings.linearisation_error
-            switched[index] = held[index] = Tangent(new, point, False, old.before_switch, error)
+            switched[index] = held[index] = Tangent(new, point, held=False, error=error)
 
     changed = segments[moved[0]].start
     better = refiltered(context, hypothesis, changed, switched)

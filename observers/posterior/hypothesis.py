@@ -34,7 +34,6 @@ class Tangent(NamedTuple):
     interval: Interval
     checked: np.ndarray  # the point at which the game was last solved
     held: bool = False  # at `checked` the equilibrium switched to one that fits worse, so this is the older one
-    before_switch: Interval | None = None  # kept after a switch that the data cannot judge yet
     error: np.ndarray | None = None  # measured, in the next game state; it counts as noise
 
 

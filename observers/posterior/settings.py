@@ -41,7 +41,6 @@ class Settings:
     switch_error: float = 0.15  # the same, where the equilibrium has switched
     unconfirmed_gain: float = 1.0  # the share of a refit's gain that counts only once the next confirms it
     plainly_worse: float = 3.0  # cost at which the data reject a switch of equilibrium
-    undecided_intervals: int = 4  # after which positions have shown which equilibrium was played
     shortest_step: float = 0.2  # of a Gauss-Newton step, which a rejected switch halves
     step_recovery: float = 1.5
     greatest_shortfall: float = 8.0  # the cost of stopping a step short
