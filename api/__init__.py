@@ -40,6 +40,8 @@ if TYPE_CHECKING:
     from .planners.scenario import ScenarioError as ScenarioError
     from .planners.simulation import Episode as Episode
     from .planners.simulation import simulate as simulate
+    from .tracks.lane_changes import LaneChange as LaneChange
+    from .tracks.lane_changes import lane_changes as lane_changes
     from .tracks.reading import read_tracks as read_tracks
     from .tracks.tracks import TrackError as TrackError
     from .tracks.tracks import Tracks as Tracks
@@ -67,6 +69,7 @@ _MODULES = {
     "planners.presets": ("highway", "load_scenario"),
     "planners.scenario": ("Scenario", "ScenarioError"),
     "planners.simulation": ("Episode", "simulate"),
+    "tracks.lane_changes": ("LaneChange", "lane_changes"),
     "tracks.reading": ("read_tracks",),
     "tracks.tracks": ("TrackError", "Tracks"),
     "tracks.writing": ("write_tracks",),

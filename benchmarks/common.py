@@ -1,10 +1,14 @@
 """What the benchmarks share: tables, worker processes and scores."""
 
+import csv
 import os
+import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 
@@ -40,3 +44,11 @@ def side_by_side(works, rounds=5):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def scanned(file, *options):
+    """The rows of `level2 scan`'s table."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "level2.scripts", "scan", file, "--out", folder, *options]
+        subprocess.run(command, check=True, stdout=sys.stderr)
+        return list(csv.DictReader((Path(folder) / "interactions.csv").read_text().splitlines()))

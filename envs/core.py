@@ -54,7 +54,7 @@ def _scheduled(world: World, step: Array, beliefs: Array) -> Array:
 
 
 def _costs(world: World, cars: Array, controls: Array, beliefs: Array) -> dict[str, Array]:
-    each = [stage_costs(world.terms, car, cars, controls, beliefs[car, car]) for car in range(len(cars))]
+    each = [stage_costs(world.terms, car, cars, controls, beliefs.diagonal()) for car in range(len(cars))]
     return {name: jnp.stack([costs[name] for costs in each]) for name in each[0]}
 
 

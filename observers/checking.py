@@ -106,6 +106,10 @@ def _drawn(space: StateSpace, first_state: np.ndarray, random: np.random.Generat
 
 def run_trial(observer: Observer, individual: bool, first_state: ArrayLike | None, steps: int, seed: Any) -> Trial:
     """`seed` is (seed, episode). In odd episodes every belief is drawn from the prior; in even ones all are true."""
+    if observer.scenario and observer.scenario.wants == "lane":
+        raise InferenceError(
+            "check draws targets from anywhere on the road, so it does not serve drivers who want lanes"
+        )
     model, random, mistaken = observer.model, np.random.default_rng(seed), seed[1] % 2 == 1
     if individual and observer.scenario:
         model = individual_model(observer.scenario, model.game.players)

@@ -18,15 +18,17 @@ from .posterior.settings import Settings
 Drivers = Literal["auto", "exact", "individual"] | Estimate
 
 
+def check_drivers(drivers: object) -> None:
+    is_named = isinstance(drivers, str) and drivers in ("auto", "exact", "individual")
+    if not (is_named or isinstance(drivers, Estimate)):
+        given = repr(drivers) if isinstance(drivers, str) else f"a {type(drivers).__name__}"
+        raise InferenceError(f"drivers must be 'auto', 'exact', 'individual' or an earlier result, not {given}")
+
+
 def weighed_drivers(
     drivers: Drivers, scenario: Scenario | None, exact: Model, settings: Settings
 ) -> tuple[dict[DriverKind, Model], Background]:
     """The model for each kind. `scenario` is None for a user's own model."""
-    if not isinstance(drivers, Estimate) and not (
-        isinstance(drivers, str) and drivers in ("auto", "exact", "individual")
-    ):
-        given = repr(drivers) if isinstance(drivers, str) else f"a {type(drivers).__name__}"
-        raise InferenceError(f"drivers must be 'auto', 'exact', 'individual' or an earlier result, not {given}")
     earlier = drivers.familiarity if isinstance(drivers, Estimate) else None
     if (earlier and not earlier.traits) or drivers == "exact" or (drivers == "auto" and scenario is None):
         return {"exact": exact}, Background(0.0)

@@ -11,6 +11,9 @@ from ..planners.model import Trait
 
 CONVINCING = np.log(20.0)  # the log Bayes factor from which a misunderstanding is reported
 SUGGESTIVE = 1.0  # one that is worth a mention
+_MATTERED = 1.0  # m/s² of braking, from which a late follower's lateness mattered
+_PINNED_DOWN = 2.0  # s: the widest interval of a moment that counts as an answer
+_GREATEST_MISFIT = 3.0  # of a follower's track
 
 
 class Explanation(NamedTuple):
@@ -27,6 +30,47 @@ class Familiarity(NamedTuple):
     traits: tuple[Trait, ...] = ()
     mean: Any = None  # of the traits' deviations, if drivers are individual
     covariance: Any = None
+
+
+class Noticing(NamedTuple):
+    """When a follower started to act on a lane change. Times are NaN unless it plainly reacted."""
+
+    noticed: float
+    low: float  # of the 90% interval
+    high: float
+    braking: float  # m/s²: its hardest from then on
+    needed: bool  # whether a usual driver would have had to brake
+    log_bayes_factor: float  # for acting only after the crossing
+    misfit: float
+
+    @property
+    def reacted(self) -> bool:
+        return not np.isnan(self.noticed)
+
+    @property
+    def pinned_down(self) -> bool:
+        return bool(self.high - self.low <= _PINNED_DOWN)
+
+    @property
+    def explained(self) -> bool:
+        return self.misfit < _GREATEST_MISFIT
+
+    @property
+    def misunderstanding(self) -> bool:
+        """Whether it was late, and that mattered."""
+        mattered = self.needed and self.braking >= _MATTERED
+        return bool(self.explained and self.pinned_down and mattered and self.log_bayes_factor >= CONVINCING)
+
+    def later_by(self, seconds: float) -> "Noticing":
+        return self._replace(noticed=self.noticed + seconds, low=self.low + seconds, high=self.high + seconds)
+
+
+class LaneChangeSeen(NamedTuple):
+    changer: int
+    follower: int
+    time: float  # of the crossing
+    abandoned: bool
+    noticing: Noticing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +102,10 @@ class Estimate:
         status: The worst `Status` of the solves behind the best explanation.
         samples: How many steps the observer has been given.
         desired_speed, desired_speed_interval: (N,) and (N, 2), where the scenario has them inferred.
+        lane_probability: Where drivers want lanes: `[i][j][lane]`, that car i thinks car j wants that lane. The
+            estimate is then the target in the likeliest one.
+        lane_changes: There, at level 2: the latest that had a follower, and when it noticed, in seconds from the
+            first sample. `log_bayes_factor` is the strongest evidence among them that a follower was late.
     """
 
     level: int
@@ -78,6 +126,8 @@ class Estimate:
     changes: tuple[tuple[int, int], ...] = ()
     desired_speed: Any = None
     desired_speed_interval: Any = None
+    lane_probability: Any = None
+    lane_changes: tuple[LaneChangeSeen, ...] = ()
     log_bayes_factors: dict[str, float] = field(default_factory=dict)
     drivers: str = "exact"
     style: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
@@ -90,6 +140,8 @@ class Estimate:
         """Whether level 2 explains the data, and is at least 20 times as likely as level 1."""
         if self.log_bayes_factor is None:
             return None
+        if self.lane_probability is not None:
+            return any(seen.noticing.misunderstanding for seen in self.lane_changes)
         return bool(self.explained and self.log_bayes_factor >= CONVINCING)
 
 

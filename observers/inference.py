@@ -14,6 +14,7 @@ from ..planners.scenario import MOST_CARS, Scenario
 from ..tracks.tracks import Tracks
 from .drivers import Drivers, matched
 from .estimate import Estimate
+from .highway.observer import Highway
 from .observer import InferenceError, Method, Noise, Observer, ObserverState
 from .summary import describe
 
@@ -154,6 +155,9 @@ def infer(
             progress(step + 1, len(times))
     if found is None or found.state is None:
         raise InferenceError(f"{len(times)} steps are too few, or too sparse, for the {method} method's first fit")
+    if isinstance(observer.method, Highway):
+        state = state._replace(memory=observer.method.reviewed(state.memory))
+        found = observer.method.report(state.memory)
     if offline:
         memory, states = observer.method.finish(state.memory)
         state, found = state._replace(memory=memory), observer.presented(observer.method.report(memory))

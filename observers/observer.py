@@ -13,10 +13,11 @@ from ..planners.driving import driving_model
 from ..planners.model import Model
 from ..planners.presets import ScenarioLike, load_scenario
 from ..planners.scenario import Scenario
-from .drivers import Drivers, weighed_drivers
+from .drivers import Drivers, check_drivers, weighed_drivers
 from .errors import InferenceError
 from .estimate import Estimate, as_dicts, with_speeds_apart
 from .gradient import LEARNING_RATE, Gradient
+from .highway.observer import Highway
 from .posterior.observer import Posterior
 from .posterior.settings import Settings
 from .rollout import Forecast, roll_forward
@@ -80,14 +81,19 @@ class Observer:
         else:
             self.scenario = load_scenario(scenario)
             self.model = driving_model(self.scenario, self.scenario.cars if cars is None else cars, tuple(outsiders))
-        models, background = weighed_drivers(drivers, self.scenario, self.model, SETTINGS)
-        self.method: Any = Posterior(self.model, models, background, int(level), int(window), noise, SETTINGS)
+        check_drivers(drivers)
+        self.method: Any
         if method == "gradient":
-            if "exact" not in models or isinstance(drivers, Estimate):
+            if drivers not in ("auto", "exact"):
                 raise InferenceError("the gradient method knows exact drivers only; use the posterior")
             like_the_paper = self.scenario is not None and not self.scenario.inference.speed_reach
             rate = LEARNING_RATE if like_the_paper else 0.0
             self.method = Gradient(self.model, int(level), int(window), noise, rate)  # type: ignore[arg-type]
+        elif self.scenario and self.scenario.wants == "lane":
+            self.method = Highway(self.scenario, self.model, int(level), noise, drivers)
+        else:
+            models, background = weighed_drivers(drivers, self.scenario, self.model, SETTINGS)
+            self.method = Posterior(self.model, models, background, int(level), int(window), noise, SETTINGS)
 
     def init(self) -> ObserverState:
         """The state before any sample."""
@@ -106,9 +112,14 @@ class Observer:
         steps = self.forecast_steps(seconds)
         if not isinstance(draws, int | np.integer) or not 0 <= draws <= 10_000:
             raise InferenceError(f"draws must be a whole number from 0 to 10,000, not {draws!r}")
-        if not (launches := self.method.launches(state.memory)):
+        if isinstance(self.method, Highway):
+            ahead = self.method.forecast(state.memory, steps, int(draws), state.first_sample)
+        else:
+            launches = self.method.launches(state.memory)
+            ahead = roll_forward(launches, steps, draws, self.scenario, state.first_sample) if launches else None
+        if ahead is None:
             raise InferenceError("too few samples have been seen to forecast from")
-        return roll_forward(launches, steps, draws, self.scenario, state.first_sample)
+        return ahead
 
     def forecast_steps(self, seconds: float) -> int:
         dt = self.model.dt

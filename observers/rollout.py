@@ -1,7 +1,7 @@
 """Roll inferred players forward."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,10 +74,8 @@ def _future(launch: Launch, point: np.ndarray, steps: int, random: np.random.Gen
     )
 
 
-def _chances(scenario: Scenario, futures: list[Future], first_lat: np.ndarray) -> dict[str, float]:
-    states, edges = (np.stack([future.states for future in futures], axis=1), np.array(scenario.road.lane_edges))
-    cars = states.shape[2]
-    targets = np.array([future.beliefs.reshape(cars, cars, -1)[..., 0].diagonal() for future in futures])
+def _chances(scenario: Scenario, drawn: np.ndarray, targets: np.ndarray, first_lat: np.ndarray) -> dict[str, Any]:
+    states, edges = drawn.swapaxes(0, 1), np.array(scenario.road.lane_edges)
     # A car that is stalled from now to the end counts as deadlocked, however short the forecast.
     progress = Progress(stalled_steps=STALL_SECONDS / scenario.dt)
     for step, state in enumerate(states):
@@ -104,12 +102,31 @@ def roll_forward(
         launch = launches[index]
         point = random.multivariate_normal(launch.mean, launch.covariance, method="eigh", check_valid="ignore")
         futures.append(_future(launch, point, steps, random))
-    sampled = np.array([future.observations for future in futures or central])
-    lower, upper = np.quantile(sampled, [0.05, 0.95], axis=0, method="weibull")
-    return Forecast(
-        expected,
-        np.stack([np.minimum(lower, expected), np.maximum(upper, expected)], axis=-1),
-        sampled,
-        Status(max(future.status for future in central)),
-        **(_chances(scenario, futures or central, first_sample[:, 0]) if scenario else {}),
+    futures = futures or central
+    cars = len(futures[0].beliefs)
+    targets = (
+        np.array([future.beliefs.reshape(cars, cars, -1)[..., 0].diagonal() for future in futures])
+        if scenario
+        else None
     )
+    sampled, states = (
+        np.array([future.observations for future in futures]),
+        np.array([future.states for future in futures]),
+    )
+    status = Status(max(future.status for future in central))
+    return replace(forecast_of(expected, sampled, states, targets, scenario, first_sample), status=status)
+
+
+def forecast_of(
+    expected: np.ndarray,
+    sampled: np.ndarray,
+    states: np.ndarray,
+    targets: Any,
+    scenario: Scenario | None,
+    first_sample: np.ndarray,
+) -> Forecast:
+    """From each draw's observations, states and last targets."""
+    lower, upper = np.quantile(sampled, [0.05, 0.95], axis=0, method="weibull")
+    band = np.stack([np.minimum(lower, expected), np.maximum(upper, expected)], axis=-1)
+    chances = _chances(scenario, states, targets, first_sample[:, 0]) if scenario else {}
+    return Forecast(expected, band, sampled, Status.CONVERGED, **chances)

@@ -10,7 +10,7 @@ from ..games.status import Status
 from ..planners.model import Model
 from ..planners.outcome import lane_of
 from ..planners.scenario import Scenario
-from .estimate import CONVINCING, SUGGESTIVE, Estimate
+from .estimate import CONVINCING, SUGGESTIVE, Estimate, Noticing
 
 _OPEN_END = 0.15  # an interval that ends this near the prior's end, as a share of its range, is open there
 _NINETY = 1.645
@@ -75,6 +75,63 @@ def _drivers(found: Estimate, names: Sequence[str], scenario: Scenario) -> Itera
                 yield f"  Only the sum of its target and that belief is well known: {total}."
 
 
+def _lanes(found: Estimate, names: Sequence[str]) -> Iterator[str]:
+    """Where drivers want lanes."""
+    for car, name in enumerate(names):
+        likeliest = [
+            (f"lane {chances.argmax() + 1}", f"{min(chances.max(), 0.99):.0%}")
+            for chances in found.lane_probability[car]
+        ]
+        (lane, chance), speed = likeliest[car], f"Its desired speed is about {found.desired_speed[car]:.1f} m/s."
+        wants = "wants" if found.identified[car, car] else "most likely wants"
+        yield f"Vehicle {name} {wants} {lane} ({chance}). {speed}"
+        for other in range(len(names)):
+            if other != car and found.level == 2 and found.identified[car, other]:
+                lane, chance = likeliest[other]
+                yield f"  It acts as if vehicle {names[other]} wants {lane} ({chance})."
+
+
+def noticing_in_words(found: Noticing, follower: str, changer: str, crossing: float, abandoned: bool) -> str:
+    """One or two sentences. A follower is called late only if the moment is pinned down."""
+    moment = "it turned back" if abandoned else "the crossing"
+    if not found.explained:
+        return (
+            f"The model does not explain vehicle {follower}'s speed, so its reaction to vehicle {changer} is unknown."
+        )
+    if not found.reacted and not found.needed:
+        return f"Vehicle {follower} never had to react to vehicle {changer}."
+    if not found.reacted:
+        return (
+            f"Vehicle {follower} shows no clear reaction to vehicle {changer}, though the gap was short. "
+            "The data cannot tell whether it missed the move or accepted the gap."
+        )
+    interval = f"90%: {found.low:.1f} to {found.high:.1f} s"
+    if not found.pinned_down:
+        return f"Vehicle {follower} made room for vehicle {changer}, but the data do not show when ({interval})."
+    delay = found.noticed - crossing
+    side = "after" if delay > 0 else "before"
+    acted = (
+        f"Vehicle {follower} started to act on vehicle {changer}'s move at {found.noticed:.1f} s ({interval}), "
+        f"{abs(delay):.1f} s {side} {moment}, and braked at up to {found.braking:.1f} m/s²."
+    )
+    if found.misunderstanding:
+        return f"{acted} That it acted only after {moment} is {_times(found.log_bayes_factor)} as likely as not."
+    return acted
+
+
+def _lane_verdict(found: Estimate, names: Sequence[str]) -> str:
+    late = [seen for seen in found.lane_changes if seen.noticing.misunderstanding]
+    if late:
+        seen = max(late, key=lambda seen: seen.noticing.log_bayes_factor)
+        return (
+            f"The data point to a misunderstanding: vehicle {names[seen.follower]} acted late on vehicle "
+            f"{names[seen.changer]}'s lane change."
+        )
+    if found.lane_changes:
+        return "The data do not show that any follower was late."
+    return "Nobody changed lane in front of another, so the data say nothing of a misunderstanding."
+
+
 def _players(found: Estimate, model: Model) -> Iterator[str]:
     labels = ParameterLayout.of(model.game.parameter_shape).labels()
     for entry, what in zip(np.ndindex(found.estimate.shape), cycle(labels)):
@@ -119,6 +176,8 @@ def verdict(found: Estimate, names: Sequence[str], noun: str = "vehicle") -> str
         return f"Level 1 assumes that every {noun} knows what the others want."
     if found.log_bayes_factor is None:
         return "The gradient method gives no intervals, and its beliefs are unreliable; prefer the posterior."
+    if found.lane_probability is not None:
+        return _lane_verdict(found, names)
     times = _times(abs(found.log_bayes_factor))
     if found.misunderstanding:
         holder, about = widest_gap(found)
@@ -164,8 +223,14 @@ def _styles(found: Estimate, names: Sequence[str]) -> Iterator[str]:
 
 def describe(found: Estimate, names: Sequence[str], scenario: Scenario | None, model: Model, start: float) -> str:
     noun = "vehicle" if scenario else "player"
-    lines = list(_drivers(found, names, scenario) if scenario else _players(found, model))
+    if found.lane_probability is not None:
+        lines = list(_lanes(found, names))
+    else:
+        lines = list(_drivers(found, names, scenario) if scenario else _players(found, model))
     lines += _styles(found, names)
+    for seen in found.lane_changes:
+        roles = names[seen.follower], names[seen.changer]
+        lines.append(noticing_in_words(seen.noticing.later_by(start), *roles, start + seen.time, seen.abandoned))
     for step, player in found.changes:
         when = start + step * model.dt
         lines.append(f"{noun.title()} {names[player]} seems to have changed its mind near {when:.1f} s.")

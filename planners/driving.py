@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from ..games.game import Constraint, Game
 from .model import Model, Trait
+from .outcome import lane_of
 from .presets import ScenarioLike, load_scenario
 from .scenario import MOST_CARS, Scenario, ScenarioError
 
@@ -32,6 +33,14 @@ class DrivingModel(Model):
     greatest_acceleration: float | None = None
 
 
+class GapTerms(NamedTuple):
+    weight: Any
+    courtesy: Any
+    time_gap: Any
+    spacing: Any  # m between two cars' positions at rest
+    lane_edges: Any
+
+
 class CostTerms(NamedTuple):
     """The weights of the stage cost, and each car's desired speed."""
 
@@ -41,12 +50,14 @@ class CostTerms(NamedTuple):
     following: Any  # None without that term, which keeps the costs quadratic
     car_length: Any
     desired_speed: Any
+    gap: GapTerms | None = None
 
 
 def cost_terms(scenario: Scenario, cars: int) -> CostTerms:
     if isinstance(scenario.desired_speed, tuple) and cars != scenario.cars:
         raise ScenarioError(f"the scenario gives desired speeds for {scenario.cars} cars, not {cars}")
-    weights = scenario.weights
+    weights, spacing = scenario.weights, scenario.car_size[1] + scenario.standstill_gap
+    gap = GapTerms(weights.gap, weights.courtesy, scenario.time_gap, spacing, np.array(scenario.road.lane_edges))
     return CostTerms(
         weights.lane,
         np.array(weights.velocity),
@@ -54,11 +65,27 @@ def cost_terms(scenario: Scenario, cars: int) -> CostTerms:
         weights.following or None,
         scenario.car_size[1],
         np.broadcast_to(scenario.desired_speed, cars),
+        gap if weights.gap else None,
     )
 
 
-def stage_costs(terms: CostTerms, car: int, state: Array, controls: Array, wish: Array) -> dict[str, Array]:
-    """One car's stage cost, term by term. `wish` is its target offset, or that and its desired speed."""
+def gap_cost(terms: GapTerms, car: int, state: Array, targets: Array) -> Array:
+    """For being too near the cars that, by `targets`, want the lane that this car is in or wants."""
+    wanted, present = lane_of(targets, terms.lane_edges), lane_of(state[:, 0], terms.lane_edges)
+    total = jnp.zeros(())
+    for other in (index for index in range(len(state)) if index != car):
+        in_the_way = (wanted[other] == wanted[car]) | (wanted[other] == present[car])
+        ahead_by = state[other, 1] - state[car, 1]
+        spacing = terms.spacing + terms.time_gap * state[other, 3]
+        shortfall = jnp.maximum(spacing - jnp.abs(ahead_by), 0.0)
+        share = jnp.where(ahead_by > 0, 1.0, terms.courtesy)
+        total += jnp.where(in_the_way, terms.weight * share * shortfall**2, 0.0)
+    return total
+
+
+def stage_costs(terms: CostTerms, car: int, state: Array, controls: Array, wishes: Array) -> dict[str, Array]:
+    """One car's stage cost, term by term. `wishes` has each car's target offset, or that and its desired speed."""
+    wish = wishes[car]
     target, speed = (wish, terms.desired_speed[car]) if wish.ndim == 0 else wish
     lat, lon, v_lat, v_lon = state[car]
     velocity = terms.velocity[0] * v_lat**2 + terms.velocity[1] * (v_lon - speed) ** 2
@@ -66,7 +93,10 @@ def stage_costs(terms: CostTerms, car: int, state: Array, controls: Array, wish:
         for other in (state[index] for index in range(len(state)) if index != car):
             velocity += terms.following * jax.nn.sigmoid((other[1] - lon) / terms.car_length) * (v_lon - other[3]) ** 2
     control = terms.control[0] * controls[car, 0] ** 2 + terms.control[1] * controls[car, 1] ** 2
-    return {"lane": terms.lane * (lat - target) ** 2, "velocity": velocity, "control": control}
+    costs = {"lane": terms.lane * (lat - target) ** 2, "velocity": velocity, "control": control}
+    if terms.gap is not None:
+        costs["gap"] = gap_cost(terms.gap, car, state, wishes.reshape(len(state), -1)[:, 0])
+    return costs
 
 
 @dataclass(frozen=True)
@@ -75,8 +105,8 @@ class _Cost:
 
     car: int
 
-    def __call__(self, terms: CostTerms, state: Array, controls: Array, wish: Array) -> Array:
-        return sum(stage_costs(terms, self.car, state, controls, wish).values(), jnp.zeros(()))
+    def __call__(self, terms: CostTerms, state: Array, controls: Array, wish: Array, *, parameters: Array) -> Array:
+        return sum(stage_costs(terms, self.car, state, controls, parameters).values(), jnp.zeros(()))
 
 
 def double_integrator(dt: Array, state: Array, control: Array) -> Array:
@@ -113,7 +143,19 @@ def control_bounds(scenario: Scenario) -> np.ndarray:
     return np.transpose([scenario.limits.lat_acceleration, scenario.limits.lon_acceleration])
 
 
-_IN_THE_GAME = ("desired_speed", "dt", "horizon", "buffer", "penalty", "car_size", "road", "weights", "limits")
+_IN_THE_GAME = (
+    "time_gap",
+    "standstill_gap",
+    "desired_speed",
+    "dt",
+    "horizon",
+    "buffer",
+    "penalty",
+    "car_size",
+    "road",
+    "weights",
+    "limits",
+)
 _games: dict[Any, Game] = {}
 
 

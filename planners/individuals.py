@@ -58,7 +58,15 @@ class _Cost:
     car: int
 
     def __call__(
-        self, planning: Planning, usual: CostTerms, state: Array, controls: Array, own: Array, *, step: Array
+        self,
+        planning: Planning,
+        usual: CostTerms,
+        state: Array,
+        controls: Array,
+        own: Array,
+        *,
+        step: Array,
+        parameters: Array,
     ) -> Array:
         changes = _changes(planning.spreads, own)
         terms = usual._replace(
@@ -67,8 +75,8 @@ class _Cost:
             control=usual.control * jnp.exp(changes.control_weight),
             desired_speed=usual.desired_speed + changes.desired_speed,
         )
-        wish = own[: -len(changes)].squeeze()
-        total = sum(stage_costs(terms, self.car, state, controls, wish).values(), jnp.zeros(()))
+        wishes = parameters[:, : -len(changes)].squeeze()
+        total = sum(stage_costs(terms, self.car, state, controls, wishes).values(), jnp.zeros(()))
         return _step_length(planning, own, step) * total
 
 

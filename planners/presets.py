@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from .scenario import Road, Scenario, ScenarioError
 
@@ -19,6 +20,25 @@ PRESETS = {
     "late-merge": Scenario(
         beliefs=((1, 3), (3, 1)), changes=[{"step": 25, "car": car, "about": 1 - car, "target": 1} for car in (0, 1)]
     ),
+}
+
+_CALIBRATED: dict[str, Any] = {
+    "time_gap": 1.2,
+    "weights": {"lane": 1.0, "velocity": (5.0, 0.04), "control": 1.0, "following": 0.12, "gap": 0.008, "courtesy": 0.2},
+    "inference": {
+        "lag": (0.2, 0.13),
+        "acceleration_noise": (0.57, 3.1),
+        "clean_lag": (1.0, 1.2),
+        "clean_acceleration_noise": (1.0, 1.5),
+        "correlated_noise": (0.12, 0.08),
+        "correlation_time": (0.5, 0.5),
+        "lane_offset": 0.15,
+        "target_drift": 0.3,
+        "speed_reach": 5.0,
+        "speed_drift": 0.2,
+        "lane_change_rate": 0.06,
+    },
+    "style": {"lane_weight": 0.5, "time_gap": 0.26, "gap_weight": 1.0},
 }
 
 
@@ -45,31 +65,24 @@ def with_lanes(scenario: Scenario, lane_edges: Sequence[float]) -> Scenario:
 def highway(lane_edges: Sequence[float]) -> Scenario:
     """A scenario for real vehicles on a straight road with these lane edges, in metres.
 
-    Each driver's desired speed is inferred beside its target. The weights and the noise come from
-    `level2 calibrate` on lane changes recorded on US-101.
+    Drivers want a lane, and keep a time gap to the cars that they expect in it. The weights, the noise and the
+    spread of styles come from `level2 calibrate` on lane changes recorded on US-101.
     """
     edges = Road(lane_edges=lane_edges).lane_edges
     centres = [round((left + right) / 2, 6) for left, right in pairwise(edges)]
     narrowest = min(right - left for left, right in pairwise(edges))
     near, far = centres[0], centres[min(1, len(centres) - 1)]
     return Scenario(
+        wants="lane",
         initial_state=((near, 0, 0, 15), (far, 12, 0, 15)),
         beliefs=((near, near), (near, near)),
         desired_speed=15,
+        horizon=41,
         noise=0.005,
-        buffer=(min(2.3, 0.7 * narrowest), 8.0),
+        buffer=(min(1.9, 0.7 * narrowest), 5.5),
         penalty=5.0,
         car_size=(1.8, 4.5),
         road={"lane_edges": edges, "length": math.inf},
-        weights={"lane": 1.84, "velocity": (2.09, 0.3), "control": (1.0, 1.0), "following": 0.35},
         limits={"lat_speed": (-6, 6), "lon_speed": (-2, 70), "lat_acceleration": (-4, 4), "lon_acceleration": (-8, 4)},
-        inference={
-            "acceleration_noise": (0.267, 1.52),
-            "correlated_noise": (0.224, 0.392),
-            "correlation_time": (0.403, 0.439),
-            "target_reach": 1.5 * narrowest,
-            "target_drift": 0.873,
-            "speed_reach": 1.79,
-            "speed_drift": 1.76,
-        },
+        **_CALIBRATED,
     )

@@ -35,6 +35,7 @@ Number = Annotated[float, Field(allow_inf_nan=False, ge=-1e6, le=1e6)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Relative = Annotated[NonNegative, Field(le=1)]
+WidelyRelative = Annotated[NonNegative, Field(le=3)]
 Range = Annotated[tuple[Number, Number], AfterValidator(_ordered)]
 PositiveAxes = Annotated[tuple[Positive, Positive], BeforeValidator(_both_axes)]
 NonNegativeAxes = Annotated[tuple[NonNegative, NonNegative], BeforeValidator(_both_axes)]
@@ -103,6 +104,8 @@ class Weights(Settings):
     velocity: NonNegativeAxes = (0.5, 0.5)
     control: PositiveAxes = (0.1, 0.1)
     following: NonNegative = 0.0  # on the difference in speed from the cars ahead
+    gap: NonNegative = 0.0  # on how far the gap to a car ahead, and expected in this car's lane, is too short
+    courtesy: Relative = 0.0  # the share of `gap` that is paid for such a car behind
 
 
 class Limits(Settings):
@@ -129,6 +132,13 @@ class Inference(Settings):
     target_drift: NonNegative = 0.0  # m
     speed_reach: NonNegative = 0.0  # m/s: above zero, desired speeds are inferred, this near the starting speeds
     speed_drift: NonNegative = 0.0  # m/s
+    # The rest apply where drivers want lanes.
+    lag: PositiveAxes = (0.5, 0.5)  # s by which accelerations follow the plan
+    clean_lag: PositiveAxes = (1.0, 1.0)  # s: the same in tracks without smooth error, such as a simulator's
+    clean_acceleration_noise: PositiveAxes = (1.0, 1.5)  # m/s², there
+    lane_offset: Positive = 0.3  # m: the standard deviation of a target about its lane's centre
+    lane_change_rate: Annotated[Positive, Field(le=1)] = 0.02  # a second, to each lane beside the one wanted
+    noticing_time: Positive = 1.5  # s that a driver takes, on average, to see that another is coming
 
 
 class Style(Settings):
@@ -137,12 +147,14 @@ class Style(Settings):
     A relative one is of the logarithm, so 0.3 is about 30%. Zero makes that trait known.
     """
 
-    lane_weight: Relative = 0.3
+    lane_weight: WidelyRelative = 0.3
     velocity_weight: Relative = 0.3
     control_weight: Relative = 0.15
     desired_speed: NonNegative = 0.15  # m/s
     buffer: Relative = 0.08
     horizon: Relative = 0.2
+    time_gap: Relative = 0.3  # this and the next apply where drivers want lanes
+    gap_weight: WidelyRelative = 1.0
     acceleration_noise: Positive = 0.04  # m/s²: the least by which they stray from their plans, each step
 
 
@@ -164,6 +176,9 @@ class Scenario(Settings):
     ] = ((1.0, 1.0, 0.0, 1.0), (3.2, 0.9, 0.0, 1.0))  # a row a car: lat, lon, v_lat, v_lon
     beliefs: tuple[tuple[Number, ...], ...] = ((1.0, 1.0), (1.0, 1.0))  # m: [i][j] is what i thinks j wants
     desired_speed: Number | tuple[Number, ...] = 2.0  # m/s, for all cars or for each
+    wants: Literal["offset", "lane"] = "offset"  # what an observer takes a target to be
+    time_gap: NonNegative = 1.2  # s, at the other car's speed; with `weights.gap`
+    standstill_gap: NonNegative = 2.0  # m between bumpers, besides the time gap
     merging_car: Annotated[int, Field(ge=0)] = 1
     dt: Annotated[Number, Field(ge=1e-3, le=10)] = 0.1  # s
     steps: Annotated[int, Field(ge=1, le=1_000_000)] = 150

@@ -9,7 +9,6 @@ from . import options
 from .terminal import progress
 
 _MOST_TOGETHER = 4
-_MOST_RECORDINGS = 2000
 
 
 def run(
@@ -24,29 +23,30 @@ def run(
     columns: options.Columns = None,
     units: options.Units = None,
 ) -> None:
-    """Fit the highway scenario's weights and noise to your recordings."""
-    from ..observers.calibration import AHEAD, calibrate
-    from ..tracks.interactions import find_interactions
+    """Fit the highway scenario's weights, noise and spread of styles to your recordings."""
+    from ..observers.highway.calibration import AHEAD, Recording, calibrate
+    from ..tracks.lane_changes import checked_roads, interactions_on
     from ..tracks.writing import check_writable, replacing
 
     check_writable(out)
     if any(out.resolve() == file.resolve() for file in files):
         raise ValueError(f"--out would overwrite the recording {out}")
-    groups, road = [], None
+    groups = []
     with progress("Reading") as report:
         for done, file in enumerate(files, 1):
             for tracks in options.read(file, columns, units, lane_edges).roads().values():
-                road = road or options.road_of("highway", tracks.lane_edges, tracks)
+                (road,) = checked_roads(tracks)
                 if len(tracks.vehicles) > _MOST_TOGETHER:
-                    groups += [found.tracks for found in find_interactions(tracks) if found.tracks]
+                    groups += [(each.tracks(), road.edges) for each in interactions_on([road]) if len(each.paths) > 1]
                 elif len(tracks.vehicles) > 1:
-                    groups.append(tracks)
+                    groups.append((tracks, road.edges))
             report(done, len(files))
-    if not groups or road is None:
+    if not groups:
         raise ValueError("these files hold no group of 2 to 4 vehicles, and no lane change with a neighbour")
-    groups = groups[:: -(-len(groups) // _MOST_RECORDINGS)]
+    start = options.road_of("highway", groups[0][1])
+    recordings = [Recording(tracks.on_grid(start.dt)[1], edges) for tracks, edges in groups]
     with progress("Calibrating") as report:
-        fitted, before, after = calibrate([group.on_grid(road.dt)[1] for group in groups], road, report)
+        fitted, before, after = calibrate(recordings, start, report)
     with replacing(out) as draft:
         draft.write_text(fitted.to_toml())
     print(

@@ -68,7 +68,9 @@ def run(
     with progress("Inferring") as report:
         result = infer(tracks, scenario=road, offline=offline, progress=report, **settings)
     if as_json:
-        print_json(record_of(result, result.vehicles) | {"summary": result.summary(), "states": result.states})
+        print_json(
+            record_of(result, result.vehicles, result.times[0]) | {"summary": result.summary(), "states": result.states}
+        )
     else:
         print(result.summary())
     if plot:
@@ -105,7 +107,7 @@ def _follow(stream: Stream, road: Scenario, settings: dict[str, Any], as_json: b
         state, found = observer.update(state, positions)
         kept.append((time, positions, found.estimate, found.interval))
         if found.state is not None and as_json:
-            print_json({"time": time} | record_of(found, vehicles))
+            print_json({"time": time} | record_of(found, vehicles, first))
         elif found.state is not None:
             print(_line(time, found, vehicles), flush=True)
     if observer is None or found.state is None:

@@ -1,5 +1,8 @@
-"""The scan's report: one HTML file that loads nothing and runs nothing."""
+"""The scan's report: one HTML file that loads nothing, and runs only its own script for the table."""
 
+import base64
+import hashlib
+from collections import Counter
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -7,88 +10,113 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from ..tracks.lane_changes import Interaction, Road
+from ..tracks.tracks import Tracks
 from ..tracks.writing import replacing
+from .charts import COLOURS, Histogram, histogram, interaction_charts
 
-MOST_CARDS = 500
-_COLOURS = {"changer": "#b86e00", "follower": "#0072b2", "leader": "#007a59"}
-_LEFT, _RIGHT, _TOP, _BOTTOM = 52, 410, 12, 160  # a chart's frame, in its own units
+MOST_ROWS = 5000  # of the table, each with its charts
+_OPEN_CARDS = 20  # the rest open from the table
+_MOST_ROADS = 12
+_MOST_NAMED = 3  # faults of each kind
+_LONGEST_TTC = 30.0  # s; longer ones say nothing of safety
+_FAULTS = {
+    "step": "Steps in a track",
+    "id switch": "Id switches",
+    "frozen": "Frozen positions",
+    "outliers": "Bursts of outliers",
+}
+_DISTRIBUTIONS = {
+    "duration": "Duration (s)",
+    "speed": "Changer's speed (m/s)",
+    "lag_gap": "Lag gap (m)",
+    "lead_gap": "Lead gap (m)",
+    "lag_headway": "Follower's time headway (s)",
+    "ttc": f"Least time to collision, where under {_LONGEST_TTC:g} s",
+    "drac": "Deceleration needed to avoid a crash (m/s²)",
+    "lag_pet": "Post-encroachment time of the follower (s)",
+    "delay": "Noticed, from the crossing (s), where pinned down",
+}
 
 
-def _ticks(low: float, high: float) -> np.ndarray:
-    size = 10 ** np.floor(np.log10((high - low) / 2))
-    step = next(size * factor for factor in (1, 2, 5, 10) if (high - low) / (size * factor) <= 6)
-    return np.arange(np.ceil(low / step), high / step + 1e-9) * step + 0.0
+def warnings_about(roads: list[Road], interactions: list[Interaction]) -> list[str]:
+    warnings = []
+    if any(road.edges_estimated for road in roads):
+        warnings.append("The lane edges were estimated from where vehicles drove; give --lane-edges if you know them.")
+    for kind, title in _FAULTS.items():
+        if faults := [fault for road in roads for fault in road.faults if fault.kind == kind]:
+            named = ", ".join(f"vehicle {fault.vehicle} at {fault.time:.1f} s" for fault in faults[:_MOST_NAMED])
+            more = ", ..." if len(faults) > _MOST_NAMED else ""
+            warnings.append(
+                f"Warning: {title}: {len(faults)} ({named}{more}). They are no lane changes, and no evidence."
+            )
+    if cut_off := sum(np.isnan(each.change.duration) for each in interactions):
+        warnings.append(f"Cut off by a track's start or end, so without a duration: {cut_off} of the lane changes.")
+    return warnings
 
 
-def _chart(
-    title: str, lines: dict[str, tuple[np.ndarray, np.ndarray]], span: Any, levels: Any, crossing: float
-) -> dict[str, Any]:
-    """`span` is the values at the top and at the bottom."""
-    times = np.concatenate([time for time, _ in lines.values()])
+def _number(value: Any, digits: int = 1) -> str:
+    return "" if value is None or isinstance(value, jinja2.Undefined) or np.isnan(value) else f"{value:z.{digits}f}"
 
-    def x(time: Any) -> Any:
-        return np.round(_LEFT + (_RIGHT - _LEFT) * (time - times.min()) / max(np.ptp(times), 1e-9), 1)
 
-    def y(value: Any) -> Any:
-        return np.round(_TOP + (_BOTTOM - _TOP) * (value - span[0]) / (span[1] - span[0]), 1)
-
-    return {
-        "title": title,
-        "lines": [
-            (_COLOURS[role], " ".join(f"{a},{b}" for a, b in zip(x(t), y(v), strict=True)))
-            for role, (t, v) in lines.items()
-        ],
-        "levels": [(y(level), f"{level:.3g}") for level in levels],
-        "ticks": [
-            (x(crossing + tick), f"{tick:+g}" if tick else "0")
-            for tick in _ticks(times.min() - crossing, times.max() - crossing + 1e-6)
-        ],
-        "crossing": x(crossing),
+def _with_derived(row: dict[str, Any]) -> dict[str, Any]:
+    ttc, noticed = np.fmin(row["lag_ttc"], row["lead_ttc"]), row.get("noticed")
+    return row | {
+        "ttc": ttc if ttc < _LONGEST_TTC else np.nan,
+        "drac": np.fmax(row["lag_drac"], row["lead_drac"]),
+        "delay": noticed - row["time"] if noticed is not None and row.get("pinned_down") else np.nan,
+        "reading": "failed" if "error" in row else row.get("reading", ""),
     }
 
 
-def _charts(row: dict[str, Any]) -> list[dict[str, Any]]:
-    tracks = {role: row["tracks"].of(row[role]) for role in _COLOURS if row[role] is not None}
-    tracks = {role: rows[np.isfinite(rows.lat + rows.lon)] for role, rows in tracks.items()}
-    own, edges = tracks["changer"], np.array(row["lane_edges"])
-    across = {role: (rows.time, rows.lat) for role, rows in tracks.items()}
-    along = {role: (rows.time, rows.lon - np.interp(rows.time, own.time, own.lon)) for role, rows in tracks.items()}
-    lats, gaps = (np.concatenate([values for _, values in lines.values()]) for lines in (across, along))
-    shown = edges[max(np.searchsorted(edges, lats.min()) - 1, 0) : np.searchsorted(edges, lats.max()) + 1]
+def _distributions(rows: list[dict[str, Any]]) -> list[Histogram]:
+    columns = {
+        title: np.array([row[name] for row in rows if not row["abandoned"]]) for name, title in _DISTRIBUTIONS.items()
+    }
     return [
-        _chart(
-            "Across the road (m); lines are lane edges",
-            across,
-            (min(shown[0], lats.min()), max(shown[-1], lats.max())),
-            shown,
-            row["time"],
-        ),
-        _chart(
-            "Ahead of the changer (m)",
-            along,
-            (gaps.max() + 2, gaps.min() - 2),
-            _ticks(gaps.min() - 2, gaps.max() + 2),
-            row["time"],
-        ),
+        histogram(title, values[np.isfinite(values)]) for title, values in columns.items() if np.isfinite(values).any()
     ]
 
 
-def write_report(path: Path, source: str, vehicles: int, rows: list[dict[str, Any]], estimated_lanes: bool) -> None:
-    """`rows` are the scan's, in order of rank."""
-    template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(
-        files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+def _sample_rate(tracks: Tracks) -> float:
+    gaps = np.diff(tracks.rows.time)[np.diff(tracks.rows.vehicle) == 0]
+    return float(1 / np.median(gaps)) if len(gaps) else np.nan
+
+
+def write_report(
+    path: Path,
+    source: str,
+    tracks: Tracks,
+    roads: list[Road],
+    rows: list[dict[str, Any]],
+    warnings: list[str],
+    vehicle_length: float,
+) -> None:
+    """`rows` are the scan's, in order."""
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["number"] = _number
+    template, script = (
+        files(__package__).joinpath(name).read_text(encoding="utf-8") for name in ("report.html", "report.js")
     )
-    ranked = [row for row in rows if row["rank"]]
-    beliefs = [known for row in ranked for (i, j), known in np.ndenumerate(row["identified"]) if i != j]
-    page = template.render(
+    rows = [_with_derived(row) for row in rows]
+    page = environment.from_string(template).render(
         source=source,
-        vehicles=vehicles,
+        tracks=tracks,
+        period=(tracks.rows.time.min(), tracks.rows.time.max()),
+        rate=_sample_rate(tracks),
+        known_lengths=int(np.isfinite(tracks.lengths).sum()),
+        vehicle_length=vehicle_length,
+        roads=roads,
+        most_roads=_MOST_ROADS,
+        warnings=warnings,
         rows=rows,
-        ranked=ranked,
-        cards=[row | {"charts": _charts(row)} for row in ranked[:MOST_CARDS]],
-        beliefs=beliefs,
-        colours=_COLOURS,
-        estimated_lanes=estimated_lanes,
+        shown=[row | {"charts": interaction_charts(row["interaction"], row)} for row in rows[:MOST_ROWS]],
+        open_cards=_OPEN_CARDS,
+        readings=Counter(row["reading"] for row in rows if row["reading"]),
+        distributions=_distributions(rows),
+        colours=COLOURS,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
     with replacing(path) as draft:
-        draft.write_text(page, encoding="utf-8", errors="replace")
+        draft.write_text(page, encoding="utf-8", errors="replace", newline="\n")

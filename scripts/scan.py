@@ -2,78 +2,50 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from . import options
-from .terminal import plain, progress, record_of
+from .terminal import progress
 
 if TYPE_CHECKING:
-    from ..tracks.interactions import Interaction
+    from ..tracks.lane_changes import Interaction
 
+# The measures of a `LaneChange` that are not among these follow them.
 _COLUMNS = [
-    "rank",
-    "road",
-    "changer",
-    "follower",
-    "leader",
-    "time",
-    "from_lane",
-    "to_lane",
-    "log_bayes_factor",
-    "misunderstanding",
-    "explained",
-    "misfit",
-    "status",
-    "target",
-    "target_low",
-    "target_high",
-    "target_level1",
-    "verdict",
-    "error",
+    *("rank", "road", "changer", "follower", "leader", "time", "from_lane", "to_lane"),
+    *("log_bayes_factor", "misunderstanding", "explained", "misfit", "status"),
+    *("target", "target_low", "target_high", "target_level1", "verdict", "error"),
+    *("reading", "noticed", "noticed_low", "noticed_high", "braking_after_noticing"),
 ]
-
-
-def infer_interaction(job: dict[str, Any]) -> dict[str, Any]:
-    import tomllib
-
-    import numpy as np
-
-    from ..observers.inference import infer
-    from ..observers.summary import verdict
-    from ..planners.scenario import Scenario
-    from ..tracks.tracks import Labels, Tracks
-
-    time, car, lat, lon = np.array(job["rows"], float).T
-    tracks, road = (
-        Tracks(time, Labels(car.astype(int), job["vehicles"]), lat, lon),
-        Scenario(**tomllib.loads(job["scenario"])),
-    )
-    one, two = (infer(tracks, level, scenario=road) for level in (1, 2))
-    words = {"verdict": verdict(two, two.vehicles), "summary": two.summary(), "prior": two.prior}
-    return plain(record_of(two, two.vehicles) | words | {"level1": record_of(one, one.vehicles)})
-
-
-def _row(interaction: Interaction, result: dict[str, Any]) -> dict[str, Any]:
-    row = interaction._asdict() | result | {"from_lane": interaction.from_lane + 1, "to_lane": interaction.to_lane + 1}
-    if "estimate" in result:
-        car = result["vehicles"].index(interaction.changer)
-        row["target"], row["target_level1"] = (result["estimate"][car][car], result["level1"]["estimate"][car][car])
-        row["target_low"], row["target_high"] = result["interval"][car][car]
-    return row
+_ALONE = {"reading": "no follower", "verdict": "No neighbour was recorded in the lane that it aimed for."}
 
 
 def _standing(row: dict[str, Any]) -> tuple[Any, ...]:
-    """Evidence from a model that does not fit is no evidence."""
-    return ("estimate" not in row, "error" not in row, not row.get("explained"), -row.get("log_bayes_factor", 0.0))
+    """Findings first; then changers who gave way to a follower that did not; then by evidence that can count."""
+    unanswered = row["abandoned"] and row.get("had_to_react") and row.get("reading") != "in time"
+    counts = row.get("explained") and row.get("had_to_react", row["follower"] is not None)
+    order = ("estimate" not in row, "error" not in row, not row.get("misunderstanding"), not unanswered, not counts)
+    return (*order, -row.get("log_bayes_factor", 0.0))
+
+
+def _inferred(
+    interactions: list[Interaction], scenario: str, out: Path, workers: int | None, scheduler: str | None
+) -> list[dict[str, Any]]:
+    from .analysis import analyse, job_of
+    from .jobs import run_jobs
+
+    texts = {edges: options.road_of(scenario, edges).to_toml() for edges in {each.lane_edges for each in interactions}}
+    jobs = [job_of(each, texts[each.lane_edges]) for each in interactions if len(each.paths) > 1]
+    results = iter(run_jobs(analyse, jobs, out, "Inferring", workers, scheduler))
+    return [next(results) if len(each.paths) > 1 else _ALONE for each in interactions]
 
 
 def run(
-    file: Annotated[
-        Path, Argument(help="NGSIM, highD, SUMO FCD, CommonRoad, or any CSV or Parquet file.", show_default=False)
-    ],
+    file: Annotated[Path, Argument(help="NGSIM, highD, SUMO FCD, CommonRoad, or any table.", show_default=False)],
     out: Annotated[Path, Option(help="The folder for interactions.csv and report.html.", metavar="DIR")] = Path(
         "out/scan"
     ),
@@ -83,42 +55,43 @@ def run(
     units: options.Units = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    infer: Annotated[bool, Option(help="With --no-infer, give only the measures, which takes seconds.")] = True,
+    vehicle_length: Annotated[float, Option(help="Where the file gives none.", metavar="METRES")] = 4.5,
 ) -> None:
-    """Find the lane changes in a recording, and report who may have misread whom.
+    """Find the lane changes in a recording, measure them, and say when each follower noticed.
 
     An interrupted scan resumes when you run it again.
     """
-    from ..tracks.interactions import find_interactions
+    from ..tracks.lane_changes import LaneChange, checked_roads, interactions_on
     from ..tracks.writing import write_records
-    from .jobs import run_jobs
-    from .report import write_report
+    from .report import warnings_about, write_report
 
     given = None if scenario == "highway" else options.road_of(scenario, None).road.lane_edges
     with progress(f"Reading {file.name}"):
         tracks = options.read(file, columns, units, lane_edges)
-        interactions = find_interactions(tracks, given)
-    roads = {
-        edges: options.road_of(scenario, edges).to_toml() for edges in {found.lane_edges for found in interactions}
-    }
-    jobs = [
-        {"scenario": roads[found.lane_edges], "vehicles": found.tracks.vehicles, "rows": plain(found.tracks.rows)}
-        for found in interactions
-        if found.tracks
+        roads = checked_roads(tracks, given, vehicle_length)
+        interactions = interactions_on(roads)
+    out.mkdir(parents=True, exist_ok=True)
+    results = _inferred(interactions, scenario, out, workers, scheduler) if infer else [{}] * len(interactions)
+    rows: list[dict[str, Any]] = [
+        result | asdict(each.change) | {"interaction": each} for each, result in zip(interactions, results, strict=True)
     ]
-    results = iter(run_jobs(infer_interaction, jobs, out, "Inferring", workers, scheduler))
-    alone = {"verdict": "No neighbour was recorded in the lane that it entered."}
-    rows = sorted((_row(found, next(results) if found.tracks else alone) for found in interactions), key=_standing)
+    if infer:
+        rows.sort(key=_standing)
     for rank, row in enumerate(rows, 1):
         row["rank"] = rank if "estimate" in row else None
-    write_records(out / "interactions.csv", rows, _COLUMNS)
-    estimated = given is None and any(road.lane_edges is None for road in tracks.roads().values())
-    write_report(out / "report.html", file.name, len(tracks.vehicles), rows, estimated)
-    flagged = sum(bool(row.get("misunderstanding")) for row in rows)
-    print(
-        f"Vehicles: {len(tracks.vehicles)}. Lane changes: {len(rows)}. With neighbours: {len(jobs)}. "
-        f"With evidence of a misunderstanding: {flagged}."
-    )
-    for row in rows:
-        if "error" in row:
-            print(f"Vehicle {row['changer']} at {row['time']:.1f} s could not be analysed: {row['error']}")
+    header = list(dict.fromkeys([*_COLUMNS, *(field.name for field in fields(LaneChange))]))
+    warnings = warnings_about(roads, interactions)
+    write_records(out / "interactions.csv", rows, header)
+    write_report(out / "report.html", file.name, tracks, roads, rows, warnings, vehicle_length)
+
+    abandoned, failed = sum(row["abandoned"] for row in rows), [row for row in rows if "error" in row]
+    counts = f"Vehicles: {len(tracks.vehicles)}. Lane changes: {len(rows) - abandoned}. Abandoned: {abandoned}."
+    if infer:
+        analysed = sum(len(each.paths) > 1 for each in interactions)
+        flagged = sum(bool(row.get("misunderstanding")) for row in rows)
+        counts += f" With neighbours: {analysed}. With evidence of a misunderstanding: {flagged}."
+    print(counts, *warnings, sep="\n")
+    for row in failed:
+        print(f"Vehicle {row['changer']} at {row['time']:.1f} s could not be analysed: {row['error']}")
     print(f"Wrote {out / 'interactions.csv'}\nWrote {out / 'report.html'}")

@@ -52,8 +52,8 @@ def print_json(record: dict[str, Any]) -> None:
     print(json.dumps(plain(record)), flush=True)
 
 
-def record_of(found: Any, vehicles: tuple[str, ...]) -> dict[str, Any]:
-    """An `Estimate`, as `--json` prints it and `scan` stores it."""
+def record_of(found: Any, vehicles: tuple[str, ...], start: float = 0.0) -> dict[str, Any]:
+    """An `Estimate`, as `--json` prints it and `scan` stores it. `start` is the time of its first sample."""
     fields = [
         "level",
         "method",
@@ -70,6 +70,7 @@ def record_of(found: Any, vehicles: tuple[str, ...]) -> dict[str, Any]:
         "samples",
         "drivers",
         "style_or_belief",
+        "lane_probability",
     ]
     return {
         "version": 1,
@@ -78,6 +79,12 @@ def record_of(found: Any, vehicles: tuple[str, ...]) -> dict[str, Any]:
         "status": str(found.status),
         "changes": [{"step": step, "vehicle": vehicles[car]} for step, car in found.changes],
         "faults": [{"step": step, "vehicle": vehicles[car], "kind": kind} for step, car, kind in found.faults],
+        "lane_changes": [
+            {"changer": vehicles[seen.changer], "follower": vehicles[seen.follower], "time": start + seen.time}
+            | {"abandoned": seen.abandoned, **seen.noticing.later_by(start)._asdict()}
+            for seen in found.lane_changes
+        ]
+        or None,
         "log_bayes_factors": found.log_bayes_factors or None,
         "style": {name: {"estimate": mean, "interval": ends} for name, (mean, ends) in found.style.items()} or None,
         "hypotheses": [h._asdict() for h in found.hypotheses if h.weight >= 0.005] or None,

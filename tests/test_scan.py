@@ -6,40 +6,52 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
 import pytest
-from planted import EDGES, lane_change
+from noticing import FOLDER
 
 import level2
-from level2.observers.calibration import calibrate
 from level2.scripts.jobs import run_jobs
-
-LANES = ",".join(map(str, EDGES))
 
 
 def table(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
-def test_scan_ranks_a_planted_misunderstanding_first_and_resumes_after_a_kill(command, tmp_path):
-    episodes = {"aligned": lane_change(1), "<b>planted": lane_change(4), "reversing": lane_change(1) * [1, -1]}
+@pytest.fixture
+def road(tmp_path):
+    """An early, a late and a distant follower, one after the other."""
+    scenes = level2.read_tracks(FOLDER / "tracks.csv", columns={"road": "road"}).roads()
+    named = {"early": scenes["scene00"], "<b>late": scenes["scene01"], "far": scenes["scene05"]}
     rows = [
-        (30 * count + step / 10, f"{name} {car}", *seen[step, car])
-        for count, (name, seen) in enumerate(episodes.items())
-        for step, car in np.ndindex(70, 2)
+        (30 * count + time, f"{name} {car}", lat, lon)
+        for count, (name, tracks) in enumerate(named.items())
+        for time, car, lat, lon in tracks.rows.tolist()
     ]
     level2.write_tracks(level2.Tracks(*zip(*rows, strict=True)), tmp_path / "road.csv")
-    scan = ["scan", "road.csv", "--lane-edges", LANES, "--workers", "1", "--out"]
-    assert "could not be analysed" in command(*scan, "whole")
+
+
+def test_scan_without_inference_gives_the_measures(command, tmp_path, road):
+    command("scan", "road.csv", "--no-infer", "--vehicle-length", 4, "--out", "out")
+    found, expected = table(tmp_path / "out" / "interactions.csv"), level2.lane_changes(tmp_path / "road.csv")
+    assert [float(row["lag_gap"]) for row in found] == pytest.approx([change.lag_gap + 0.5 for change in expected])
+    assert [row["noticed"] for row in found] == [""] * 3
+    assert "Lag gap (m)" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_scan_ranks_a_late_follower_first_and_resumes_after_a_kill(command, tmp_path, road):
+    scan = ["scan", "road.csv", "--lane-edges", "0,3.6,7.2", "--workers", "1", "--out"]
+    command(*scan, "whole")
     found = table(tmp_path / "whole" / "interactions.csv")
-    assert [(row["changer"], row["misunderstanding"]) for row in found] == [
-        ("<b>planted 1", "True"),
-        ("aligned 1", "False"),
-        ("reversing 1", ""),
+    assert [(row["changer"], row["misunderstanding"], row["reading"]) for row in found] == [
+        ("<b>late 0", "True", "late"),
+        ("early 0", "False", "in time"),
+        ("far 0", "False", "never had to react"),
     ]
+    assert float(found[0]["noticed"]) == pytest.approx(30 + 7.58, abs=0.5)
     page = (tmp_path / "whole" / "report.html").read_text()
-    assert "&lt;b&gt;planted" in page
-    assert "<b>planted" not in page
+    assert "&lt;b&gt;late" in page
+    assert "<b>late 0" not in page
+    assert "no ground truth" in page
 
     with subprocess.Popen([sys.executable, "-m", "level2.scripts", *scan, "cut"], cwd=tmp_path) as process:
         while process.poll() is None and not list(tmp_path.glob("cut/results/[!.]*.json")):
@@ -77,20 +89,3 @@ def test_a_sweep_on_a_cluster_matches_a_local_one(command, tmp_path):
     rows = table(tmp_path / "local" / "sweep.csv")
     assert [row["outcome"] for row in rows] == ["merged", "deadlocked"]
     assert table(tmp_path / "cluster" / "sweep.csv") == rows
-
-
-def test_calibration_finds_the_white_noise():
-    recordings = [lane_change(seed)[30:] for seed in range(1, 4)]
-    fitted, before, after = calibrate(recordings, level2.highway(EDGES))
-    assert fitted.noise == pytest.approx(0.05, rel=0.3)
-    assert after.deviance < before.deviance
-
-
-def test_a_recorded_changer_wants_the_lane_that_it_ends_in(traffic):
-    index = table(traffic / "episodes" / "index.csv")
-    row = next(row for row in index if row["file"] == "us101_27.csv")
-    tracks, edges = level2.read_tracks(traffic / "episodes" / row["file"]), list(map(float, row["lane_edges"].split()))
-    result, car = level2.infer(tracks, scenario=level2.highway(edges)), tracks.vehicles.index(row["lane_changer"])
-    first, last, wanted = np.searchsorted(edges, [*tracks.positions[[0, -1], car, 0], result.estimate[car, car]])
-    assert first != last == wanted
-    assert result.desired_speed.shape == (2,)

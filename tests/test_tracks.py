@@ -1,15 +1,13 @@
 import gzip
 import io
-import shutil
-import subprocess
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from sumo_runs import run_sumo
 
 import level2
-from level2.tracks.interactions import find_interactions
 from level2.tracks.layouts import wanted
 from level2.tracks.stream import Stream
 
@@ -118,39 +116,15 @@ def test_highd_gives_front_centres_in_both_directions(read, tmp_path):
     assert (roads["upper"].lane_edges, roads["lower"].times[-1]) == ((0, 4, 8), 1)
 
 
-@pytest.mark.skipif(not shutil.which("sumo"), reason="SUMO is not installed")
 @pytest.mark.parametrize("name", ["fcd.xml", "fcd.xml.gz", "fcd.csv"])
 def test_real_sumo_output_on_a_slanted_road(tmp_path, name):
-    files = {
-        "n.nod.xml": '<nodes><node id="a" x="0" y="0"/><node id="b" x="-480" y="360"/></nodes>',
-        "n.edg.xml": '<edges><edge id="e" from="a" to="b" numLanes="3" speed="30"/></edges>',
-        "n.rou.xml": '<routes><vType id="slow" maxSpeed="10" sigma="0"/><route id="r" edges="e"/>'
-        '<vehicle id="slow" type="slow" route="r" depart="0" departSpeed="10"/>'
-        '<flow id="f" route="r" begin="3" end="25" period="2" departSpeed="max" departLane="0"/></routes>',
-    }
-    for file, text in files.items():
-        (tmp_path / file).write_text(text)
-    for line in (
-        "netconvert -n n.nod.xml -e n.edg.xml -o n.net.xml",
-        f"sumo -n n.net.xml -r n.rou.xml --step-length 0.1 --lanechange.duration 3 --end 40 --fcd-output {name}",
-    ):
-        subprocess.run([*line.split(), "--xml-validation", "never"], cwd=tmp_path, check=True, capture_output=True)
+    run_sumo(tmp_path, name, "--step-length", "0.1", "--lanechange.duration", "3")
     tracks = level2.read_tracks(tmp_path / name)
-    slow = tracks.of("slow")
+    slow = tracks.of("slow.0")
     assert np.ptp(slow.lat) < 0.05
-    assert (slow.lon[-1] - slow.lon[0]) / np.ptp(slow.time) == pytest.approx(10, abs=0.05)
+    assert (slow.lon[-1] - slow.lon[0]) / np.ptp(slow.time) == pytest.approx(14, abs=0.05)
     np.testing.assert_allclose(np.diff(tracks.lane_edges), 3.2, atol=0.1)
     assert slow.lat[0] > tracks.lane_edges[-2]  # it keeps right
-    assert any(found.changer == "f.0" and found.to_lane < found.from_lane for found in find_interactions(tracks))
-
-
-def test_a_lane_change_is_found_with_its_neighbours_but_a_wobble_is_not():
-    time = np.arange(120) / 10
-    lats = [np.interp(time, [4, 8], [1.8, 5.4]), 5.4 + 0 * time, 5.4 + 0 * time, 7.2 + 0.3 * np.sin(time)]
-    positions = np.stack([np.transpose(lats), np.add.outer(20 * time, [0, -15, 20, 200])], axis=-1)
-    (found,) = find_interactions(level2.Tracks.from_positions(positions), (0, 3.6, 7.2, 10.8))
-    assert (found.changer, found.follower, found.leader, found.to_lane) == ("0", "1", "2", 1)
-    assert found.time == pytest.approx(6, abs=0.11)
 
 
 def test_recorded_formats(traffic):
@@ -158,5 +132,5 @@ def test_recorded_formats(traffic):
         tracks = level2.read_tracks(file)
         same = np.diff(tracks.rows.vehicle) == 0
         assert 0 <= np.median(np.diff(tracks.rows.lon)[same] / np.diff(tracks.rows.time)[same]) < 25
-    found = find_interactions(level2.read_tracks(traffic / "formats" / "USA_US101-3_1_T-1.xml"))
+    found = level2.lane_changes(traffic / "formats" / "USA_US101-3_1_T-1.xml")
     assert ("397", "411", "405") in [(each.changer, each.follower, each.leader) for each in found]

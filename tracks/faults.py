@@ -26,12 +26,16 @@ class Breaks(NamedTuple):
     steps: np.ndarray  # by how much the track is offset from this sample on; mostly zero
 
 
-def find_breaks(track: np.ndarray, noise: np.ndarray, bend: float) -> Breaks:
-    """`noise` is each coordinate's standard deviation. `bend` is the greatest acceleration, per sample squared."""
+def find_breaks(track: np.ndarray, noise: np.ndarray, bend: float, times: np.ndarray | None = None) -> Breaks:
+    """`noise` is each coordinate's standard deviation. `bend` is the greatest acceleration, per sample squared.
+
+    `times`, in usual sampling intervals, are for a track whose rate is not steady.
+    """
+    times = np.arange(len(track)) if times is None else times
     found = Breaks(np.zeros(track.shape, bool), np.zeros(track.shape))
     for axis, values in enumerate(track.T):
         seen = np.flatnonzero(np.isfinite(values))
-        if len(seen) < 2 * SHORTEST_RUN or not len(breaks := _breaks(seen, values[seen], noise[axis], bend)):
+        if len(seen) < 2 * SHORTEST_RUN or not len(breaks := _breaks(times[seen], values[seen], noise[axis], bend)):
             continue
         runs = np.split(seen, breaks)
         long = [run for run in runs if len(run) >= SHORTEST_RUN]
@@ -39,7 +43,8 @@ def find_breaks(track: np.ndarray, noise: np.ndarray, bend: float) -> Breaks:
             continue
         found.wild[np.setdiff1d(seen, np.concatenate(long)), axis] = True
         for before, after in pairwise(long):
-            found.steps[after[0], axis] = _offset(values, before[-_FITTED:], after[:_FITTED], noise[axis], bend)
+            near = np.append(before[-_FITTED:], after[:_FITTED])
+            found.steps[after[0], axis] = _offset(times[near], values[near], near >= after[0], noise[axis], bend)
     return found
 
 
@@ -51,12 +56,12 @@ def _breaks(times: np.ndarray, values: np.ndarray, noise: float, bend: float) ->
     return 1 + np.flatnonzero(np.abs(moves - velocity * gaps) > room)
 
 
-def _offset(values: np.ndarray, before: np.ndarray, after: np.ndarray, noise: float, bend: float) -> float:
+def _offset(times: np.ndarray, values: np.ndarray, is_after: np.ndarray, noise: float, bend: float) -> float:
     """Between two runs that lie on one parabola but for it; zero if noise or a manoeuvre could explain it."""
-    samples, gap = np.append(before, after), after[0] - before[-1]
-    times = samples - (after[0] - gap / 2)
-    estimator = np.linalg.pinv(np.column_stack([times > 0, np.vander(times, 3)]))[0]
-    offset = float(estimator @ values[samples])
+    resumed = times[is_after][0]
+    gap = resumed - times[~is_after][-1]
+    estimator = np.linalg.pinv(np.column_stack([is_after, np.vander(times - resumed + gap / 2, 3)]))[0]
+    offset = float(estimator @ (values - values[0]))
     return offset if abs(offset) > _STEP * noise * np.linalg.norm(estimator) + bend * gap**2 / 2 else 0.0
 
 

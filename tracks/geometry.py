@@ -148,6 +148,7 @@ def from_world(
     lane: Labels | None = None,
     section: Labels | None = None,
     usual_width: float = 3.6,
+    length: np.ndarray | None = None,
 ) -> Tracks:
     """One road for each direction of travel. In a network, each named section is a road of its own."""
     order = np.lexsort((time, vehicle.codes))
@@ -175,7 +176,8 @@ def from_world(
     )
     names = told_apart(vehicle._replace(codes=cars[rows]), road_of)
     lon = np.concatenate([road.lon for road in roads])
-    return Tracks(time[rows], names, np.concatenate(lats), lon, lane_edges=edges, road=road_of)
+    length = None if length is None else length[order][rows]
+    return Tracks(time[rows], names, np.concatenate(lats), lon, lane_edges=edges, road=road_of, length=length)
 
 
 def told_apart(vehicle: Labels, road: Labels) -> Labels:

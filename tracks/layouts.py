@@ -11,7 +11,7 @@ _LENGTHS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": FOOT, "feet":
 _LENGTHS |= dict.fromkeys(("metres", "meters", "metre", "meter"), 1.0)
 _TIMES = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
 TEXT_ROLES = ("vehicle", "lane", "road")
-_ROLES = ("time", "vehicle", "lat", "lon", "x", "y", "lane", "road")
+_ROLES = ("time", "vehicle", "lat", "lon", "x", "y", "lane", "road", "length")
 
 # Each role's names, best first. A role that starts with "?" may be absent.
 _FORMATS = {
@@ -23,6 +23,7 @@ _FORMATS = {
         "?time": "global_time",
         "?lane": "lane_id",
         "?road": "location",
+        "?length": "v_length",
     },
     "highd": {"frame": "frame", "vehicle": "id", "x": "x", "y": "y", "length": "width", "width": "height"},
     "sumo": {
@@ -37,9 +38,11 @@ _FORMATS = {
         "vehicle": "vehicle vehicle_id car car_id track_id id",
         "lat": "lat lateral",
         "lon": "lon longitudinal",
+        "?length": "length vehicle_length",
     },
 }
-_NGSIM_PLACES = {"vehicle": 0, "frame": 1, "time": 3, "lat": 4, "lon": 5, "lane": 13}
+_NGSIM_PLACES = {"vehicle": 0, "frame": 1, "time": 3, "lat": 4, "lon": 5, "length": 8, "lane": 13}
+_NGSIM_SCALES = {"time": 1e-3, "lat": FOOT, "lon": FOOT, "length": FOOT}
 _UNIT = re.compile(rf"(.+?)(?:\s*[(\[]\s*(.*?)\s*[)\]]|[_/ ]({'|'.join([*_LENGTHS, *_TIMES])}))")
 
 
@@ -73,7 +76,7 @@ def wanted(columns: Mapping[str, str] | None, units: Mapping[str, str | float] |
     if unknown := set(columns or {}) - set(_ROLES):
         raise TrackError(f"columns maps {', '.join(_ROLES)}; not {', '.join(sorted(unknown))}")
     if unknown := set(units or {}) - (set(_ROLES) - set(TEXT_ROLES)):
-        raise TrackError(f"units are for time, lat, lon, x and y; not {', '.join(sorted(unknown))}")
+        raise TrackError(f"units are for time, lat, lon, x, y and length; not {', '.join(sorted(unknown))}")
     return Wanted(dict(columns or {}), {role: _scale(role, unit) for role, unit in (units or {}).items()})
 
 
@@ -102,7 +105,14 @@ def _places(roles: Mapping[str, Sequence[str]], header: Sequence[str]) -> tuple[
 def _roles(name: str, mapping: Wanted) -> dict[str, list[str]]:
     roles = {role: names.split() for role, names in _FORMATS[name].items()}
     if {"x", "y"} & set(mapping.columns):
-        roles = {"time": roles["time"], "vehicle": roles["vehicle"], "x": ["x"], "y": ["y"]}
+        roles = {
+            "time": roles["time"],
+            "vehicle": roles["vehicle"],
+            "x": ["x"],
+            "y": ["y"],
+            "?length": roles["?length"],
+        }
+    roles = {role: names for role, names in roles.items() if role.lstrip("?") not in mapping.columns}
     return roles | {role: [_key(column)] for role, column in mapping.columns.items()}
 
 
@@ -111,7 +121,7 @@ def recognise(header: Sequence[str], mapping: Wanted) -> Layout | None:
         roles = _roles(name, mapping)
         places, units = _places({role.lstrip("?"): names for role, names in roles.items()}, header)
         if all(role in places for role in roles if role[0] != "?"):
-            scales = {"time": 1e-3, "lat": FOOT, "lon": FOOT} if name == "ngsim" else {}
+            scales = _NGSIM_SCALES if name == "ngsim" else {}
             named = {role: _scale(role, unit) for role, unit in units.items() if role not in mapping.scales}
             return Layout(name, places, scales | named | mapping.scales)
     cells = [cell for cell in header if cell.strip()]
@@ -122,7 +132,7 @@ def recognise(header: Sequence[str], mapping: Wanted) -> Layout | None:
         # Ids, frames, classes and lanes are whole numbers there.
         and all(re.fullmatch(r"\s*\d+([.,]0*)?\s*", cells[place]) for place in (0, 1, 10, 13))
     ):
-        return Layout("ngsim", _NGSIM_PLACES, {"time": 1e-3, "lat": FOOT, "lon": FOOT} | mapping.scales, False)
+        return Layout("ngsim", _NGSIM_PLACES, _NGSIM_SCALES | mapping.scales, False)
     return None
 
 
@@ -130,7 +140,7 @@ def not_recognised(headers: Sequence[Sequence[str]], mapping: Wanted) -> TrackEr
     """Names what the likeliest header lacks."""
     if not headers:
         return TrackError("the file is empty")
-    roles = _roles("plain", mapping)
+    roles = {role: names for role, names in _roles("plain", mapping).items() if role[0] != "?"}
     header = max(headers, key=lambda header: (len(_places(roles, header)[0]), len(header)))
     missing = [mapping.columns.get(role, role) for role in roles if role not in _places(roles, header)[0]]
     if {"framerate", "drivingdirection"} & set(map(_key, header)):

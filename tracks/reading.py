@@ -48,7 +48,12 @@ def assemble(layout: Layout, columns: Columns, path: Path) -> Tracks:
     lane, road = columns.get("lane"), columns.get("road")
     if "x" in columns:
         return from_world(
-            columns["time"], columns["vehicle"], np.column_stack([columns["x"], columns["y"]]), lane, road
+            columns["time"],
+            columns["vehicle"],
+            np.column_stack([columns["x"], columns["y"]]),
+            lane,
+            road,
+            length=columns.get("length"),
         )
     lat, road = columns["lat"], road or Labels(np.zeros(len(columns["lat"]), int), [""])
     edges = (
@@ -60,7 +65,13 @@ def assemble(layout: Layout, columns: Columns, path: Path) -> Tracks:
         else {}
     )
     return Tracks(
-        columns["time"], told_apart(columns["vehicle"], road), lat, columns["lon"], lane_edges=edges, road=road
+        columns["time"],
+        told_apart(columns["vehicle"], road),
+        lat,
+        columns["lon"],
+        lane_edges=edges,
+        road=road,
+        length=columns.get("length"),
     )
 
 
@@ -75,7 +86,7 @@ def read_tracks(
 
     Args:
         columns: For any other CSV or Parquet file, the column that holds each of "time", "vehicle", and either
-            "lat" and "lon" or world coordinates "x" and "y"; optionally "lane" and "road".
+            "lat" and "lon" or world coordinates "x" and "y"; optionally "lane", "road" and "length".
         units: For those roles, a unit ("ms", "ft", ...) or a factor to seconds or metres.
         lane_edges: In metres, in place of the file's.
     """

@@ -106,6 +106,10 @@ def _value(element: Element, *paths: str) -> float:
     raise TrackError(f"a <{element.tag}> has no number at {paths[0]}; only exact states can be read")
 
 
+def _length(obstacle: Element) -> float:
+    return np.nan if obstacle.find("shape/rectangle") is None else _value(obstacle, "shape/rectangle/length")
+
+
 def _obstacle_rows(obstacle: Element, is_front: bool) -> list[tuple[float, float, float]]:
     reach, rows = (
         0.0 if is_front or obstacle.find("shape/rectangle") is None else _value(obstacle, "shape/rectangle/length") / 2,
@@ -141,10 +145,15 @@ def _commonroad(root: Element) -> Tracks:
         np.array([[_value(point, axis) for axis in "xy"] for point in bound.findall("point")]).reshape(-1, 2)
         for bound in [*root.findall("lanelet/leftBound"), *root.findall("lanelet/rightBound")]
     ]
-    return _on_lanelets(time, vehicle, points, bounds) if any(map(len, bounds)) else from_world(time, vehicle, points)
+    length = np.array([_length(obstacle) for obstacle in moving])[vehicle.codes]
+    if not any(map(len, bounds)):
+        return from_world(time, vehicle, points, length=length)
+    return _on_lanelets(time, vehicle, points, bounds, length)
 
 
-def _on_lanelets(time: np.ndarray, vehicle: Labels, points: np.ndarray, bounds: list[np.ndarray]) -> Tracks:
+def _on_lanelets(
+    time: np.ndarray, vehicle: Labels, points: np.ndarray, bounds: list[np.ndarray], length: np.ndarray
+) -> Tracks:
     marks = Moves.between(np.concatenate(bounds), np.repeat(np.arange(len(bounds)), list(map(len, bounds))))
     drives = Moves.between(points, vehicle.codes)
     both = Moves(*map(np.concatenate, zip(marks, drives._replace(owners=drives.owners + len(bounds)), strict=True)))
@@ -167,4 +176,4 @@ def _on_lanelets(time: np.ndarray, vehicle: Labels, points: np.ndarray, bounds: 
         lat[rows], lon[rows] = frame.project(points[rows])
         lat[rows] -= left
         edges[names[side]] = np.round(found - left, 3) if len(found) > 1 else None
-    return Tracks(time, vehicle, lat, lon, lane_edges=edges, road=Labels(car_side[vehicle.codes], names))
+    return Tracks(time, vehicle, lat, lon, lane_edges=edges, road=Labels(car_side[vehicle.codes], names), length=length)

@@ -60,7 +60,7 @@ def ngsim(columns: Columns) -> Tracks:
         if "lane" in columns:
             edges[names[-1]] = edges_from_labels(lat[codes == code], columns["lane"].codes[codes == code])
     road = Labels(codes, names)
-    return Tracks(time, told_apart(vehicle, road), lat, lon, lane_edges=edges, road=road)
+    return Tracks(time, told_apart(vehicle, road), lat, lon, lane_edges=edges, road=road, length=columns.get("length"))
 
 
 def _recording_meta(path: Path) -> tuple[float, list[float], list[float]]:
@@ -103,4 +103,5 @@ def highd(columns: Columns, path: Path) -> Tracks:
             "lower": np.round(np.subtract(lower, lower[0]), 6),
         },
         road=Labels(is_upper.astype(int), ["lower", "upper"]),
+        length=columns["length"],
     )

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 MOST_ROWS = 20_000_000
 MOST_STEPS = 100_000  # on one time grid
 _MOST_DENSE_CELLS = 50_000_000
+_LONGEST_VEHICLE = 100.0  # m
 _SPARSEST = 25  # steps between a vehicle's usual samples
 _VELOCITY_SPAN = 0.3  # s, on each side of a sample
 
@@ -65,11 +66,16 @@ class Tracks:
         time, vehicle, lat, lon: Columns of one length. `lat` runs across the road, and `lon` along it.
         lane_edges: In metres, if they are known; with `road`, a dict by road.
         road: A column that names each sample's road, where vehicles on different roads never meet.
+        length: A column of each sample's vehicle's length in metres, with NaN where it is unknown.
 
     Attributes:
         vehicles: The ids as text, in order; numerically where they are numbers.
         rows: A record array of (time, vehicle, lat, lon), by vehicle and then time. `vehicle` indexes `vehicles`.
+        lengths: Each vehicle's, in the order of `vehicles`; NaN where it is unknown.
+        notes: What `read_tracks` took the source to be, and what it left out, in sentences.
     """
+
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -80,6 +86,7 @@ class Tracks:
         *,
         lane_edges: Sequence[float] | Mapping[str, Any] | None = None,
         road: Any = None,
+        length: ArrayLike | None = None,
     ) -> None:
         try:
             numbers = [np.asarray(column, float) for column in (time, lat, lon)]
@@ -104,6 +111,7 @@ class Tracks:
         roads = Labels(np.zeros(len(codes), int), [""]) if road is None else Labels.of(road)
         first_rows = order[np.searchsorted(cars[order], np.arange(len(self.vehicles)))]
         self._road_of = [roads.names[code] for code in roads.codes[first_rows]]
+        self.lengths = _checked_lengths(length, len(codes))[first_rows]
         by_road = lane_edges if isinstance(lane_edges, Mapping) else dict.fromkeys(self._road_of, lane_edges)
         self._edges = {name: checked_edges(by_road.get(name)) for name in sorted(set(self._road_of), key=id_order)}
 
@@ -133,6 +141,11 @@ class Tracks:
     def __repr__(self) -> str:
         span = f"{self.rows.time.min():g} to {self.rows.time.max():g} s"
         return f"<Tracks: {len(self.vehicles)} vehicles, {len(self.rows)} samples, {span}>"
+
+    @property
+    def vehicle_count(self) -> int:
+        """A vehicle whose track is split between roads counts once."""
+        return len(self.vehicles)
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -174,7 +187,8 @@ class Tracks:
             raise TrackError(f"there are no samples from {start:g} to {end:g} s")
         kept, codes = np.unique(rows["vehicle"], return_inverse=True)
         names, roads = (Labels(codes, [labels[car] for car in kept]) for labels in (self.vehicles, self._road_of))
-        return Tracks(rows["time"], names, rows["lat"], rows["lon"], lane_edges=self._edges, road=roads)
+        length = self.lengths[rows["vehicle"]]
+        return Tracks(rows["time"], names, rows["lat"], rows["lon"], lane_edges=self._edges, road=roads, length=length)
 
     def roads(self) -> dict[str, Tracks]:
         """The tracks of each road: a direction of travel at one site, in one recording."""
@@ -219,6 +233,17 @@ def _snap(column: np.ndarray, at: np.ndarray, values: np.ndarray, span: float) -
     nearest_first = np.lexsort((np.abs(offset), step))
     steps, first = np.unique(step[nearest_first], return_index=True)
     column[steps[steps >= 0]] = moved[nearest_first[first]][steps >= 0]
+
+
+def _checked_lengths(length: ArrayLike | None, rows: int) -> np.ndarray:
+    """Some files write 0 for a length that they do not know."""
+    try:
+        lengths = np.broadcast_to(np.asarray(np.nan if length is None else length, float), rows)
+    except (TypeError, ValueError):
+        raise TrackError("length must be a number, or a column of numbers") from None
+    if np.any((lengths < 0) | (lengths > _LONGEST_VEHICLE)):
+        raise TrackError(f"vehicles must be from 0 to {_LONGEST_VEHICLE:g} m long; check the unit of length")
+    return np.where(lengths > 0, lengths, np.nan)
 
 
 def checked_edges(edges: Any) -> Edges | None:

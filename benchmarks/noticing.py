@@ -1,0 +1,47 @@
+"""Does `scan` find the late followers, and when each noticed? python benchmarks/noticing.py [FOLDER].
+
+The folder holds `tracks.csv`, with a road for each scene, and `truth.json`. By default it is the reference's.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+from common import scanned, table
+
+FOLDER = Path(__file__).parent.parent / "tests/reference/noticing"
+KINDS = ("late", "early", "glitch", "far")
+
+
+def number(cell):
+    return float(cell or "nan")
+
+
+def area_under_curve(scores, positive):
+    gaps = scores[positive][:, None] - scores[~positive]
+    return np.mean((gaps > 0) + (gaps == 0) / 2)
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1]) if sys.argv[1:] else FOLDER
+    truths = json.loads((folder / "truth.json").read_text())
+    found = scanned(folder / "tracks.csv", "--columns", "road=road", "--lane-edges", "0,3.6,7.2")
+    by_changer = {(row["road"], row["changer"]): row for row in found}
+    rows = [by_changer[truth["road"], str(truth["changer"])] for truth in truths]
+    kinds, moments = (np.array([truth[name] for truth in truths]) for name in ("kind", "noticed"))
+    evidence, rank, noticed, low, high = (
+        np.array([number(row[name]) for row in rows])
+        for name in ("log_bayes_factor", "rank", "noticed", "noticed_low", "noticed_high")
+    )
+    flagged = np.array([row["misunderstanding"] == "True" for row in rows])
+    errors = np.nan_to_num(np.abs(noticed - moments), nan=np.inf)  # No answer counts as a miss.
+    cells = []
+    for label, chosen in [*((kind, kinds == kind) for kind in KINDS), ("all", kinds != "")]:
+        counts = (flagged, np.isfinite(noticed), (low <= moments) & (moments <= high))
+        cells.append(
+            [label, chosen.sum(), *(each[chosen].sum() for each in counts), f"{np.median(errors[chosen]):.2f}"]
+        )
+    table(["follower", "scenes", "flagged", "noticed is given", "inside its interval", "median error (s)"], cells)
+    by_evidence, by_rank = (area_under_curve(scores, kinds == "late") for scores in (evidence, -rank))
+    print(f"AUC for late followers: {by_evidence:.3f} by evidence, {by_rank:.3f} by rank. Found: {len(found)}.")

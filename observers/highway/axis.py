@@ -1,0 +1,119 @@
+"""Kalman filters for one car along one axis.
+
+The state is [position, speed, acceleration, wish, three stages of smooth measurement error]. The wish is the offset
+from the lane's centre, or the desired speed. The acceleration follows the driver's plan with a lag, and strays from it.
+
+Hypotheses differ only in what the driver plans, so they have a mean each but share a covariance. There is one
+covariance for each grade of recording, since some recordings are rough and some drivers restless. A rough one, such
+as a camera's, has a smooth measurement error and accelerations that do not last; a clean one has neither.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .drivers import Constants
+
+LAT, LON = 0, 1
+POSITION, SPEED, ACCELERATION, WISH = range(4)
+SIZE = 7
+_ERROR = slice(4, SIZE)
+SEEN = np.array([1.0, 0, 0, 0, 0, 0, 1])  # a sample is the position plus the last stage of the error
+IS_ROUGH = np.array([1.0, 1.0, 0.0, 0.0])  # for each grade
+_NOISE_SHARES = np.array([1.0, 0.4, 1.0, 0.2])  # of the scenario's error, straying and drift
+GRADES = len(IS_ROUGH)
+_FIRST_SPREADS = ((10.0, 0.7, 0.5), (10.0, 40.0, 1.0))  # of position, speed and acceleration, on each axis
+_DOUBLINGS = 10  # 1,024 steps, by which the smooth error has settled
+
+
+class Dynamics(NamedTuple):
+    """next = coasting @ state + noise, but for the acceleration, which moves from its last value towards the plan."""
+
+    coasting: Any
+    inertia: Any  # (grades,): the share of the last acceleration that is kept
+    noise: Any  # (grades, SIZE, SIZE)
+    first: Any  # the same shape: the covariance before any sample
+
+
+def _smooth_error(dt: Array, time: Array) -> tuple[Array, Array, Array]:
+    """Three first-order lags in a row, with unit variance at the last: (transition, noise, settled covariance)."""
+    kept = jnp.exp(-dt / time)
+    transition = kept * np.eye(3) + (1 - kept) * np.eye(3, k=-1)
+    noise = jnp.diag(jnp.array([1.0, 0, 0]))
+    settled, power = noise, transition
+    for _ in range(_DOUBLINGS):
+        settled, power = settled + power @ settled @ power.T, power @ power
+    return transition, noise / settled[-1, -1], settled / settled[-1, -1]
+
+
+def dynamics_of(constants: Constants, axis: int) -> Dynamics:
+    dt = constants.dt
+    inertia = jnp.exp(-dt / jnp.where(IS_ROUGH, constants.lag[axis], constants.clean_lag[axis]))
+    straying = jnp.where(IS_ROUGH, constants.acceleration_noise[axis], constants.clean_acceleration_noise[axis])
+    if axis == LAT:
+        drift, reach = constants.target_drift, constants.lane_offset
+        wish_kept = jnp.exp(-dt * drift**2 / (2 * reach**2))
+    else:
+        drift, reach, wish_kept = constants.speed_drift, constants.speed_reach, jnp.ones(())
+    error_transition, error_noise, error_settled = _smooth_error(dt, constants.correlation_time[axis])
+
+    def joined(car: Array, error: Array) -> Array:
+        return jnp.zeros((SIZE, SIZE)).at[:4, :4].set(car).at[_ERROR, _ERROR].set(error)
+
+    first = jnp.diag(jnp.array([*_FIRST_SPREADS[axis], reach]) ** 2)
+    if axis == LON:  # The desired speed lies within its reach of the first speed.
+        tie = np.eye(4)
+        tie[WISH, SPEED] = 1.0
+        first = jnp.asarray(tie @ first @ tie.T)
+    errors = (IS_ROUGH * _NOISE_SHARES * constants.correlated_noise[axis]) ** 2
+    pushes = (_NOISE_SHARES * straying) ** 2 * (1 - inertia**2)
+    drifts = (_NOISE_SHARES * drift) ** 2 * dt
+    noise = [
+        joined(jnp.diag(jnp.array([0, 0, pushes[grade], drifts[grade]])), errors[grade] * error_noise)
+        for grade in range(GRADES)
+    ]
+    coasting = jnp.array([[1, dt, 0, 0], [0, 1, dt, 0], [0, 0, 0, 0], [0, 0, 0, wish_kept]])
+    firsts = [joined(first, error * error_settled) for error in errors]
+    return Dynamics(joined(coasting, error_transition), inertia, jnp.stack(noise), jnp.stack(firsts))
+
+
+def moved(dynamics: Dynamics, means: Array, planned: Array, inertia: Array) -> Array:
+    """`inertia` broadcasts against `planned`."""
+    acceleration = inertia * means[..., ACCELERATION] + (1 - inertia) * planned
+    return means @ dynamics.coasting.T + acceleration[..., None] * np.eye(SIZE)[ACCELERATION]
+
+
+def spread_out(dynamics: Dynamics, covariances: Array, feedback: Array) -> Array:
+    """`feedback` is how a usual driver's plan varies with its position, speed and wish."""
+    slopes = jnp.zeros(SIZE).at[np.array([POSITION, SPEED, WISH])].set(feedback)
+    transition = moved(dynamics, jnp.eye(SIZE), slopes, dynamics.inertia[:, None]).swapaxes(1, 2)
+    return transition @ covariances @ transition.swapaxes(1, 2) + dynamics.noise
+
+
+def sample_variances(covariances: Array, noise: Array) -> Array:
+    return covariances @ SEEN @ SEEN + noise**2
+
+
+class Corrected(NamedTuple):
+    means: Any
+    covariances: Any
+    squares: Any  # each hypothesis's squared innovation, over its variance
+    log_likelihoods: Any
+
+
+def corrected(means: Array, covariances: Array, sample: Array, noise: Array, usable: Array) -> Corrected:
+    """`means` is (grades, styles, modes, SIZE). A sample that is not `usable` changes nothing."""
+    variances = sample_variances(covariances, noise)
+    gains = usable * (covariances @ SEEN) / variances[:, None]
+    innovations = usable * (sample - means @ SEEN)
+    squares = innovations**2 / variances[:, None, None]
+    # Joseph's form, as the first samples shrink the covariance by many orders of magnitude.
+    kept = np.eye(SIZE) - gains[:, :, None] * SEEN
+    return Corrected(
+        means + innovations[..., None] * gains[:, None, None],
+        kept @ covariances @ kept.swapaxes(1, 2) + noise**2 * gains[:, :, None] * gains[:, None, :],
+        squares,
+        -(squares + usable * jnp.log(variances)[:, None, None]) / 2,
+    )

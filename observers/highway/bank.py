@@ -1,0 +1,265 @@
+"""One step of the interacting multiple model filter, for all cars.
+
+A hypothesis about one car on one axis has a grade of recording, a style and a mode. Only modes switch.
+
+    across the road   style: the lane weight                mode: the lane that it wants
+    along the road    style: the time gap, the gap weight   mode j: it has not yet seen that car j is coming;
+                                                            its own number: it reads everyone rightly
+
+Each car's filters take the other cars at their posterior means.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import axis
+from .axis import GRADES, LAT, LON, POSITION, SEEN, SIZE, SPEED, WISH, Dynamics
+from .drivers import Constants, Gains, Surroundings, accelerate, gains_of, steer, surroundings
+
+# A trait takes three values, in standard deviations: Gauss-Hermite's, which keep a normal's first five moments.
+DEVIATIONS = np.sqrt(3) * np.array([-1.0, 0.0, 1.0])
+DEVIATION_WEIGHTS = np.array([1, 4, 1]) / 6
+USUAL = 1  # the index of no deviation
+TIME_GAP_OF, GAP_WEIGHT_OF = np.indices((3, 3)).reshape(2, -1)  # for each style along the road
+_SETTLING = 3  # samples before a car's speed is known well enough for others to act on
+_LONGEST_UNSEEN = 3.0  # s, after which they stop
+_LINE_WIDTH = 0.3  # m over which a car passes from one lane to the next
+_FIRST_CHANGING = 2.0  # s' worth of lane changes that may be under way at the first sample
+_UNAWARE_SHARE = 0.9  # of drivers, at the moment at which another starts to want their lane
+_FORMER_TIME = 4.0  # s over which a car's former lane is remembered
+_JUMP = 5.0  # standard deviations, beyond `_LEAST_JUMP`, at which a sample is a fault
+_LEAST_JUMP = 0.25  # m
+SUSPECT_SAMPLES = 3  # such samples in a row are a step in the track
+_TINY = 1e-12
+
+
+class Setup(NamedTuple):
+    """All that stays the same from step to step."""
+
+    constants: Constants
+    gains: Gains
+    dynamics: tuple[Dynamics, Dynamics]
+    time_gaps: Any  # for each style along the road
+    unaware_share: Any  # 0 at level 1
+    plays: Any  # (cars,): 0 for an outsider, who heeds nobody
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def setup_of(constants: Constants, horizon: int, level: int, plays: Array) -> Setup:
+    lane_weights = constants.lane * jnp.exp(constants.lane_weight_spread * DEVIATIONS)
+    gap_weights = constants.gap * jnp.exp(constants.gap_weight_spread * DEVIATIONS[GAP_WEIGHT_OF])
+    return Setup(
+        constants,
+        gains_of(constants, horizon, len(plays), lane_weights, gap_weights),
+        (axis.dynamics_of(constants, LAT), axis.dynamics_of(constants, LON)),
+        constants.time_gap * jnp.exp(constants.time_gap_spread * DEVIATIONS[TIME_GAP_OF]),
+        jnp.asarray(_UNAWARE_SHARE if level == 2 else 0.0),
+        plays,
+    )
+
+
+class Filters(NamedTuple):
+    """Of one axis. The first dimension is the car."""
+
+    means: Any  # (cars, grades, styles, modes, SIZE)
+    weights: Any  # (cars, grades, styles, modes)
+    covariances: Any  # (cars, grades, SIZE, SIZE)
+    inertia: Any  # (cars, grades, 1, 1)
+    samples: Any  # how many each car has had
+    suspect: Any  # how many of the latest were faulty
+
+    @property
+    def mean(self) -> Array:
+        return (self.weights[..., None] * self.means).sum(axis=(-4, -3, -2))
+
+    @property
+    def modes(self) -> Array:
+        """(cars, modes): their probabilities."""
+        return self.weights.sum(axis=(-3, -2))
+
+
+class Bank(NamedTuple):
+    across: Filters
+    along: Filters
+    unseen: Any  # (cars,) s since each was last seen
+    earlier_lanes: Any  # (cars, lanes): the probabilities of a step ago
+    former_lanes: Any  # the same, averaged over the last few seconds
+
+    @property
+    def present(self) -> Array:
+        return (self.along.samples >= _SETTLING) & (self.across.samples > 0) & (self.unseen < _LONGEST_UNSEEN)
+
+
+class Surprise(NamedTuple):
+    """Of one step's samples; each is (cars, axis)."""
+
+    log_likelihood: Any
+    square: Any  # of the innovation, over its variance
+    used: Any
+    stepped: Any  # whether a step in the track has just been confirmed
+
+
+def first_bank(setup: Setup, style_weights: np.ndarray) -> Bank:
+    """`style_weights` is (cars, trait, 3), for the lane weight, the time gap and the gap weight."""
+    cars, lanes = len(setup.plays), len(setup.constants.centres)
+
+    def filters(styles: np.ndarray, modes: Array, dynamics: Dynamics) -> Filters:
+        weights = np.full((1, GRADES, 1, 1), 1 / GRADES) * styles[:, None, :, None] * modes[:, None, None, :]
+        covariances = jnp.broadcast_to(dynamics.first, (cars, GRADES, SIZE, SIZE))
+        inertia = jnp.broadcast_to(dynamics.inertia[:, None, None], (cars, GRADES, 1, 1))
+        return Filters(
+            jnp.zeros((*weights.shape, SIZE)), weights, covariances, inertia, jnp.zeros(cars), jnp.zeros(cars)
+        )
+
+    any_lane = jnp.full((cars, lanes), 1 / lanes)
+    along = style_weights[:, 1, TIME_GAP_OF] * style_weights[:, 2, GAP_WEIGHT_OF]
+    return Bank(
+        filters(style_weights[:, 0], any_lane, setup.dynamics[LAT]),
+        filters(along, jnp.eye(cars), setup.dynamics[LON]),
+        jnp.zeros(cars),
+        any_lane,
+        any_lane,
+    )
+
+
+def lane_holding(constants: Constants, lat: Array) -> Array:
+    """(..., lanes): how far a car at `lat` is in each. The outer lanes extend beyond the road."""
+    beyond = constants.is_lane[1:] * jax.nn.sigmoid((lat[..., None] - constants.lane_edges[1:-1]) / _LINE_WIDTH)
+    ones = jnp.ones((*lat.shape, 1))
+    return -jnp.diff(jnp.concatenate([ones, beyond, 0 * ones], axis=-1))
+
+
+def lane_switching(constants: Constants, seconds: Array | float) -> Array:
+    """(from, to): the chance of wanting each lane after so long."""
+    lanes = len(constants.centres)
+    beside = (np.eye(lanes, k=1) + np.eye(lanes, k=-1)) * (1 - jnp.exp(-constants.lane_change_rate * seconds))
+    beside = jnp.minimum(beside, 1 / 3) * constants.is_lane
+    return beside + jnp.diag(1 - beside.sum(axis=1))
+
+
+def claimed_lanes(constants: Constants, wanted: Array, lat: Array) -> Array:
+    """(cars, lanes): how surely each car wants a lane or is in it."""
+    return 1 - (1 - wanted) * (1 - lane_holding(constants, lat))
+
+
+def _switched(filters: Filters, transitions: Array) -> Filters:
+    """`transitions` is (cars, from, to). Each mode starts from the mean of what flows into it."""
+    flows = filters.weights[..., None] * transitions[:, None, None]
+    weights = flows.sum(axis=-2)
+    shares = (flows + _TINY * np.eye(flows.shape[-1])) / (weights[..., None, :] + _TINY)
+    return filters._replace(means=(shares[..., None] * filters.means[..., :, None, :]).sum(axis=-3), weights=weights)
+
+
+def _noticing(setup: Setup, bank: Bank, claimed: Array) -> Array:
+    """(cars, from, to): a driver falls behind when another starts to want its lane, and then catches up."""
+    constants, itself = setup.constants, np.eye(len(claimed))
+    coming = claimed @ jnp.maximum(bank.across.modes - bank.earlier_lanes, 0.0).T
+    missed = setup.unaware_share * coming * (1 - itself) * bank.present * setup.plays[:, None]
+    missed /= jnp.maximum(missed.sum(axis=1, keepdims=True), 1.0)
+    from_right = missed + itself * (1 - missed.sum(axis=1, keepdims=True))
+    noticed = 1 - jnp.exp(-constants.dt / constants.noticing_time)
+    from_wrong = (1 - noticed) * itself[None] + noticed * itself[:, None, :]
+    return jnp.where(itself[:, :, None] > 0, from_right[:, None, :], from_wrong)
+
+
+def others_of(setup: Setup, bank: Bank) -> Array:
+    """(cars, cars): 1 where a car can act on another."""
+    return (1 - np.eye(len(setup.plays))) * bank.present * (bank.present * setup.plays)[:, None]
+
+
+def plans_along(setup: Setup, bank: Bank) -> tuple[Array, Array, Surroundings]:
+    """Each hypothesis's planned acceleration, what heeding each other car would add, and what each car sees."""
+    constants, state, others = setup.constants, bank.along.mean, others_of(setup, bank)
+    in_the_way = claimed_lanes(constants, bank.across.modes, bank.across.mean[:, POSITION]) @ bank.across.modes.T
+    heeds = (others * in_the_way)[:, None, :] * (1 - np.eye(len(state)))
+
+    def plan(means: Array, own: Array, seen: Array, heeds: Array) -> tuple[Array, Array, Surroundings]:
+        around = surroundings(constants, setup.gains, own[POSITION], state[:, POSITION], state[:, SPEED], seen)
+        by_style = around._replace(behind=around.behind[:, None], in_front=around.in_front[:, None])
+        motion = means[..., POSITION], means[..., SPEED], means[..., WISH]
+        return *accelerate(constants, by_style, motion, setup.time_gaps[:, None], heeds), around
+
+    return jax.vmap(plan)(bank.along.means, state, others, heeds)
+
+
+def feedback_along(constants: Constants, around: Surroundings) -> Array:
+    own_share = constants.velocity[1] / (constants.velocity[1] + around.flow_weights.sum())
+    return around.free[2] * jnp.array([0.0, -1.0, own_share])
+
+
+def predicted(setup: Setup, bank: Bank) -> Bank:
+    """One step on."""
+    constants, wanted = setup.constants, bank.across.modes
+    claimed = claimed_lanes(constants, wanted, bank.across.mean[:, POSITION])
+    switching = jnp.broadcast_to(lane_switching(constants, constants.dt), (*wanted.shape, wanted.shape[1]))
+    across, along = _switched(bank.across, switching), _switched(bank.along, _noticing(setup, bank, claimed))
+
+    means, gains = across.means, setup.gains.lateral
+    steering = steer(
+        constants, gains[:, None], means[..., POSITION], means[..., SPEED], constants.centres + means[..., WISH]
+    )
+    feedback = jnp.array([-gains[USUAL, 0], -gains[USUAL, 1:].sum(), gains[USUAL, 0]])
+    covariances = axis.spread_out(setup.dynamics[LAT], across.covariances, feedback)
+    moved_across = across._replace(
+        means=axis.moved(setup.dynamics[LAT], means, steering, across.inertia), covariances=covariances
+    )
+
+    accelerations, _, around = plans_along(setup, bank._replace(across=across, along=along))
+    feedbacks = jax.vmap(partial(feedback_along, constants))(around)
+    covariances = jax.vmap(partial(axis.spread_out, setup.dynamics[LON]))(along.covariances, feedbacks)
+    moved_along = along._replace(
+        means=axis.moved(setup.dynamics[LON], along.means, accelerations, along.inertia), covariances=covariances
+    )
+
+    former = bank.former_lanes + (wanted - bank.former_lanes) * constants.dt / (constants.dt + _FORMER_TIME)
+    return Bank(moved_across, moved_along, bank.unseen + constants.dt, wanted, former)
+
+
+def _with_sample(setup: Setup, which: int, filters: Filters, sample: Array, noise: Array) -> tuple[Filters, Surprise]:
+    """For one car."""
+    constants, seen = setup.constants, jnp.isfinite(sample)
+    sample, is_first = jnp.where(seen, sample, 0.0), seen & (filters.samples == 0)
+    first_means = jnp.zeros_like(filters.means).at[..., POSITION].set(sample)
+    means = jnp.where(is_first, first_means, filters.means)
+    covariances = jnp.where(is_first, setup.dynamics[which].first, filters.covariances)
+
+    miss = sample - (filters.weights * (means @ SEEN)).sum()
+    room = _LEAST_JUMP + _JUMP * jnp.sqrt(axis.sample_variances(covariances, noise).max())
+    faulty = seen & (jnp.abs(miss) > room)
+    stepped, usable = faulty & (filters.suspect + 1 >= SUSPECT_SAMPLES), seen & ~faulty
+    shift = jnp.zeros(SIZE).at[POSITION].set(miss)
+    weights = filters.weights
+    if which == LAT:
+        # A small step moves the offset too, and so is no evidence. One into another lane starts the lanes afresh.
+        leaps = stepped & (jnp.abs(miss) > jnp.diff(constants.lane_edges).min() / 2)
+        shift = shift.at[WISH].set(jnp.where(leaps, 0.0, miss))
+        lanes = lane_holding(constants, sample) @ lane_switching(constants, _FIRST_CHANGING)
+        weights = jnp.where(is_first | leaps, weights.sum(axis=-1, keepdims=True) * lanes, weights)
+
+    update = axis.corrected(means + stepped * shift, covariances, sample, noise, usable)
+    log_weights = jnp.log(weights + _TINY**2) + update.log_likelihoods
+    log_likelihood = jax.nn.logsumexp(log_weights)
+    weights = jnp.exp(log_weights - log_likelihood)
+    suspect = jnp.where(seen, (filters.suspect + 1) * (faulty & ~stepped), filters.suspect)
+    surprise = Surprise(log_likelihood, (weights * update.squares).sum(), usable, stepped)
+    return Filters(
+        update.means, weights, update.covariances, filters.inertia, filters.samples + usable, suspect
+    ), surprise
+
+
+@jax.jit
+def step(setup: Setup, bank: Bank, sample: Array, noise: Array) -> tuple[Bank, Surprise]:
+    """`sample` and its white `noise` are (cars, 2); NaN marks what is missing."""
+    bank = predicted(setup, bank)
+    across, surprise_across = jax.vmap(partial(_with_sample, setup, LAT))(bank.across, sample[:, LAT], noise[:, LAT])
+    along, surprise_along = jax.vmap(partial(_with_sample, setup, LON))(bank.along, sample[:, LON], noise[:, LON])
+    is_new = (bank.across.samples == 0)[:, None]
+    earlier, former = (jnp.where(is_new, across.modes, lanes) for lanes in (bank.earlier_lanes, bank.former_lanes))
+    unseen = jnp.where(jnp.isfinite(sample[:, LON]), 0.0, bank.unseen)
+    surprise = jax.tree.map(lambda *axes: jnp.stack(axes, axis=1), surprise_across, surprise_along)
+    return Bank(across, along, unseen, earlier, former), surprise

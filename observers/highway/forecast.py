@@ -1,0 +1,119 @@
+"""Roll the bank forward: its mean for the expected positions, and sampled drivers for the bands."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import axis
+from .axis import LAT, LON, POSITION, SEEN, SIZE, SPEED, WISH
+from .bank import Bank, Filters, Setup, claimed_lanes, lane_switching, others_of, predicted
+from .drivers import accelerate, steer, surroundings
+
+_TINY = 1e-12
+
+
+@jax.jit
+def pooled(bank: Bank) -> tuple[Bank, Array]:
+    """With one mean for all grades, which is quicker to roll forward; and the grades' weights, (axis, cars, grades)."""
+
+    def pool(filters: Filters) -> Filters:
+        weights = filters.weights.sum(axis=1, keepdims=True)
+        shares = (filters.weights + _TINY / axis.GRADES) / (weights + _TINY)
+        means = (shares[..., None] * filters.means).sum(axis=1, keepdims=True)
+        inertia = (filters.weights * filters.inertia).sum(axis=(1, 2, 3), keepdims=True)
+        return filters._replace(means=means, weights=weights, inertia=inertia)
+
+    grades = jnp.stack([filters.weights.sum(axis=(2, 3)) for filters in (bank.across, bank.along)])
+    return bank._replace(across=pool(bank.across), along=pool(bank.along)), grades
+
+
+@partial(jax.jit, static_argnums=3)
+def moments_ahead(setup: Setup, bank: Bank, grades: Array, steps: int) -> tuple[Array, Array]:
+    """The mean and variance of what will be seen, each (steps, cars, 2), from a `pooled` bank."""
+
+    def moments(filters: Filters, shares: Array) -> Array:
+        mean = filters.mean @ SEEN
+        between = (filters.weights * (filters.means @ SEEN - mean[:, None, None, None]) ** 2).sum(axis=(1, 2, 3))
+        return jnp.stack([mean, between + (shares * (filters.covariances @ SEEN @ SEEN)).sum(axis=1)])
+
+    def advance(bank: Bank, _: None) -> tuple[Bank, Array]:
+        bank = predicted(setup, bank)
+        return bank, jnp.stack([moments(bank.across, grades[LAT]), moments(bank.along, grades[LON])], axis=-1)
+
+    found = jax.lax.scan(advance, bank, length=steps)[1]
+    return found[:, 0], found[:, 1]
+
+
+class Drawn(NamedTuple):
+    """One hypothesis for each car, on one axis."""
+
+    state: Any
+    grade: Any
+    style: Any
+    mode: Any
+
+
+def _drawn(key: Array, filters: Filters, roots: Array) -> Drawn:
+    for_choice, for_state = jax.random.split(key)
+    cars = np.arange(len(filters.weights))
+    choice = jax.random.categorical(for_choice, jnp.log(filters.weights.reshape(len(cars), -1)))
+    grade, style, mode = jnp.unravel_index(choice, filters.weights.shape[1:])
+    error = (roots[cars, grade] * jax.random.normal(for_state, (len(cars), 1, SIZE))).sum(axis=-1)
+    state = filters.means[cars, grade, style, mode] + error
+    return Drawn(state, grade, style, mode)
+
+
+def _one_future(setup: Setup, bank: Bank, roots: Array, steps: int, key: Array) -> tuple[Array, Array, Array]:
+    constants, others, cars = setup.constants, others_of(setup, bank), np.arange(len(setup.plays))
+    log_switching = jnp.log(lane_switching(constants, constants.dt))
+
+    def moved(which: int, drawn: Drawn, planned: Array, key: Array) -> Drawn:
+        dynamics = setup.dynamics[which]
+        spreads = jnp.sqrt(dynamics.noise.diagonal(axis1=1, axis2=2))[drawn.grade]
+        noise = spreads * jax.random.normal(key, (len(cars), SIZE))
+        return drawn._replace(state=axis.moved(dynamics, drawn.state, planned, dynamics.inertia[drawn.grade]) + noise)
+
+    def advance(now: tuple[Drawn, Drawn], key: Array) -> tuple[tuple[Drawn, Drawn], tuple[Array, Array]]:
+        (across, along), keys = now, jax.random.split(key, 4)
+        across = across._replace(mode=jax.random.categorical(keys[0], log_switching[across.mode]))
+        notices = jax.random.exponential(keys[1], cars.shape) * constants.noticing_time < constants.dt
+        along = along._replace(mode=jnp.where(notices, cars, along.mode))
+        lat, wanted = across.state[:, POSITION], jax.nn.one_hot(across.mode, len(constants.centres))
+        heeds = others * (claimed_lanes(constants, wanted, lat) @ wanted.T) * (along.mode[:, None] != cars)
+
+        def plan(own: Array, style: Array, seen: Array, heeds: Array) -> Array:
+            around = surroundings(
+                constants, setup.gains, own[POSITION], along.state[:, POSITION], along.state[:, SPEED], seen
+            )
+            around = around._replace(behind=around.behind[style], in_front=around.in_front[style])
+            return accelerate(constants, around, (own[POSITION], own[SPEED], own[WISH]), setup.time_gaps[style], heeds)[
+                0
+            ]
+
+        targets = constants.centres[across.mode] + across.state[:, WISH]
+        steering = steer(constants, setup.gains.lateral[across.style], lat, across.state[:, SPEED], targets)
+        accelerations = jax.vmap(plan)(along.state, along.style, others, heeds)
+        across, along = moved(LAT, across, steering, keys[2]), moved(LON, along, accelerations, keys[3])
+        both = jnp.stack([across.state, along.state], axis=1)
+        return (across, along), (both @ SEEN, jnp.concatenate([both[..., POSITION], both[..., SPEED]], axis=1))
+
+    for_across, for_along, for_steps = jax.random.split(key, 3)
+    first = _drawn(for_across, bank.across, roots[LAT]), _drawn(for_along, bank.along, roots[LON])
+    (across, _), (seen, states) = jax.lax.scan(advance, first, jax.random.split(for_steps, steps))
+    return seen, states, constants.centres[across.mode]
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _futures(setup: Setup, bank: Bank, roots: Array, steps: int, draws: int) -> tuple[Array, Array, Array]:
+    return jax.vmap(partial(_one_future, setup, bank, roots, steps))(jax.random.split(jax.random.key(0), draws))
+
+
+def sampled_futures(setup: Setup, bank: Bank, steps: int, draws: int) -> tuple[Array, Array, Array]:
+    """For each draw: what is seen (steps, cars, 2), the states (steps, cars, 4), and the last targets (cars,)."""
+    # In NumPy, as JAX's batched factorisations can deadlock on a machine with few cores.
+    values, vectors = np.linalg.eigh([bank.across.covariances, bank.along.covariances])
+    return _futures(setup, bank, vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :], steps, draws)

@@ -1,0 +1,152 @@
+"""Drivers who want lanes: the game, the filter that follows them, and when a follower noticed."""
+
+import csv
+import json
+
+import jax
+import numpy as np
+import pytest
+from noticing import FOLDER
+
+import level2
+from level2.observers.highway import axis, drivers
+from level2.observers.highway.calibration import Recording, calibrate
+from level2.observers.highway.noticing import noticing
+from level2.tracks.lane_changes import checked_roads, interactions_on
+
+EDGES = (0.0, 3.6, 7.2)
+ROAD = level2.highway(EDGES)
+TRUTHS = json.loads((FOLDER / "truth.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def scenes():
+    return level2.read_tracks(FOLDER / "tracks.csv", columns={"road": "road"}, lane_edges=EDGES).roads()
+
+
+def first_of(kind):
+    return next(truth for truth in TRUTHS if truth["kind"] == kind)
+
+
+def cut_in(notices_at, noise=0.02, seed=0):
+    """Car 1 starts for car 0's lane at 3 s, 9 m ahead of it. Both play the highway game."""
+    changes = [
+        {"step": 30, "car": 1, "about": 1, "target": 1.8},
+        {"step": notices_at, "car": 0, "about": 1, "target": 1.8},
+    ]
+    road = ROAD.replace(weights={"gap": 0.05}, desired_speed=20, noise=noise, changes=changes, steps=100)
+    start = [[1.8, 0, 0, 20], [5.4, 9, 0, 20]]
+    return level2.simulate(road, beliefs=[[1.8, 5.4], [1.8, 5.4]], initial_state=start, seed=seed)
+
+
+def test_a_belief_shows_in_the_followers_speed():
+    early, late = cut_in(30), cut_in(60)
+    assert not early.status.any()
+    assert early.states[55, 0, 3] < 18.5
+    assert late.states[55, 0, 3] > 19.9
+    assert 45 < np.argmax(early.states[:, 1, 0] < 3.6) < 60
+
+
+@pytest.mark.parametrize(("ahead_by", "believed"), [(8.0, 1.8), (60.0, 1.8), (8.0, 5.4)])
+def test_the_observers_best_response_is_the_games(ahead_by, believed):
+    road = ROAD.replace(weights={"following": 0, "courtesy": 0}, desired_speed=(21, 19), buffer=0)
+    start = np.array([[1.0, 0, 0.3, 20], [5.4, ahead_by, 0, 19]])
+    solved = level2.solve(level2.lane_change_game(road), start, [1.8, believed]).controls[0, 0]
+    with jax.enable_x64(True):
+        constants = drivers.constants_of(road)
+        gains = drivers.gains_of(constants, road.horizon, 2, constants.lane[None], constants.gap[None])
+        around = drivers.surroundings(constants, gains, 0.0, start[:, 1], start[:, 3], np.array([0.0, 1.0]))
+        own, heeds = np.array([[0.0], [20], [21]]), np.array([[0.0, believed == 1.8]])
+        along = drivers.accelerate(constants, around, tuple(own), constants.time_gap[None], heeds)[0]
+        across = drivers.steer(constants, gains.lateral, 1.0, 0.3, 1.8)
+    np.testing.assert_allclose([across[0], along[0]], solved, atol=2e-3)
+
+
+def test_the_filter_gives_the_likelihood_of_a_dense_gaussian():
+    samples, noise = np.random.default_rng(0).normal(0, 0.1, 8), 0.05
+    with jax.enable_x64(True):
+        dynamics = axis.dynamics_of(drivers.constants_of(ROAD), axis.LAT)
+        means, covariances, total = np.zeros((axis.GRADES, 1, 1, axis.SIZE)), dynamics.first, 0.0
+        for sample in samples:
+            update = axis.corrected(means, covariances, sample, noise, True)
+            means = axis.moved(dynamics, update.means, -update.means[..., 0], dynamics.inertia[:, None, None])
+            covariances = axis.spread_out(dynamics, update.covariances, np.array([-1.0, 0, 0]))
+            total += float(update.log_likelihoods[0, 0, 0])
+    transition, inertia = np.array(dynamics.coasting), np.exp(-0.1 / ROAD.inference.lag[0])
+    transition[2, [0, 2]] = inertia - 1, inertia
+    dense = noise**2 * np.eye(8)
+    for born, covariance in enumerate([np.array(dynamics.first)[0], *[np.array(dynamics.noise)[0]] * 7]):
+        seen = np.array(
+            [(step >= born) * axis.SEEN @ np.linalg.matrix_power(transition, max(step - born, 0)) for step in range(8)]
+        )
+        dense += seen @ covariance @ seen.T
+    assert total == pytest.approx(-(samples @ np.linalg.solve(dense, samples) + np.linalg.slogdet(dense)[1]) / 2)
+
+
+def test_lanes_are_foreseen_and_a_late_follower_is_named():
+    episode = cut_in(66)
+    crossing = np.argmax(episode.states[:, 1, 0] < 3.6)
+    before = level2.infer(episode.observations[: crossing - 8], scenario=ROAD)
+    np.testing.assert_allclose(before.lane_probability.sum(axis=-1), 1)
+    assert before.lane_probability[0, 0, 0] > 0.8 < before.lane_probability[1, 1, 0]
+    assert before.log_bayes_factor == 0
+
+    after = level2.infer(episode.observations, scenario=ROAD, offline=True)
+    assert after.misunderstanding
+    assert after.lane_changes[0].noticing.noticed == pytest.approx(6.6, abs=0.5)
+    assert "vehicle 0 acted late on vehicle 1's lane change" in after.summary()
+    np.testing.assert_allclose(after.estimate.diagonal(), 1.8, atol=0.3)
+    np.testing.assert_allclose(after.states, episode.states, atol=0.3)
+    assert not level2.infer(cut_in(33).observations, scenario=ROAD).misunderstanding
+
+
+def test_a_belief_without_effect_is_not_identified():
+    time = np.arange(60)[:, None] / 10
+    apart = np.stack([1.8 + 0 * time + [0, 0], 20 * time + [0, 300]], axis=-1)
+    result = level2.infer(np.random.default_rng(0).normal(apart, 0.02), scenario=ROAD)
+    np.testing.assert_array_equal(result.identified, np.eye(2))
+    assert result.lane_probability[0, 1].max() < 0.9
+    assert "acts as if" not in result.summary()
+    ahead = level2.forecast(result, full_output=True)
+    np.testing.assert_allclose(ahead.positions[-1, :, 1], [178, 478], atol=1.5)
+    assert np.all((ahead.interval[-1, :, 1, 0] < [178, 478]) & (ahead.interval[-1, :, 1, 1] > [178, 478]))
+
+
+def test_a_step_in_a_track_is_no_wish_for_another_lane():
+    seen = cut_in(33).observations[:28].copy()
+    seen[18:, 0, 0] += 1.0
+    result = level2.infer(seen, scenario=ROAD)
+    assert result.faults == ((18, 0, "step"),)
+    assert result.lane_probability[0, 0, 0] > 0.8
+
+
+@pytest.mark.parametrize("kind", ["late", "early", "glitch"])
+def test_rule_following_drivers_are_timed(scenes, kind):
+    truth = first_of(kind)
+    (interaction,) = interactions_on(checked_roads(scenes[truth["road"]]))
+    found = noticing(interaction, ROAD)
+    assert found.misunderstanding == (kind == "late")
+    assert found.noticed == pytest.approx(truth["noticed"], abs=0.7)
+    assert bool(interaction.change.faults) == (kind == "glitch")
+
+
+def test_calibration_takes_short_tracks_and_lowers_the_loss():
+    recordings = [
+        Recording(cut_in(30, seed=seed).observations[start : start + 41], EDGES)
+        for seed, start in enumerate((20, 30, 40))
+    ]
+    fitted, before, after = calibrate(recordings, ROAD)
+    assert after.forecasts == 6
+    assert after.forecast_error < 0.7 * before.forecast_error
+    assert fitted.weights.gap > ROAD.weights.gap
+    assert fitted.style != ROAD.style
+
+
+def test_a_recorded_changer_wants_the_lane_that_it_ends_in(traffic):
+    index = csv.DictReader((traffic / "episodes" / "index.csv").read_text().splitlines())
+    row = next(row for row in index if row["file"] == "us101_27.csv")
+    tracks, edges = level2.read_tracks(traffic / "episodes" / row["file"]), list(map(float, row["lane_edges"].split()))
+    result, car = level2.infer(tracks, scenario=level2.highway(edges)), tracks.vehicles.index(row["lane_changer"])
+    first, last, wanted = np.searchsorted(edges, [*tracks.positions[[0, -1], car, 0], result.estimate[car, car]])
+    assert first != last == wanted
+    assert result.desired_speed.shape == (2,)

@@ -1,0 +1,212 @@
+"""Every lane change in a recording, with its neighbours and the measures that traffic studies publish."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .lanes import estimate_edges
+from .manoeuvres import Manoeuvre, manoeuvres
+from .quality import Fault, Path, checked_paths
+from .safety import Safety, along, hardest_braking, safety
+from .tracks import Edges, TrackError, Tracks
+
+BEFORE, AFTER = 7.0, 4.0  # s around the crossing
+REACH = 60.0  # m to a neighbour
+USUAL_LENGTH = 4.5  # m
+_LONGEST_PET = 20.0  # s
+_LEAST_TOGETHER = 2.0  # s for which a neighbour must be recorded beside the changer
+
+
+@dataclass(frozen=True)
+class LaneChange:
+    """Seconds are on the file's clock, and lanes count from 1. What does not exist, or was not recorded, is NaN.
+
+    `lag_` measures are between the changer and the follower, and `lead_` ones between it and the leader. Gaps,
+    headways and speeds are at `time`. Times to collision and decelerations are over the next 4 s, while both
+    vehicles are in the lane entered.
+
+    Attributes:
+        follower, leader: The nearest vehicles within 60 m in the lane entered, or None.
+        time: When the changer's front centre crossed the line; for an abandoned change, when it turned back.
+        abandoned: Whether it came near the line, or briefly over it, and went back.
+        began, ended: When it started and stopped moving sideways.
+        place: `lon` at `time`, in metres.
+        lag_gap, lead_gap: Metres between bumpers; negative if the two overlap.
+        lag_headway, lead_headway: The distance between fronts, over the rear vehicle's speed.
+        lag_ttc, lead_ttc: The least time to collision.
+        lag_drac, lead_drac: The greatest deceleration needed to avoid a crash, in m/s².
+        lag_pet, lead_pet: Post-encroachment time: how long after `time` the rear vehicle reached the place where
+            the other's tail was.
+        braking: The follower's hardest, in m/s², from `began` on.
+        faults: What was wrong with these vehicles' tracks around then, in words.
+    """
+
+    road: str
+    changer: str
+    follower: str | None
+    leader: str | None
+    time: float
+    from_lane: int
+    to_lane: int
+    abandoned: bool
+    began: float
+    ended: float
+    duration: float
+    place: float
+    speed: float
+    follower_speed: float
+    leader_speed: float
+    lag_gap: float
+    lag_headway: float
+    lag_ttc: float
+    lag_drac: float
+    lag_pet: float
+    lead_gap: float
+    lead_headway: float
+    lead_ttc: float
+    lead_drac: float
+    lead_pet: float
+    braking: float
+    faults: str
+
+
+class Interaction(NamedTuple):
+    """A lane change, and the mended paths around it, by role: "changer", and "follower" and "leader" if there are."""
+
+    change: LaneChange
+    lane_edges: Edges
+    paths: dict[str, Path]
+
+    def tracks(self) -> Tracks:
+        names = [getattr(self.change, role) for role, path in self.paths.items() for _ in path.time]
+        time = np.concatenate([path.time for path in self.paths.values()])
+        lat, lon = np.concatenate([path.positions for path in self.paths.values()]).T
+        return Tracks(time, names, lat, lon, lane_edges=self.lane_edges)
+
+
+class Road:
+    """One road's checked paths, lanes and faults."""
+
+    def __init__(self, name: str, tracks: Tracks, default_edges: Edges | None, vehicle_length: float) -> None:
+        self.name = name
+        self.edges = tracks.lane_edges or default_edges or estimate_edges(tracks)
+        self.edges_estimated = not (tracks.lane_edges or default_edges)
+        paths, self.faults = checked_paths(tracks)
+        self.paths = {
+            vehicle: path._replace(length=vehicle_length) if np.isnan(path.length) else path
+            for vehicle, path in paths.items()
+        }
+        self._vehicles = list(self.paths)
+        self._spans = np.array([path.time[[0, -1]] for path in self.paths.values()]).reshape(-1, 2)
+        self._faults_of: dict[str, list[Fault]] = {}
+        for fault in self.faults:
+            self._faults_of.setdefault(fault.vehicle, []).append(fault)
+
+    def interactions(self) -> Iterator[Interaction]:
+        for vehicle, path in self.paths.items():
+            for manoeuvre in manoeuvres(path, np.array(self.edges)):
+                yield self._interaction(vehicle, manoeuvre)
+
+    def _in_lane(self, lat: Any, lane: int) -> Any:
+        return (self.edges[lane] <= lat) & (lat < self.edges[lane + 1])
+
+    def _neighbours(self, changer: str, time: float, lane: int) -> dict[str, str]:
+        """By role."""
+        first, last = self.paths[changer].time[[0, -1]]
+        together = np.minimum(self._spans[:, 1], min(time + AFTER, last))
+        together -= np.maximum(self._spans[:, 0], max(time - BEFORE, first))
+        present = (self._spans[:, 0] <= time) & (time <= self._spans[:, 1]) & (together >= _LEAST_TOGETHER - 1e-9)
+        own_lon, ahead_by = _place_at(self.paths[changer], time)[1], {}
+        for other in (self._vehicles[index] for index in np.flatnonzero(present)):
+            lat, lon = _place_at(self.paths[other], time)
+            if other != changer and self._in_lane(lat, lane) and abs(lon - own_lon) <= REACH:
+                ahead_by[other] = lon - own_lon
+        nearest_last = sorted(ahead_by, key=lambda other: abs(ahead_by[other]), reverse=True)
+        return {"leader" if ahead_by[other] > 0 else "follower": other for other in nearest_last}
+
+    def _safety(self, manoeuvre: Manoeuvre, rear: Path | None, front: Path | None) -> Safety:
+        if rear is None or front is None:
+            return Safety()
+        moments = np.append(
+            manoeuvre.time, rear.time[(rear.time > manoeuvre.time) & (rear.time <= manoeuvre.time + AFTER)]
+        )
+        lats = [np.interp(moments, path.time, path.positions[:, 0]) for path in (rear, front)]
+        together = self._in_lane(lats[0], manoeuvre.to_lane) & self._in_lane(lats[1], manoeuvre.to_lane)
+        together[0] = True  # An abandoned change may never have reached the lane.
+        return safety(rear, front, moments[np.logical_and.accumulate(together)])
+
+    def _interaction(self, changer: str, manoeuvre: Manoeuvre) -> Interaction:
+        time = manoeuvre.time
+        vehicles = {"changer": changer} | self._neighbours(changer, time, manoeuvre.to_lane)
+        paths = {
+            role: self.paths[name].mended(time - BEFORE, time, time + _LONGEST_PET) for role, name in vehicles.items()
+        }
+        paths = {role: path for role, path in paths.items() if len(path.time)}
+        at_crossing = {role: along(path, np.array([time])) for role, path in paths.items()}
+        speeds = {role: float(found.speed[0]) for role, found in at_crossing.items()}
+        lag = self._safety(manoeuvre, paths.get("follower"), paths["changer"])
+        lead = self._safety(manoeuvre, paths["changer"], paths.get("leader"))
+        since = np.fmax(manoeuvre.began, time - BEFORE)
+        faults = [fault for name in vehicles.values() for fault in self._faults_of.get(name, [])]
+        change = LaneChange(
+            road=self.name,
+            changer=changer,
+            follower=vehicles.get("follower"),
+            leader=vehicles.get("leader"),
+            time=time,
+            from_lane=manoeuvre.from_lane + 1,
+            to_lane=manoeuvre.to_lane + 1,
+            abandoned=manoeuvre.abandoned,
+            began=manoeuvre.began,
+            ended=manoeuvre.ended,
+            duration=manoeuvre.ended - manoeuvre.began,
+            place=_place_at(paths["changer"], time)[1],
+            speed=speeds["changer"],
+            follower_speed=speeds.get("follower", np.nan),
+            leader_speed=speeds.get("leader", np.nan),
+            **{f"lag_{name}": value for name, value in lag._asdict().items()},
+            **{f"lead_{name}": value for name, value in lead._asdict().items()},
+            braking=hardest_braking(paths["follower"], since, time + AFTER) if "follower" in paths else np.nan,
+            faults="; ".join(
+                f"vehicle {fault.vehicle}: {fault.kind} at {fault.time:.1f} s"
+                for fault in faults
+                if time - BEFORE <= fault.time <= time + AFTER
+            ),
+        )
+        shown = {role: path.mended(time - BEFORE, time, time + AFTER) for role, path in paths.items()}
+        return Interaction(change, self.edges, {role: path for role, path in shown.items() if len(path.time)})
+
+
+def _place_at(path: Path, time: float) -> tuple[float, float]:
+    row = np.searchsorted(path.time, time)
+    near = slice(max(row - 1, 0), row + 1)
+    lat, lon = (float(np.interp(time, path.time[near], axis)) for axis in path.positions[near].T)
+    return lat, lon
+
+
+def checked_roads(
+    tracks: Tracks, default_edges: Edges | None = None, vehicle_length: float = USUAL_LENGTH
+) -> list[Road]:
+    if not isinstance(vehicle_length, int | float | np.number) or not 0 <= vehicle_length <= 100:
+        raise TrackError(f"the vehicle length must be from 0 to 100 m, not {vehicle_length!r}")
+    return [Road(name, part, default_edges, float(vehicle_length)) for name, part in tracks.roads().items()]
+
+
+def interactions_on(roads: list[Road]) -> list[Interaction]:
+    """By road and time."""
+    return [each for road in roads for each in sorted(road.interactions(), key=lambda each: each.change.time)]
+
+
+def lane_changes(tracks: Tracks | str | PathLike[str], *, vehicle_length: float = USUAL_LENGTH) -> list[LaneChange]:
+    """Each lane change, completed or abandoned, by road and time. No game is solved.
+
+    `tracks` may be anything that `read_tracks` takes. `vehicle_length` serves where the tracks give none. The list
+    goes straight into a data frame.
+    """
+    from .reading import read_tracks
+
+    tracks = tracks if isinstance(tracks, Tracks) else read_tracks(tracks)
+    return [each.change for each in interactions_on(checked_roads(tracks, vehicle_length=vehicle_length))]

@@ -1,0 +1,115 @@
+"""Lane changes in one vehicle's path, completed or abandoned. Lanes count from 0."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .kinematics import motion
+from .quality import Path
+
+_INSIDE = 0.12  # of a lane's width: a car nearer than this to an edge is in neither lane
+_DWELL = 0.5  # s in a lane, for a visit to count
+_HELD_UP = 2.0  # s just over the line at a track's end, for that to count
+_LONGEST_GAP = 3.0  # s without samples, within one lane change
+_LONGEST_HALF = 8.0  # s from its beginning to the crossing, or from there to its end
+_SMOOTHING = 0.5  # s on either side, for the lateral speed
+_STILL = 0.1  # m/s sideways
+_CLEAR = 0.25  # of a lane's width from the line: a pause nearer than this neither begins nor ends a change
+_SWERVE = 0.3  # of a lane's width: an abandoned change goes this far out, and comes as far back
+_NEAR_THE_LINE = 0.15  # of a lane's width, which it must reach
+
+
+class Manoeuvre(NamedTuple):
+    time: float  # of the crossing; for an abandoned change, of its farthest point
+    from_lane: int
+    to_lane: int
+    began: float  # NaN if that was before the track's start
+    ended: float
+    abandoned: bool
+
+
+def _visits(time: np.ndarray, place: np.ndarray) -> list[np.ndarray]:
+    """The rows of each stay in a lane. Wobbling on a line is none."""
+    inside = np.flatnonzero(np.abs(place % 1 - 0.5) < 0.5 - _INSIDE)
+    if not len(inside):
+        return []
+    visits = np.split(inside, np.flatnonzero(np.diff(place[inside].astype(int))) + 1)
+    # A track may begin or end just inside a lane, so a visit there need only be more than a stray sample.
+    ends, dt = (0, len(visits) - 1), np.median(np.diff(time))
+    visits = [
+        rows
+        for index, rows in enumerate(visits)
+        if time[rows[-1]] - time[rows[0]] + dt > _DWELL or (index in ends and len(rows) > 1)
+    ]
+    # A changer that is held up may end the track only just over the line.
+    over = np.arange(np.flatnonzero(np.floor(place) != np.floor(place[-1])).max(initial=-1) + 1, len(time))
+    if len(over) and over[0] > inside[-1] and time[-1] - time[over[0]] >= _HELD_UP:
+        visits.append(over)
+    return visits
+
+
+def _extent(path: Path, moment: float, line: float, width: float, out: float, back: float) -> tuple[float, float]:
+    """When the move began and ended. `out` and `back` are its directions before and after the `moment`."""
+    part = path.mended(moment - _LONGEST_HALF, moment, moment + _LONGEST_HALF)
+    lat, speed, _ = motion(part.time, part.positions[:, 0], part.time, _SMOOTHING)
+    clear = np.abs(lat - line) > _CLEAR * width
+    before = part.time[clear & (part.time < moment) & (out * speed < _STILL)]
+    after = part.time[clear & (part.time > moment) & (back * speed < _STILL)]
+    return float(before[-1]) if len(before) else np.nan, float(after[0]) if len(after) else np.nan
+
+
+def _completed(path: Path, edges: np.ndarray, place: np.ndarray) -> Iterator[Manoeuvre]:
+    time, lat = path.time, path.positions[:, 0]
+    for old, new in pairwise(_visits(time, place)):
+        left, entered = int(place[old[0]]), int(place[new[0]])
+        between = np.arange(old[-1], new[0] + 1)
+        if left == entered or np.diff(time[between]).max() > _LONGEST_GAP:
+            continue
+        side, line = np.sign(entered - left), edges[entered + (entered < left)]
+        width = edges[entered + 1] - edges[entered]
+        crossing = float(time[between[np.flatnonzero(side * (lat[between] - line) < 0)[-1] + 1]])
+        if path.steps[between[1:], 0].any():  # Without the tracker's step, a real change still goes a long way.
+            near = path.mended(crossing - _LONGEST_GAP, crossing, crossing + _LONGEST_GAP).positions[:, 0]
+            if side * (near[-1] - near[0]) < _SWERVE * width:
+                continue
+        yield Manoeuvre(crossing, left, entered, *_extent(path, crossing, line, width, side, side), abandoned=False)
+
+
+def _abandoned(path: Path, edges: np.ndarray, place: np.ndarray) -> Iterator[Manoeuvre]:
+    from scipy.signal import find_peaks
+
+    if not np.any(np.abs(place % 1 - 0.5) > 0.5 - _NEAR_THE_LINE):
+        return
+    time, recorded = path.time, path.positions[:, 0]
+    lat = motion(time, recorded - np.cumsum(path.steps[:, 0]), time, _SMOOTHING).position
+    reach = max(round(2 * _LONGEST_HALF / np.median(np.diff(time))), 3)
+    for side in (-1, 1):
+        rows, found = find_peaks(side * lat, prominence=_SWERVE * np.diff(edges).min(), wlen=reach)
+        for row, first, last in zip(rows, found["left_bases"], found["right_bases"], strict=True):
+            if not np.isfinite(place[[first, last]]).all() or int(place[first]) != int(place[last]):
+                continue
+            left = int(place[first])
+            line, width = edges[left + (side > 0)], edges[left + 1] - edges[left]
+            if 0 <= left + side < len(edges) - 1 and side * (recorded[row] - line) > -_NEAR_THE_LINE * width:
+                extent = _extent(path, time[row], line, width, side, -side)
+                yield Manoeuvre(float(time[row]), left, left + side, *extent, abandoned=True)
+
+
+def manoeuvres(path: Path, lane_edges: np.ndarray) -> list[Manoeuvre]:
+    """In order of time."""
+    if len(path.time) < 2:
+        return []
+    last = np.nextafter(len(lane_edges) - 1, 0)
+    place = np.interp(path.positions[:, 0], lane_edges, np.arange(len(lane_edges)), left=np.nan, right=np.nan)
+    place = np.minimum(place, last)
+    completed = list(_completed(path, lane_edges, place))
+
+    def is_half_of_two_changes(turn: Manoeuvre) -> bool:
+        there = (change for change in completed if change.to_lane == turn.to_lane)
+        return any(0 <= turn.time - change.time < _LONGEST_HALF for change in there)
+
+    return sorted(
+        [*completed, *(turn for turn in _abandoned(path, lane_edges, place) if not is_half_of_two_changes(turn))]
+    )
