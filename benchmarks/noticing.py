@@ -1,16 +1,15 @@
-"""Does `scan` find the late followers, and when each noticed? python benchmarks/noticing.py [FOLDER].
-
-The folder holds `tracks.csv`, with a road for each scene, and `truth.json`. By default it is the reference's.
-"""
+"""Does `scan` find the late followers, and when each noticed? python benchmarks/noticing.py."""
 
 import json
-import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 from common import scanned, table
+from cut_ins import write_cut_ins
 
 FOLDER = Path(__file__).parent.parent / "tests/reference/noticing"
+FRESH_SEEDS = range(9000, 9120)
 KINDS = ("late", "early", "glitch", "far")
 
 
@@ -23,10 +22,8 @@ def area_under_curve(scores, positive):
     return np.mean((gaps > 0) + (gaps == 0) / 2)
 
 
-if __name__ == "__main__":
-    folder = Path(sys.argv[1]) if sys.argv[1:] else FOLDER
-    truths = json.loads((folder / "truth.json").read_text())
-    found = scanned(folder / "tracks.csv", "--columns", "road=road", "--lane-edges", "0,3.6,7.2")
+def score(title, file, truths):
+    found = scanned(file, "--columns", "road=road", "--lane-edges", "0,3.6,7.2")
     by_changer = {(row["road"], row["changer"]): row for row in found}
     rows = [by_changer[truth["road"], str(truth["changer"])] for truth in truths]
     kinds, moments = (np.array([truth[name] for truth in truths]) for name in ("kind", "noticed"))
@@ -42,6 +39,13 @@ if __name__ == "__main__":
         cells.append(
             [label, chosen.sum(), *(each[chosen].sum() for each in counts), f"{np.median(errors[chosen]):.2f}"]
         )
-    table(["follower", "scenes", "flagged", "noticed is given", "inside its interval", "median error (s)"], cells)
+    table([title, "scenes", "flagged", "noticed is given", "inside its interval", "median error (s)"], cells)
     by_evidence, by_rank = (area_under_curve(scores, kinds == "late") for scores in (evidence, -rank))
-    print(f"AUC for late followers: {by_evidence:.3f} by evidence, {by_rank:.3f} by rank. Found: {len(found)}.")
+    print(f"AUC for late followers: {by_evidence:.3f} by evidence, {by_rank:.3f} by rank. Found: {len(found)}.\n")
+
+
+if __name__ == "__main__":
+    score("reference", FOLDER / "tracks.csv", json.loads((FOLDER / "truth.json").read_text()))
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "tracks.csv"
+        score("fresh", file, write_cut_ins(file, FRESH_SEEDS))

@@ -39,7 +39,7 @@ class Noticing(NamedTuple):
     low: float  # of the 90% interval
     high: float
     braking: float  # m/s²: its hardest from then on
-    needed: bool  # whether a usual driver would have had to brake
+    needed: bool  # whether a cautious driver would have had to brake
     log_bayes_factor: float  # for acting only after the crossing
     misfit: float
 

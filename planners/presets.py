@@ -23,22 +23,29 @@ PRESETS = {
 }
 
 _CALIBRATED: dict[str, Any] = {
-    "time_gap": 1.2,
-    "weights": {"lane": 1.0, "velocity": (5.0, 0.04), "control": 1.0, "following": 0.12, "gap": 0.008, "courtesy": 0.2},
-    "inference": {
-        "lag": (0.2, 0.13),
-        "acceleration_noise": (0.57, 3.1),
-        "clean_lag": (1.0, 1.2),
-        "clean_acceleration_noise": (1.0, 1.5),
-        "correlated_noise": (0.12, 0.08),
-        "correlation_time": (0.5, 0.5),
-        "lane_offset": 0.15,
-        "target_drift": 0.3,
-        "speed_reach": 5.0,
-        "speed_drift": 0.2,
-        "lane_change_rate": 0.06,
+    "time_gap": 0.858,
+    "weights": {
+        "lane": 0.541,
+        "velocity": (2.91, 0.0301),
+        "control": 1.0,
+        "following": 0.0886,
+        "gap": 0.0355,
+        "courtesy": 0.471,
     },
-    "style": {"lane_weight": 0.5, "time_gap": 0.26, "gap_weight": 1.0},
+    "inference": {
+        "lag": (0.137, 0.17),
+        "acceleration_noise": (2.72, 3.26),
+        "clean_lag": (2.45, 0.485),
+        "clean_acceleration_noise": (4.98, 1.65),
+        "correlated_noise": (0.202, 0.288),
+        "correlation_time": (0.354, 0.344),
+        "lane_offset": 0.232,
+        "target_drift": 0.323,
+        "speed_reach": 5.24,
+        "speed_drift": 0.199,
+        "lane_change_rate": 0.17,
+    },
+    "style": {"lane_weight": 0.469, "time_gap": 0.141, "gap_weight": 0.721},
 }
 
 
@@ -66,7 +73,7 @@ def highway(lane_edges: Sequence[float]) -> Scenario:
     """A scenario for real vehicles on a straight road with these lane edges, in metres.
 
     Drivers want a lane, and keep a time gap to the cars that they expect in it. The weights, the noise and the
-    spread of styles come from `level2 calibrate` on lane changes recorded on US-101.
+    spread of styles come from `level2 calibrate` on lane changes recorded on US-101 and in a driving simulator.
     """
     edges = Road(lane_edges=lane_edges).lane_edges
     centres = [round((left + right) / 2, 6) for left, right in pairwise(edges)]

@@ -27,11 +27,13 @@ from .bank import feedback_along
 from .drivers import Constants, accelerate, constants_of, gains_of, surroundings
 
 _ONSETS = 55  # moments, evenly over the window
-_TIME_GAP_DEVIATIONS = np.linspace(-2.5, 2.5, 5)
+_TIME_GAP_DEVIATIONS = np.linspace(-2.0, 3.0, 6)
+_LEAST_SPREAD = 0.35  # of a time gap's logarithm: drivers differ more after a cut-in than while they follow
 # A cut-in is answered far more firmly than a slowly shrinking gap, so these reach well beyond the scenario's weight.
 _GAP_WEIGHTS = np.array([0.002, 0.008, 0.03, 0.12, 0.5])
 _ANTICIPATION = 2.0  # s before the changer moves, from which a follower may act on its signal
 _BRAKING_LAG = 0.35  # s: a driver who reacts does so more promptly than it drifts back to its plan
+_UNKNOWN_LAG = 0.4  # s, at 90%: the tracks show when braking built up, and not how long that took this driver
 _LEAST_AFTER = 0.6  # s of track that must follow a moment, for a reaction to show
 _LEAST_BEFORE = 1.0  # s of track before the crossing, for a follower to be called late
 _CONTENT = 0.3  # the prior chance that a follower does not act
@@ -67,11 +69,11 @@ def _window(interaction: Interaction, dt: float) -> _Window:
 
 @partial(jax.jit, static_argnums=1)
 def _filtered(constants: Constants, horizon: int, window: _Window, heeding: Array, noise: Array) -> tuple[Array, ...]:
-    """Log likelihoods and sums of squared innovations, (grades, styles, onsets); and a usual driver's braking."""
+    """Log likelihoods and sums of squared innovations, (grades, styles, onsets); and a cautious driver's braking."""
     deviations, weights = (grid.ravel() for grid in np.meshgrid(_TIME_GAP_DEVIATIONS, _GAP_WEIGHTS))
-    time_gaps = constants.time_gap * jnp.exp(constants.time_gap_spread * deviations)
+    time_gaps = constants.time_gap * jnp.exp(jnp.maximum(constants.time_gap_spread, _LEAST_SPREAD) * deviations)
     gains, dynamics = gains_of(constants, horizon, 3, jnp.ones(1), weights), axis.dynamics_of(constants, LON)
-    usual = len(weights) // 2
+    cautious = np.flatnonzero((deviations == 1) & (weights == np.median(_GAP_WEIGHTS)))[0]
 
     def advance(now: Any, inputs: Any) -> tuple[Any, Array]:
         (means, covariances, log_likelihoods, squares, started), (sample, lon, speed, heeds_changer) = now, inputs
@@ -91,7 +93,7 @@ def _filtered(constants: Constants, horizon: int, window: _Window, heeding: Arra
         means = axis.moved(dynamics, update.means, planned, dynamics.inertia[:, None, None])
         covariances = axis.spread_out(dynamics, update.covariances, feedback_along(constants, around))
         totals = log_likelihoods + update.log_likelihoods, squares + update.squares
-        return (means, covariances, *totals, started | usable), -(extra[0, usual, -1] * seen) @ _CHANGER
+        return (means, covariances, *totals, started | usable), -(extra[0, cautious, -1] * seen) @ _CHANGER
 
     zeros = jnp.zeros((GRADES, len(weights), heeding.shape[1]))
     first = jnp.zeros((*zeros.shape, SIZE)), dynamics.first, zeros, zeros, jnp.array(False)
@@ -116,7 +118,7 @@ def noticing(interaction: Interaction, scenario: Scenario) -> Noticing:
     constants = constants._replace(clean_lag=np.full(2, _BRAKING_LAG))
     with jax.enable_x64(True):
         found = _filtered(constants, scenario.horizon, window, heeding.astype(float), noise)
-    log_likelihoods, squares, style_prior, usual_braking = map(np.asarray, found)
+    log_likelihoods, squares, style_prior, cautious_braking = map(np.asarray, found)
 
     misfit = float(squares.ravel()[log_likelihoods.argmax()] / max(seen.sum(), 1))
     evidence = logsumexp(log_likelihoods / max(misfit, 1.0) + style_prior[:, None], axis=(0, 1))
@@ -133,12 +135,13 @@ def noticing(interaction: Interaction, scenario: Scenario) -> Noticing:
     level_one = np.logaddexp(np.log(1 - _CONTENT) + mean(timely), np.log(_CONTENT) + never)
     can_be_late = late.any() and first <= change.time - _LEAST_BEFORE
     log_bayes_factor = mean(late) - level_one if can_be_late else 0.0
-    needed = bool(np.max(usual_braking[window.time >= change.time], initial=0.0) > _NEEDED)
+    needed = bool(np.max(cautious_braking[window.time >= change.time], initial=0.0) > _NEEDED)
     possible = timely | late
     reacted = softmax([np.log(1 - _CONTENT) + mean(possible), np.log(_CONTENT) + never])[0]
     if reacted < _REACTED:
         return Noticing(np.nan, np.nan, np.nan, np.nan, needed, log_bayes_factor, misfit)
     borders = np.append(onsets[possible] - spacing / 2, onsets[possible][-1] + spacing / 2)
     low, noticed, high = np.interp([0.05, 0.5, 0.95], np.append(0, softmax(evidence[possible]).cumsum()), borders)
+    low, high = noticed - np.hypot(noticed - low, _UNKNOWN_LAG), noticed + np.hypot(high - noticed, _UNKNOWN_LAG)
     braking = hardest_braking(follower, noticed, change.time + AFTER)
     return Noticing(float(noticed), float(low), float(high), braking, needed, log_bayes_factor, misfit)
