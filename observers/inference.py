@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from os import PathLike
 from typing import Any
 
 import jax
@@ -11,11 +10,14 @@ import numpy as np
 from ..planners.model import Model
 from ..planners.presets import ScenarioLike, load_scenario
 from ..planners.scenario import MOST_CARS, Scenario
+from ..tracks.plausibility import as_traffic, say
+from ..tracks.reading import is_source, read_tracks
 from ..tracks.tracks import Tracks
 from .drivers import Drivers, matched
 from .estimate import Estimate
 from .highway.observer import Highway
 from .observer import InferenceError, Method, Noise, Observer, ObserverState
+from .rollout import Forecast
 from .summary import describe
 
 LONGEST_OFFLINE = 3000  # steps
@@ -42,6 +44,7 @@ class Inference(Estimate):
     interval_history: Any = None
     states: Any = None
     _end: tuple[Observer, ObserverState] = field(repr=False)
+    _mirrored: bool = field(default=False, repr=False)  # The observer was given the negative of `lon`.
 
     def summary(self) -> str:
         """Who wants what and who believes what, in plain words."""
@@ -80,12 +83,23 @@ def check_direction(scenario: Scenario, vehicles: Iterable[str], positions: np.n
                 )
 
 
+def _checked_tracks(tracks: Any, setting: Scenario | Model) -> Any:
+    """An array stays as it is."""
+    if is_source(tracks):
+        tracks = read_tracks(tracks)
+        say(tracks.notes[1:])
+    if isinstance(tracks, Tracks) and isinstance(setting, Scenario) and setting.wants == "lane":
+        return as_traffic(tracks, setting.road.lane_edges)
+    return tracks
+
+
+def _mirror(states: Any) -> Any:
+    """Positions or states, with `lon` negated."""
+    return None if states is None else states * np.array([1, -1, 1, -1])[: states.shape[-1]]
+
+
 def _recording(tracks: Any, setting: Scenario | Model) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
     """(vehicles, times, observations) on the setting's time grid."""
-    if isinstance(tracks, str | PathLike):
-        from ..tracks.reading import read_tracks
-
-        tracks = read_tracks(tracks)
     if isinstance(tracks, Tracks):
         if not 2 <= len(tracks.vehicles) <= MOST_CARS:
             raise InferenceError(
@@ -93,12 +107,14 @@ def _recording(tracks: Any, setting: Scenario | Model) -> tuple[tuple[str, ...],
                 + ("; select some, or use `level2 scan`" if len(tracks.vehicles) > 2 else "")
             )
         if len(roads := tracks.roads()) > 1:
-            raise InferenceError(f"these vehicles are on different roads: {', '.join(roads)}")
+            raise InferenceError(f"these vehicles are on different roads, or go opposite ways: {list(roads)}")
         return tracks.vehicles, *tracks.on_grid(setting.dt)
     try:
         observations = np.array(tracks, float)
     except (TypeError, ValueError):
-        raise InferenceError(f"tracks must be Tracks, a path or an array, not {type(tracks).__name__}") from None
+        raise InferenceError(
+            f"tracks must be Tracks, a path, a table or an array, not {type(tracks).__name__}"
+        ) from None
     if observations.ndim < 1 or (isinstance(setting, Scenario) and observations.shape[2:] != (2,)):
         raise InferenceError(f"an array of tracks must have shape (steps, N, 2), not {observations.shape}")
     count = setting.game.players if isinstance(setting, Model) else observations.shape[1]
@@ -122,13 +138,14 @@ def infer(
     progress: Progress = None,
     drivers: Drivers = "auto",
 ) -> Inference:
-    """Run an `Observer` over `tracks`: a `Tracks`, a file's path, or an array with one observation a step.
+    """Run an `Observer` over `tracks`: a `Tracks`, what `read_tracks` takes, or an array with one observation a step.
 
     With `offline`, nothing is forgotten: the whole recording is fitted at once, and the result has smoothed
     `states`. `progress(done, total)` is called after each step. An earlier result as `drivers` is matched to
     these tracks by vehicle id.
     """
     setting = scenario if isinstance(scenario, Model) else load_scenario(scenario)
+    tracks = _checked_tracks(tracks, setting)
     vehicles, times, observations = _recording(tracks, setting)
     if isinstance(drivers, Inference):
         drivers = matched(drivers, drivers.vehicles, vehicles)
@@ -161,6 +178,9 @@ def infer(
     if offline:
         memory, states = observer.method.finish(state.memory)
         state, found = state._replace(memory=memory), observer.presented(observer.method.report(memory))
+    mirrored = isinstance(tracks, Tracks) and bool(tracks.source.mirrored & set(tracks.edges_by_road))
+    if mirrored:
+        found, observations, states = replace(found, state=_mirror(found.state)), _mirror(observations), _mirror(states)
     return Inference(
         **vars(found),
         vehicles=vehicles,
@@ -170,6 +190,7 @@ def infer(
         interval_history=None if found.interval is None else _stacked(intervals),
         states=states,
         _end=(observer, state),
+        _mirrored=mirrored,
     )
 
 
@@ -192,4 +213,11 @@ def forecast(
         Observer(scenario, drivers="exact").forecast_steps(seconds)
         tracks = infer(tracks, level, method, scenario, drivers=drivers)
     observer, state = tracks._end
-    return observer.forecast(state, seconds) if full_output else observer.forecast(state, seconds, draws=0).positions
+    ahead = observer.forecast(state, seconds) if full_output else observer.forecast(state, seconds, draws=0)
+    ahead = _mirrored_forecast(ahead) if tracks._mirrored else ahead
+    return ahead if full_output else ahead.positions
+
+
+def _mirrored_forecast(ahead: Forecast) -> Forecast:
+    interval = np.sort(ahead.interval * np.array([[1], [-1]]), axis=-1)
+    return replace(ahead, positions=_mirror(ahead.positions), interval=interval, draws=_mirror(ahead.draws))

@@ -26,6 +26,7 @@ def run(
     """Fit the highway scenario's weights, noise and spread of styles to your recordings."""
     from ..observers.highway.calibration import AHEAD, Recording, calibrate
     from ..tracks.lane_changes import checked_roads, interactions_on
+    from ..tracks.plausibility import as_traffic
     from ..tracks.writing import check_writable, replacing
 
     check_writable(out)
@@ -34,7 +35,7 @@ def run(
     groups = []
     with progress("Reading") as report:
         for done, file in enumerate(files, 1):
-            for tracks in options.read(file, columns, units, lane_edges).roads().values():
+            for tracks in as_traffic(options.read(file, columns, units, lane_edges)).roads().values():
                 (road,) = checked_roads(tracks)
                 if len(tracks.vehicles) > _MOST_TOGETHER:
                     groups += [(each.tracks(), road.edges) for each in interactions_on([road]) if len(each.paths) > 1]

@@ -3,12 +3,11 @@
 import os
 import sys
 import warnings
-from contextlib import suppress
-from pathlib import Path
 
 import typer
 
 from . import calibrate, check, demo, forecast, infer, play, reproduce, scan, scenario, simulate, sweep
+from .compilation_cache import use_compilation_cache
 
 app = typer.Typer(
     help="Infer what each driver wants, and what it thinks the others want, from noisy positions.",
@@ -25,13 +24,7 @@ for module in (demo, simulate, infer, forecast, check, scan, calibrate, scenario
 def _prepare_process() -> None:
     """Before JAX and SciPy load; workers inherit it."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # threads only slow matrices this small
-    with suppress(OSError, RuntimeError):
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "level2"
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            cache.mkdir(parents=True, exist_ok=True, mode=0o700)
-            if os.access(cache, os.W_OK):
-                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    use_compilation_cache()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
 

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from ..planners.scenario import Scenario
     from ..tracks.stream import Stream
 
+_CHECKED = 50  # of a stream's latest steps
+_OPENING = 5  # steps that must pass as road traffic, before the first estimate
+
 
 def run(
     file: Annotated[Path, Argument(help="A track file, or - to stream standard input.", show_default=False)],
@@ -51,7 +54,7 @@ def run(
 
         check_figure(plot)
     if str(file) == "-":
-        from ..tracks.layouts import wanted
+        from ..tracks.formats.layouts import wanted
         from ..tracks.reading import blamed_on
         from ..tracks.stream import Stream
 
@@ -94,14 +97,20 @@ def _follow(stream: Stream, road: Scenario, settings: dict[str, Any], as_json: b
     from ..observers.inference import check_direction, check_on_road
     from ..observers.observer import InferenceError, Observer
     from ..observers.summary import describe
+    from ..tracks.plausibility import as_traffic
+    from ..tracks.tracks import Tracks
 
     observer, first = None, 0.0
-    kept: deque[tuple[Any, ...]] = deque(maxlen=None if plot else 50)
+    kept: deque[tuple[Any, ...]] = deque(maxlen=None if plot else _CHECKED)
     for vehicles, time, positions in stream:
         if observer is None:
             observer, first = Observer(road, cars=len(vehicles), **settings), time
             state = observer.init()
-        recent = np.array([*(kept[-back][1] for back in range(min(len(kept), 50), 0, -1)), positions])
+        recent = np.array([*(kept[-back][1] for back in range(min(len(kept), _CHECKED), 0, -1)), positions])
+        if road.wants == "lane" and len(recent) == _OPENING:
+            opening = Tracks.from_positions(recent, road.dt, vehicles).described(**stream.source._asdict())
+            if as_traffic(opening, road.road.lane_edges).source.mirrored:
+                raise InferenceError("lon falls along the road; add --units lon=-1, or give the file's path")
         check_on_road(road, vehicles, recent)
         check_direction(road, vehicles, recent)
         state, found = observer.update(state, positions)

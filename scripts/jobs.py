@@ -1,6 +1,7 @@
 """Run many independent jobs on the local cores or a Dask cluster, and keep each result as it arrives.
 
-A job and its result are plain JSON. A result's file is named after its job, so a second run does only what is left.
+A job and its result are plain JSON. A result's file is named after its job and the code that made it, so a
+second run does only what is left, and a run after an upgrade does everything again and keeps the old results.
 """
 
 import hashlib
@@ -8,22 +9,27 @@ import json
 import multiprocessing
 import os
 import signal
+import sys
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
+from queue import Empty, Queue
 from typing import Any
 
 from ..tracks.writing import replacing
+from .compilation_cache import replace_damaged_entries
 from .terminal import progress
 
 Record = dict[str, Any]
 Work = Callable[[Record], Record]
 FORMAT = 1
 _RETRIES = 2
+_PATIENCE = 20  # s for which a cluster may have no workers
 _DIED = {"error": "the worker that ran this died each time"}
 
 
@@ -36,6 +42,7 @@ def _guarded(work: Work, job: Record) -> Record:
 
 def _serve_parent_only() -> None:
     """A worker leaves Ctrl-C to its parent, and ends with it even if the parent is killed."""
+    replace_damaged_entries()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
@@ -81,20 +88,60 @@ def _on_cluster(work: Work, jobs: dict[str, Record], address: str) -> Iterator[t
         raise OSError(f"cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
         # As text, a job is opaque to Dask, which would otherwise search every list in it for tasks.
-        futures = {client.submit(_from_text, work, json.dumps(job), pure=False): key for key, job in jobs.items()}
-        for future in distributed.as_completed(futures, loop=client.loop):
+        futures = {
+            client.submit(_from_text, work, json.dumps(job), code_fingerprint(), pure=False): key
+            for key, job in jobs.items()
+        }
+        finished: Queue[Any] = Queue()
+        for future in futures:
+            future.add_done_callback(finished.put)
+        for _ in futures:
+            future = _next_finished(finished, client, address)
             try:
                 yield futures[future], future.result()
             except distributed.KilledWorker:
                 yield futures[future], _DIED
             except Exception as error:
                 raise OSError(
-                    f"the cluster failed ({error}); is level2 installed there? Run this again to resume"
+                    f"the cluster failed ({error}); is this version of level2 installed on its scheduler and its "
+                    "workers? Run this again to resume"
                 ) from None
 
 
-def _from_text(work: Work, text: str) -> Record:
+def _next_finished(finished: Queue[Any], client: Any, address: str) -> Any:
+    """The jobs are submitted first, since some clusters start workers only on demand."""
+    idle = 0
+    while idle < _PATIENCE:
+        with suppress(Empty):
+            return finished.get(timeout=1.0)
+        idle = idle + 1 if client.status != "running" or not client.nthreads() else 0
+        if idle == 1:
+            print(f"The cluster has no workers; waiting {_PATIENCE} s for one...", file=sys.stderr, flush=True)
+    raise OSError(
+        f"the cluster at {address} has no workers; start some with `dask worker {address}`, and run this again"
+    )
+
+
+def _from_text(work: Work, text: str, fingerprint: str) -> Record:
+    if fingerprint != code_fingerprint():
+        raise ImportError("a worker has another version of level2")
     return work(json.loads(text))
+
+
+@cache
+def code_fingerprint() -> str:
+    """Changes with any source file of the package, whatever its version number says."""
+    root, digest = Path(__file__).parents[1], hashlib.sha256()
+    files = [Path(folder, name) for folder, _, names in os.walk(root, followlinks=True) for name in names]
+    for file in sorted(file for file in files if file.suffix == ".py"):
+        digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()
+
+
+def check_some_succeeded(results: list[Record]) -> None:
+    if results and all("error" in result for result in results):
+        cause = Counter(result["error"] for result in results).most_common(1)[0][0]
+        raise ValueError(f"every job failed ({len(results)}): {cause}")
 
 
 def _cores() -> int:
@@ -107,19 +154,18 @@ def run_jobs(
     """Each job's result, in order. One that failed is `{"error": cause}`, and is tried again by the next run."""
     store = folder / "results"
     store.mkdir(parents=True, exist_ok=True)
-    keys = [hashlib.sha256(json.dumps([work.__name__, job], sort_keys=True).encode()).hexdigest()[:24] for job in jobs]
+    texts = [json.dumps([code_fingerprint(), work.__name__, job], sort_keys=True) for job in jobs]
+    keys = [hashlib.sha256(text.encode()).hexdigest()[:24] for text in texts]
     results = {}
     for key in keys:
         with suppress(OSError, ValueError, KeyError, TypeError):
             stored = json.loads((store / f"{key}.json").read_text())
             if stored["version"] == FORMAT:
                 results[key] = stored["result"]
-    left, guarded = (
-        {key: job for key, job in zip(keys, jobs, strict=True) if key not in results},
-        partial(_guarded, work),
-    )
+    left = {key: job for key, job in zip(keys, jobs, strict=True) if key not in results}
+    guarded = partial(_guarded, work)
     if left:
-        with progress(label + f" (resuming after {len(results)})" * bool(results)) as report:
+        with progress(f"{label} (resuming after {len(results)})" if results else label) as report:
             for key, result in (
                 _on_cluster(guarded, left, scheduler) if scheduler else _on_cores(guarded, left, workers or _cores())
             ):

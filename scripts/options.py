@@ -52,7 +52,7 @@ Noise = Annotated[str | None, _text("The positions' white noise, or 'estimate'. 
 Vehicles = Annotated[str | None, _text("Use only these, as in 397,405.", "IDS")]
 Start = Annotated[float | None, _text("Skip what is earlier.", "SECONDS")]
 End = Annotated[float | None, _text("Skip what is later.", "SECONDS")]
-Columns = Annotated[str | None, _text("For other tables, as in time=t,vehicle=id,lat=y,lon=x.", "MAP")]
+Columns = Annotated[str | None, _text("For other tables, as in time=t,vehicle=id,x=x,y=y.", "MAP")]
 Units = Annotated[str | None, _text("As in time=ms,lat=ft,lon=ft; a number is a factor.", "MAP")]
 LaneEdges = Annotated[str | None, _text("As in 0,3.6,7.2. Default: the file's, or estimated.", "METRES")]
 Workers = Annotated[
@@ -94,11 +94,14 @@ def edges_of(text: str | None) -> list[float] | None:
 
 
 def read(file: Path, columns: str | None, units: str | None, lane_edges: str | None) -> Tracks:
+    from ..tracks.plausibility import say
     from ..tracks.reading import read_tracks
 
-    return read_tracks(
+    tracks = read_tracks(
         file, columns=pairs(columns, "--columns"), units=pairs(units, "--units"), lane_edges=edges_of(lane_edges)
     )
+    say(tracks.notes[1:])  # The first only names the format.
+    return tracks
 
 
 def road_of(name: str | None, edges: Any, tracks: Tracks | None = None) -> Scenario:
@@ -119,4 +122,5 @@ def chosen(
     """The part of the tracks that was asked for, and its scenario. Lanes are estimated from the whole road."""
     part = tracks.select(names(vehicles), -math.inf if start is None else start, math.inf if end is None else end)
     whole = tracks.roads()[next(iter(part.roads()))]
-    return part, road_of(scenario, whole.lane_edges, whole)
+    # Degrees are real traffic, whether or not its lanes are known.
+    return part, road_of(scenario or ("highway" if tracks.source.in_degrees else None), whole.lane_edges, whole)

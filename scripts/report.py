@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from ..tracks.lane_changes import Interaction, Road
+from ..tracks.lane_changes import Interaction, Road, fault_warnings
 from ..tracks.tracks import Tracks
 from ..tracks.writing import replacing
 from .charts import COLOURS, Histogram, histogram, interaction_charts
@@ -18,14 +18,7 @@ from .charts import COLOURS, Histogram, histogram, interaction_charts
 MOST_ROWS = 5000  # of the table, each with its charts
 _OPEN_CARDS = 20  # the rest open from the table
 _MOST_ROADS = 12
-_MOST_NAMED = 3  # faults of each kind
 _LONGEST_TTC = 30.0  # s; longer ones say nothing of safety
-_FAULTS = {
-    "step": "Steps in a track",
-    "id switch": "Id switches",
-    "frozen": "Frozen positions",
-    "outliers": "Bursts of outliers",
-}
 _DISTRIBUTIONS = {
     "duration": "Duration (s)",
     "speed": "Changer's speed (m/s)",
@@ -43,13 +36,7 @@ def warnings_about(roads: list[Road], interactions: list[Interaction]) -> list[s
     warnings = []
     if any(road.edges_estimated for road in roads):
         warnings.append("The lane edges were estimated from where vehicles drove; give --lane-edges if you know them.")
-    for kind, title in _FAULTS.items():
-        if faults := [fault for road in roads for fault in road.faults if fault.kind == kind]:
-            named = ", ".join(f"vehicle {fault.vehicle} at {fault.time:.1f} s" for fault in faults[:_MOST_NAMED])
-            more = ", ..." if len(faults) > _MOST_NAMED else ""
-            warnings.append(
-                f"Warning: {title}: {len(faults)} ({named}{more}). They are no lane changes, and no evidence."
-            )
+    warnings += fault_warnings(roads)
     if cut_off := sum(np.isnan(each.change.duration) for each in interactions):
         warnings.append(f"Cut off by a track's start or end, so without a duration: {cut_off} of the lane changes.")
     return warnings
@@ -78,11 +65,6 @@ def _distributions(rows: list[dict[str, Any]]) -> list[Histogram]:
     ]
 
 
-def _sample_rate(tracks: Tracks) -> float:
-    gaps = np.diff(tracks.rows.time)[np.diff(tracks.rows.vehicle) == 0]
-    return float(1 / np.median(gaps)) if len(gaps) else np.nan
-
-
 def write_report(
     path: Path,
     source: str,
@@ -103,7 +85,7 @@ def write_report(
         source=source,
         tracks=tracks,
         period=(tracks.rows.time.min(), tracks.rows.time.max()),
-        rate=_sample_rate(tracks),
+        rate=1 / tracks.sample_interval,
         known_lengths=int(np.isfinite(tracks.lengths).sum()),
         vehicle_length=vehicle_length,
         roads=roads,

@@ -45,7 +45,9 @@ def _inferred(
 
 
 def run(
-    file: Annotated[Path, Argument(help="NGSIM, highD, SUMO FCD, CommonRoad, or any table.", show_default=False)],
+    file: Annotated[
+        Path, Argument(help="Any table, NGSIM, highD, exiD, INTERACTION, SUMO or CommonRoad.", show_default=False)
+    ],
     out: Annotated[Path, Option(help="The folder for interactions.csv and report.html.", metavar="DIR")] = Path(
         "out/scan"
     ),
@@ -63,12 +65,14 @@ def run(
     An interrupted scan resumes when you run it again.
     """
     from ..tracks.lane_changes import LaneChange, checked_roads, interactions_on
+    from ..tracks.plausibility import as_traffic
     from ..tracks.writing import write_records
+    from .jobs import check_some_succeeded
     from .report import warnings_about, write_report
 
     given = None if scenario == "highway" else options.road_of(scenario, None).road.lane_edges
     with progress(f"Reading {file.name}"):
-        tracks = options.read(file, columns, units, lane_edges)
+        tracks = as_traffic(options.read(file, columns, units, lane_edges), given)
         roads = checked_roads(tracks, given, vehicle_length)
         interactions = interactions_on(roads)
     out.mkdir(parents=True, exist_ok=True)
@@ -86,7 +90,7 @@ def run(
     write_report(out / "report.html", file.name, tracks, roads, rows, warnings, vehicle_length)
 
     abandoned, failed = sum(row["abandoned"] for row in rows), [row for row in rows if "error" in row]
-    counts = f"Vehicles: {len(tracks.vehicles)}. Lane changes: {len(rows) - abandoned}. Abandoned: {abandoned}."
+    counts = f"Vehicles: {tracks.vehicle_count}. Lane changes: {len(rows) - abandoned}. Abandoned: {abandoned}."
     if infer:
         analysed = sum(len(each.paths) > 1 for each in interactions)
         flagged = sum(bool(row.get("misunderstanding")) for row in rows)
@@ -95,3 +99,4 @@ def run(
     for row in failed:
         print(f"Vehicle {row['changer']} at {row['time']:.1f} s could not be analysed: {row['error']}")
     print(f"Wrote {out / 'interactions.csv'}\nWrote {out / 'report.html'}")
+    check_some_succeeded([result for result in results if result and result is not _ALONE])

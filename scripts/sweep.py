@@ -153,7 +153,7 @@ def run(
 
     from ..planners.presets import load_scenario
     from ..tracks.writing import write_records
-    from .jobs import run_jobs
+    from .jobs import check_some_succeeded, run_jobs
     from .plots import figure
 
     road = load_scenario(scenario)
@@ -168,3 +168,4 @@ def run(
     if unsolved := sum(row.get("failed_solves", 0) > 0 for row in rows):
         print(f"In {unsolved} of them a solve failed; see the table.")
     print(f"Wrote {out / 'sweep.csv'}\nWrote {out / 'map.png'}")
+    check_some_succeeded(rows)

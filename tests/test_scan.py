@@ -10,6 +10,7 @@ import pytest
 from noticing import FOLDER
 
 import level2
+from level2.scripts import jobs as jobs_module
 from level2.scripts.jobs import run_jobs
 
 
@@ -76,6 +77,43 @@ def test_a_dead_worker_costs_only_the_job_that_kills_it(tmp_path):
     once, never, always = run_jobs(fragile, jobs, tmp_path, "Testing", 1, None)
     assert (once, never) == ({"dies": "once"}, {"dies": "never"})
     assert "died" in always["error"]
+
+
+def stamp(job):
+    return {"at": time.time()}
+
+
+def test_a_result_is_reused_only_by_the_code_that_made_it(tmp_path, monkeypatch):
+    first = run_jobs(stamp, [{}], tmp_path, "Testing", 1, None)
+    assert run_jobs(stamp, [{}], tmp_path, "Testing", 1, None) == first
+    monkeypatch.setattr(jobs_module, "code_fingerprint", lambda: "upgraded")
+    assert run_jobs(stamp, [{}], tmp_path, "Testing", 1, None) != first
+    assert len(list((tmp_path / "results").iterdir())) == 2
+
+
+def test_a_run_in_which_every_job_fails_says_why(command, tmp_path, road):
+    (tmp_path / "slow.toml").write_text("[road]\nlane_edges = [0, 3.6, 7.2]\n")
+    assert "every job failed (3): vehicle" in command("scan", "road.csv", "--scenario", "slow.toml", fails=True)
+
+
+def test_a_damaged_entry_in_the_compilation_cache_is_replaced(python, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
+    program = "import level2.scripts.compilation_cache as c; c.use_compilation_cache(); import jax; jax.numpy.sin(1.0)"
+    python(program)
+    (entry,) = (tmp_path / "cache").glob("*sin*-cache")
+    entry.write_bytes(entry.read_bytes()[:50])
+    python(program)
+    assert entry.stat().st_size > 50
+
+
+@pytest.mark.filterwarnings("ignore")  # Dask's own, on closing
+def test_a_cluster_without_workers_says_so(tmp_path, monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(jobs_module, "_PATIENCE", 2)
+    cluster = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None)
+    with cluster, pytest.raises(OSError, match="has no workers"):
+        run_jobs(stamp, [{}], tmp_path, "Testing", 1, cluster.scheduler_address)
 
 
 @pytest.mark.filterwarnings("ignore")  # Dask's own, on closing

@@ -1,5 +1,6 @@
 import gzip
 import io
+from xml.etree import ElementTree
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +9,7 @@ import pytest
 from sumo_runs import run_sumo
 
 import level2
-from level2.tracks.layouts import wanted
+from level2.tracks.formats.layouts import wanted
 from level2.tracks.stream import Stream
 
 FOOT = 0.3048
@@ -66,6 +67,13 @@ def test_what_cannot_be_read_names_the_cause(read, content, cause):
         read(content)
 
 
+def test_a_stream_carries_its_clock_past_midnight():
+    rows = [f"{(86399 + time) % 86400:.1f},{car},{2 * car},{time}" for time in np.arange(30) / 10 for car in (0, 1)]
+    file = io.BufferedReader(io.BytesIO("\n".join(["time,vehicle,lat,lon", *rows]).encode()))
+    samples = list(Stream(file, wanted(None, None), 0.1))
+    np.testing.assert_allclose([sample.positions[1, 1] for sample in samples], np.arange(30) / 10)
+
+
 def test_another_rate_and_gaps_land_on_the_grid():
     time = np.delete(np.arange(50) / 25, range(20, 30))
     times, grid = level2.Tracks(time, ["a"] * 40, 1 + time, 3 * time).on_grid(0.1)
@@ -116,15 +124,40 @@ def test_highd_gives_front_centres_in_both_directions(read, tmp_path):
     assert (roads["upper"].lane_edges, roads["lower"].times[-1]) == ((0, 4, 8), 1)
 
 
-@pytest.mark.parametrize("name", ["fcd.xml", "fcd.xml.gz", "fcd.csv"])
-def test_real_sumo_output_on_a_slanted_road(tmp_path, name):
-    run_sumo(tmp_path, name, "--step-length", "0.1", "--lanechange.duration", "3")
+@pytest.mark.parametrize("name", ["fcd.xml", "fcd.xml.gz", "fcd.csv", "fcd.parquet"])
+def test_positions_are_sumos_own(tmp_path, name):
+    options = "--step-length", "0.2", "--lanechange.duration", "3"
+    run_sumo(tmp_path, name, *options)
+    run_sumo(tmp_path, "own.xml", *options, "--fcd-output.attributes", "lane,pos,posLat")
     tracks = level2.read_tracks(tmp_path / name)
-    slow = tracks.of("slow.0")
-    assert np.ptp(slow.lat) < 0.05
-    assert (slow.lon[-1] - slow.lon[0]) / np.ptp(slow.time) == pytest.approx(14, abs=0.05)
-    np.testing.assert_allclose(np.diff(tracks.lane_edges), 3.2, atol=0.1)
-    assert slow.lat[0] > tracks.lane_edges[-2]  # it keeps right
+    own = [
+        (
+            float(step.get("time")),
+            car.get("id"),
+            8 - 3.2 * int(car.get("lane")[-1]) - float(car.get("posLat")),
+            car.get("pos"),
+        )
+        for step in ElementTree.parse(tmp_path / "own.xml").iter("timestep")
+        for car in step.iter("vehicle")
+    ]
+    expected = level2.Tracks(*zip(*own, strict=True))
+    assert tracks.vehicles == expected.vehicles
+    np.testing.assert_allclose(tracks.rows.lat, expected.rows.lat, atol=0.05)
+    assert np.ptp(tracks.rows.lon - expected.rows.lon) < 0.05
+    np.testing.assert_allclose(tracks.lane_edges, [0, 3.2, 6.4, 9.6], atol=0.05)
+    assert "pedestrians were left out" in tracks.notes[1]
+
+
+@pytest.mark.parametrize(
+    "options", ["", "--step-length 0.1", "--output.column-header plain", "--fcd-output.attributes x,y,type"]
+)
+def test_every_instant_lane_change_of_sumos_is_found(tmp_path, options):
+    run_sumo(tmp_path, "fcd.csv", "--lanechange-output", "own.xml", *options.split())
+    tracks = level2.read_tracks(tmp_path / "fcd.csv")
+    own = [(each.get("id"), float(each.get("time"))) for each in ElementTree.parse(tmp_path / "own.xml").iter("change")]
+    assert len(own) > 15
+    assert "walker" not in tracks.vehicles
+    assert sorted((each.changer, each.time) for each in level2.lane_changes(tracks)) == sorted(own)
 
 
 def test_recorded_formats(traffic):

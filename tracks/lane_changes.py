@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .lanes import estimate_edges
-from .manoeuvres import Manoeuvre, manoeuvres
+from .manoeuvres import Manoeuvre, manoeuvres, uncounted_ends
+from .plausibility import as_traffic, say
 from .quality import Fault, Path, checked_paths
+from .reading import read_tracks
 from .safety import Safety, along, hardest_braking, safety
 from .tracks import Edges, TrackError, Tracks
 
@@ -18,6 +19,13 @@ REACH = 60.0  # m to a neighbour
 USUAL_LENGTH = 4.5  # m
 _LONGEST_PET = 20.0  # s
 _LEAST_TOGETHER = 2.0  # s for which a neighbour must be recorded beside the changer
+_MOST_NAMED = 3  # faults of each kind
+_FAULT_TITLES = {
+    "step": "Steps in a track",
+    "id switch": "Id switches",
+    "frozen": "Frozen positions",
+    "outliers": "Bursts of outliers",
+}
 
 
 @dataclass(frozen=True)
@@ -84,7 +92,7 @@ class Interaction(NamedTuple):
         names = [getattr(self.change, role) for role, path in self.paths.items() for _ in path.time]
         time = np.concatenate([path.time for path in self.paths.values()])
         lat, lon = np.concatenate([path.positions for path in self.paths.values()]).T
-        return Tracks(time, names, lat, lon, lane_edges=self.lane_edges)
+        return Tracks(time, names, lat, lon, lane_edges=self.lane_edges).described(checked=True)
 
 
 class Road:
@@ -92,6 +100,7 @@ class Road:
 
     def __init__(self, name: str, tracks: Tracks, default_edges: Edges | None, vehicle_length: float) -> None:
         self.name = name
+        self._lon_sign = -1.0 if name in tracks.source.mirrored else 1.0
         self.edges = tracks.lane_edges or default_edges or estimate_edges(tracks)
         self.edges_estimated = not (tracks.lane_edges or default_edges)
         paths, self.faults = checked_paths(tracks)
@@ -99,6 +108,14 @@ class Road:
             vehicle: path._replace(length=vehicle_length) if np.isnan(path.length) else path
             for vehicle, path in paths.items()
         }
+        edges, simulated = np.array(self.edges), tracks.source.simulated
+        self._manoeuvres = {vehicle: manoeuvres(path, edges, simulated) for vehicle, path in self.paths.items()}
+        self.uncounted = [
+            (vehicle, time)
+            for vehicle, found in self._manoeuvres.items()
+            for time in uncounted_ends(self.paths[vehicle], edges, found)
+        ]
+        self.off_road = int(np.sum((tracks.rows.lat < edges[0]) | (tracks.rows.lat > edges[-1])))
         self._vehicles = list(self.paths)
         self._spans = np.array([path.time[[0, -1]] for path in self.paths.values()]).reshape(-1, 2)
         self._faults_of: dict[str, list[Fault]] = {}
@@ -106,8 +123,8 @@ class Road:
             self._faults_of.setdefault(fault.vehicle, []).append(fault)
 
     def interactions(self) -> Iterator[Interaction]:
-        for vehicle, path in self.paths.items():
-            for manoeuvre in manoeuvres(path, np.array(self.edges)):
+        for vehicle, found in self._manoeuvres.items():
+            for manoeuvre in found:
                 yield self._interaction(vehicle, manoeuvre)
 
     def _in_lane(self, lat: Any, lane: int) -> Any:
@@ -163,7 +180,7 @@ class Road:
             began=manoeuvre.began,
             ended=manoeuvre.ended,
             duration=manoeuvre.ended - manoeuvre.began,
-            place=_place_at(paths["changer"], time)[1],
+            place=self._lon_sign * _place_at(paths["changer"], time)[1],
             speed=speeds["changer"],
             follower_speed=speeds.get("follower", np.nan),
             leader_speed=speeds.get("leader", np.nan),
@@ -192,7 +209,8 @@ def checked_roads(
 ) -> list[Road]:
     if not isinstance(vehicle_length, int | float | np.number) or not 0 <= vehicle_length <= 100:
         raise TrackError(f"the vehicle length must be from 0 to 100 m, not {vehicle_length!r}")
-    return [Road(name, part, default_edges, float(vehicle_length)) for name, part in tracks.roads().items()]
+    roads = as_traffic(tracks, default_edges).roads()
+    return [Road(name, part, default_edges, float(vehicle_length)) for name, part in roads.items()]
 
 
 def interactions_on(roads: list[Road]) -> list[Interaction]:
@@ -200,13 +218,35 @@ def interactions_on(roads: list[Road]) -> list[Interaction]:
     return [each for road in roads for each in sorted(road.interactions(), key=lambda each: each.change.time)]
 
 
-def lane_changes(tracks: Tracks | str | PathLike[str], *, vehicle_length: float = USUAL_LENGTH) -> list[LaneChange]:
+def _some_of(moments: list[tuple[str, float]]) -> str:
+    named = ", ".join(f"vehicle {vehicle} at {time:.1f} s" for vehicle, time in moments[:_MOST_NAMED])
+    return f"{len(moments):,} ({named}{', ...' if len(moments) > _MOST_NAMED else ''})"
+
+
+def fault_warnings(roads: list[Road]) -> list[str]:
+    """What was set aside, in sentences."""
+    warnings = []
+    for kind, title in _FAULT_TITLES.items():
+        if found := [(fault.vehicle, fault.time) for road in roads for fault in road.faults if fault.kind == kind]:
+            warnings.append(f"Warning: {title}: {_some_of(found)}. They are no lane changes, and no evidence.")
+    if uncounted := [end for road in roads for end in road.uncounted]:
+        warnings.append(
+            f"Warning: Moves cut off before their crossing was recorded, so not counted: {_some_of(uncounted)}."
+        )
+    if off_road := sum(road.off_road for road in roads):
+        warnings.append(f"Samples outside the lanes, which are in no lane change: {off_road:,}.")
+    return warnings
+
+
+def lane_changes(tracks: Any, *, vehicle_length: float = USUAL_LENGTH) -> list[LaneChange]:
     """Each lane change, completed or abandoned, by road and time. No game is solved.
 
     `tracks` may be anything that `read_tracks` takes. `vehicle_length` serves where the tracks give none. The list
     goes straight into a data frame.
     """
-    from .reading import read_tracks
-
-    tracks = tracks if isinstance(tracks, Tracks) else read_tracks(tracks)
-    return [each.change for each in interactions_on(checked_roads(tracks, vehicle_length=vehicle_length))]
+    if not isinstance(tracks, Tracks):
+        tracks = read_tracks(tracks)
+        say(tracks.notes[1:])
+    roads = checked_roads(tracks, vehicle_length=vehicle_length)
+    say(fault_warnings(roads))
+    return [each.change for each in interactions_on(roads)]

@@ -8,6 +8,8 @@ USUAL_WIDTH = 3.6  # m
 _NARROWEST = 2.4  # m
 _BIN = 0.05  # m
 _FARTHEST = 60.0  # m from the median: anything beyond is not on this road
+_WANDER = 0.4  # m by which drivers stray from a lane's centre
+_FAINTEST = 0.03  # of the highest density, for a peak to be a lane
 
 
 def group_medians(values: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -40,13 +42,9 @@ def _edges_around(centres: np.ndarray, usual_width: float) -> Edges:
 
 def edges_from_labels(lat: np.ndarray, lanes: np.ndarray, usual_width: float = USUAL_WIDTH) -> Edges | None:
     """Midway between the median positions of the samples that the file puts in each lane."""
-    known = (
-        np.abs(lat - np.median(lat[np.isfinite(lat)])) < _FARTHEST
-        if np.isfinite(lat).any()
-        else np.zeros(len(lat), bool)
-    )
-    if not known.any():
+    if not np.isfinite(lat).any():
         return None
+    known = np.abs(lat - np.nanquantile(lat, 0.5, method="lower")) < _FARTHEST
     centres, counts, index = group_medians(lat[known], lanes[known])
     # A ramp's samples do not run along the road.
     steady = group_medians(np.abs(lat[known] - centres[index]), index)[0] < usual_width / 3
@@ -60,9 +58,9 @@ def estimate_edges(tracks: Tracks) -> Edges:
     lat = tracks.rows.lat[np.isfinite(tracks.rows.lat)]
     middle = np.median(lat) if len(lat) else 0.0
     bins = middle + np.arange(-_FARTHEST, _FARTHEST, _BIN)
-    density = gaussian_filter1d(np.histogram(lat, bins)[0].astype(float), 0.4 / _BIN)
+    density = gaussian_filter1d(np.histogram(lat, bins)[0].astype(float), _WANDER / _BIN)
     inner = density[1:-1]
-    peaks = 1 + np.flatnonzero((inner >= density[:-2]) & (inner > density[2:]) & (inner > 0.03 * density.max()))
+    peaks = 1 + np.flatnonzero((inner >= density[:-2]) & (inner > density[2:]) & (inner > _FAINTEST * density.max()))
     centres = list(apart(bins[peaks] + _BIN / 2, density[peaks])) if len(peaks) else [middle]
     # A lane that was only being left, or entered, has no peak.
     near = lat[np.abs(lat - middle) < _FARTHEST]

@@ -12,6 +12,8 @@ from .quality import Path
 _INSIDE = 0.12  # of a lane's width: a car nearer than this to an edge is in neither lane
 _DWELL = 0.5  # s in a lane, for a visit to count
 _HELD_UP = 2.0  # s just over the line at a track's end, for that to count
+_LAST_SECONDS = 2.0  # of a track, in which it must move by
+_UNDER_WAY = 0.15  # of a lane's width, for a change to be under way at its end
 _LONGEST_GAP = 3.0  # s without samples, within one lane change
 _LONGEST_HALF = 8.0  # s from its beginning to the crossing, or from there to its end
 _SMOOTHING = 0.5  # s on either side, for the lateral speed
@@ -30,7 +32,24 @@ class Manoeuvre(NamedTuple):
     abandoned: bool
 
 
-def _visits(time: np.ndarray, place: np.ndarray) -> list[np.ndarray]:
+def _is_crossing_at_the_end(time: np.ndarray, place: np.ndarray) -> bool:
+    """Whether the track ends in the course of a move sideways, near a line."""
+    recent = place[(np.abs(time - time[-1]) <= _LAST_SECONDS) & np.isfinite(place)]
+    if not np.isfinite(place[-1]) or len(recent) < 2:
+        return False
+    line, moved = np.round(recent[-1]), np.median(recent[-3:]) - np.median(recent[:3])
+    return bool(abs(recent[-1] - line) < _CLEAR and abs(moved) > _UNDER_WAY and moved * (line - recent[0]) > 0)
+
+
+def _last_stay(time: np.ndarray, place: np.ndarray) -> np.ndarray | None:
+    """The rows after the last crossing, if the vehicle was moving on or was held up there."""
+    over = np.arange(np.flatnonzero(np.floor(place) != np.floor(place[-1])).max(initial=-1) + 1, len(time))
+    if len(over) and (abs(time[-1] - time[over[0]]) >= _HELD_UP or _is_crossing_at_the_end(time, place)):
+        return over
+    return None
+
+
+def _visits(time: np.ndarray, place: np.ndarray, simulated: bool) -> list[np.ndarray]:
     """The rows of each stay in a lane. Wobbling on a line is none."""
     inside = np.flatnonzero(np.abs(place % 1 - 0.5) < 0.5 - _INSIDE)
     if not len(inside):
@@ -41,12 +60,13 @@ def _visits(time: np.ndarray, place: np.ndarray) -> list[np.ndarray]:
     visits = [
         rows
         for index, rows in enumerate(visits)
-        if time[rows[-1]] - time[rows[0]] + dt > _DWELL or (index in ends and len(rows) > 1)
+        if simulated or time[rows[-1]] - time[rows[0]] + dt > _DWELL or (index in ends and len(rows) > 1)
     ]
-    # A changer that is held up may end the track only just over the line.
-    over = np.arange(np.flatnonzero(np.floor(place) != np.floor(place[-1])).max(initial=-1) + 1, len(time))
-    if len(over) and over[0] > inside[-1] and time[-1] - time[over[0]] >= _HELD_UP:
-        visits.append(over)
+    # Or only just beyond the line.
+    if (last := _last_stay(time, place)) is not None and last[0] > inside[-1]:
+        visits.append(last)
+    if (first := _last_stay(time[::-1], place[::-1])) is not None and len(first) <= inside[0]:
+        visits.insert(0, np.arange(len(first)))
     return visits
 
 
@@ -60,9 +80,9 @@ def _extent(path: Path, moment: float, line: float, width: float, out: float, ba
     return float(before[-1]) if len(before) else np.nan, float(after[0]) if len(after) else np.nan
 
 
-def _completed(path: Path, edges: np.ndarray, place: np.ndarray) -> Iterator[Manoeuvre]:
+def _completed(path: Path, edges: np.ndarray, place: np.ndarray, simulated: bool) -> Iterator[Manoeuvre]:
     time, lat = path.time, path.positions[:, 0]
-    for old, new in pairwise(_visits(time, place)):
+    for old, new in pairwise(_visits(time, place, simulated)):
         left, entered = int(place[old[0]]), int(place[new[0]])
         between = np.arange(old[-1], new[0] + 1)
         if left == entered or np.diff(time[between]).max() > _LONGEST_GAP:
@@ -72,7 +92,7 @@ def _completed(path: Path, edges: np.ndarray, place: np.ndarray) -> Iterator[Man
         crossing = float(time[between[np.flatnonzero(side * (lat[between] - line) < 0)[-1] + 1]])
         if path.steps[between[1:], 0].any():  # Without the tracker's step, a real change still goes a long way.
             near = path.mended(crossing - _LONGEST_GAP, crossing, crossing + _LONGEST_GAP).positions[:, 0]
-            if side * (near[-1] - near[0]) < _SWERVE * width:
+            if np.abs(path.steps[between[1:], 0]).max() > width / 2 or side * (near[-1] - near[0]) < _SWERVE * width:
                 continue
         yield Manoeuvre(crossing, left, entered, *_extent(path, crossing, line, width, side, side), abandoned=False)
 
@@ -97,14 +117,30 @@ def _abandoned(path: Path, edges: np.ndarray, place: np.ndarray) -> Iterator[Man
                 yield Manoeuvre(float(time[row]), left, left + side, *extent, abandoned=True)
 
 
-def manoeuvres(path: Path, lane_edges: np.ndarray) -> list[Manoeuvre]:
-    """In order of time."""
+def _places(path: Path, lane_edges: np.ndarray) -> np.ndarray:
+    """In lanes from the first edge; NaN off the road."""
+    place = np.interp(path.positions[:, 0], lane_edges, np.arange(len(lane_edges)), left=np.nan, right=np.nan)
+    return np.minimum(place, np.nextafter(len(lane_edges) - 1, 0))
+
+
+def uncounted_ends(path: Path, lane_edges: np.ndarray, found: list[Manoeuvre]) -> list[float]:
+    """The ends of the track at which a change was under way, with its crossing off the record."""
+    place, lanes = _places(path, lane_edges), len(lane_edges) - 1
+    return [
+        float(time[-1])
+        for time, places in ((path.time[::-1], place[::-1]), (path.time, place))
+        if _is_crossing_at_the_end(time, places)
+        and 0 < round(places[-1]) < lanes
+        and not any(abs(each.time - time[-1]) < 2 * _LAST_SECONDS for each in found)
+    ]
+
+
+def manoeuvres(path: Path, lane_edges: np.ndarray, simulated: bool = False) -> list[Manoeuvre]:
+    """In order of time. In a `simulated` track even one sample in a lane is a visit."""
     if len(path.time) < 2:
         return []
-    last = np.nextafter(len(lane_edges) - 1, 0)
-    place = np.interp(path.positions[:, 0], lane_edges, np.arange(len(lane_edges)), left=np.nan, right=np.nan)
-    place = np.minimum(place, last)
-    completed = list(_completed(path, lane_edges, place))
+    place = _places(path, lane_edges)
+    completed = list(_completed(path, lane_edges, place, simulated))
 
     def is_half_of_two_changes(turn: Manoeuvre) -> bool:
         there = (change for change in completed if change.to_lane == turn.to_lane)

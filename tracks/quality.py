@@ -13,9 +13,11 @@ _GREATEST_ACCELERATION = 10.0  # m/s²
 _LEAST_NOISE = 0.005  # m
 _LEAST_STEP = 0.3  # m; smaller ones are usual in camera tracks, and harmless
 _LEAP = 1.5  # m: a step that may be to another lane, or to another vehicle
+_OTHER_VEHICLE = 2.5  # m: beyond such a step, a track may be of another vehicle
 _SWAP_MISS = 0.35  # of a leap: how far two ids may land from each other's paths
 _FEWEST_REPORTED = 3  # frozen or wild samples in a row
 _STEADY = 0.02  # m that a simulator's vehicle moves sideways in a step, at most, while it keeps its lane
+_FEWEST_INSTANT = 3  # leaps from one steady offset to another, for a table to be taken as a simulator's
 
 FaultKind = Literal["step", "id switch", "frozen", "outliers"]
 
@@ -35,11 +37,16 @@ class Path(NamedTuple):
     length: float
 
     def mended(self, start: float, anchor: float, end: float) -> "Path":
-        """The part from `start` to `end` without its steps, placed as it was recorded at the time `anchor`."""
+        """The part from `start` to `end` without its steps, placed as it was recorded at the time `anchor`.
+
+        It stops short where the track may pass to another vehicle.
+        """
         part = slice(np.searchsorted(self.time, start - 1e-6), np.searchsorted(self.time, end + 1e-6))
         time, steps = self.time[part], self.steps[part]
         offsets = np.cumsum(steps, axis=0) - steps[time <= anchor].sum(axis=0)
-        return Path(time, self.positions[part] - offsets, np.zeros_like(steps), self.length)
+        pieces = np.cumsum(np.linalg.norm(steps, axis=1) > _OTHER_VEHICLE)
+        own = pieces == pieces[time <= anchor].max(initial=0)
+        return Path(time[own], (self.positions[part] - offsets)[own], np.zeros_like(steps[own]), self.length)
 
 
 def _run_starts(marks: np.ndarray) -> np.ndarray:
@@ -104,19 +111,29 @@ def checked_paths(tracks: Tracks) -> tuple[dict[str, Path], list[Fault]]:
     paths, faults = {}, []
     for vehicle, length in zip(tracks.vehicles, tracks.lengths, strict=True):
         rows = np.asarray(tracks.of(vehicle))
-        path, found = checked_path(rows["time"], np.column_stack([rows["lat"], rows["lon"]]), length)
+        positions = np.column_stack([rows["lat"], rows["lon"]])
+        if tracks.source.simulated:
+            path, found = Path(rows["time"], positions, np.zeros_like(positions), length), []
+        else:
+            path, found = checked_path(rows["time"], positions, length)
         faults += [Fault(vehicle, float(time), kind) for time, kind in found]
         if len(path.time):
             paths[vehicle] = path
     at_once: dict[float, list[_Step]] = {}
     for step in _steps(paths):
         at_once.setdefault(round(step.time, 3), []).append(step)
+    lone = []
     for steps in at_once.values():
         for step in steps:
             if any(_is_swap(step, other) for other in steps if other is not step):
                 faults.append(Fault(step.vehicle, step.time, "id switch"))
-            elif _is_instant_lane_change(paths[step.vehicle], step.row):
-                paths[step.vehicle].steps[step.row] = 0.0
             else:
-                faults.append(Fault(step.vehicle, step.time, "step"))
+                lone.append(step)
+    instant = [_is_instant_lane_change(paths[step.vehicle], step.row) for step in lone]
+    is_simulated = sum(instant) >= _FEWEST_INSTANT
+    for step, is_instant in zip(lone, instant, strict=True):
+        if is_instant and is_simulated:
+            paths[step.vehicle].steps[step.row] = 0.0
+        else:
+            faults.append(Fault(step.vehicle, step.time, "step"))
     return paths, sorted(faults, key=lambda fault: fault.time)

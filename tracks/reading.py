@@ -1,4 +1,4 @@
-"""`read_tracks`: any supported file, recognised by its content."""
+"""`read_tracks`: any supported source, recognised by its content."""
 
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,15 +8,16 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from .formats.columns import TOO_MANY
+from .formats.delimited import TITLE_LINES, TextTable, tracks_of
+from .formats.encodings import container_of, lines_of, unpacked
+from .formats.layouts import Wanted, wanted
+from .formats.workbook import read_workbook
+from .formats.xml import read_xml
+from .tracks import MOST_ROWS, TrackError, Tracks, checked_edges
 
-from . import simulators, surveys
-from .geometry import from_world, told_apart
-from .lanes import edges_from_labels
-from .layouts import Layout, wanted
-from .table import Columns, TextTable, read_parquet
-from .text import encoding_of, lines_of, unpacked
-from .tracks import Labels, TrackError, Tracks, checked_edges
+_CHUNK = 1 << 22  # bytes
+_ROW_MARKS = {"text": (b"\n", b"\r"), "xml": (b"<vehicle ",)}
 
 
 @contextmanager
@@ -30,78 +31,63 @@ def blamed_on(source: Any) -> Iterator[None]:
         raise TrackError(f"{source}: {error}") from None
 
 
-def is_table(file: Any) -> bool:
-    """Whether it is delimited text, rather than XML or Parquet."""
-    start = file.peek(256)[:256]
-    return not start.startswith(b"PAR1") and not start.decode(encoding_of(start), "ignore").lstrip().startswith("<")
+def _check_size(path: Path, marks: Sequence[bytes]) -> None:
+    """Counting rows is a hundred times quicker than reading them."""
+    counts = dict.fromkeys(marks, 0)
+    with path.open("rb") as raw:
+        file = unpacked(raw)
+        while chunk := file.read(_CHUNK):
+            counts = {mark: count + chunk.count(mark) for mark, count in counts.items()}
+            if max(counts.values()) > MOST_ROWS + TITLE_LINES:
+                raise TrackError(TOO_MANY)
 
 
-def assemble(layout: Layout, columns: Columns, path: Path) -> Tracks:
-    if not len(columns["vehicle"].codes):
-        raise TrackError("there are no vehicle samples")
-    if layout.format == "ngsim":
-        return surveys.ngsim(columns)
-    if layout.format == "highd":
-        return surveys.highd(columns, path)
-    if layout.format == "sumo":
-        return simulators.sumo(columns)
-    lane, road = columns.get("lane"), columns.get("road")
-    if "x" in columns:
-        return from_world(
-            columns["time"],
-            columns["vehicle"],
-            np.column_stack([columns["x"], columns["y"]]),
-            lane,
-            road,
-            length=columns.get("length"),
-        )
-    lat, road = columns["lat"], road or Labels(np.zeros(len(columns["lat"]), int), [""])
-    edges = (
-        {
-            name: edges_from_labels(lat[road.codes == code], lane.codes[road.codes == code])
-            for code, name in enumerate(road.names)
-        }
-        if lane
-        else {}
-    )
-    return Tracks(
-        columns["time"],
-        told_apart(columns["vehicle"], road),
-        lat,
-        columns["lon"],
-        lane_edges=edges,
-        road=road,
-        length=columns.get("length"),
-    )
+def _read_file(path: Path, mapping: Wanted) -> Tracks:
+    with path.open("rb") as raw, blamed_on(path):
+        file = unpacked(raw)
+        container = container_of(file)
+        if container in _ROW_MARKS and path.is_file():  # A pipe can be read only once.
+            _check_size(path, _ROW_MARKS[container])
+        if container == "text":
+            table = TextTable(lines_of(file), mapping)
+            return tracks_of(table.reader, table.rows(), path)
+        if container == "workbook":
+            return read_workbook(file, mapping, path)
+        if container == "parquet":
+            from .formats.arrow import read_parquet
+
+            return read_parquet(file, mapping, path)
+        if mapping.columns or mapping.units:
+            raise TrackError("columns and units apply to tables, not to XML")
+        return read_xml(file)
 
 
 def read_tracks(
-    path: str | PathLike[str],
+    path: Any,
     *,
     columns: Mapping[str, str] | None = None,
     units: Mapping[str, str | float] | None = None,
     lane_edges: Sequence[float] | None = None,
 ) -> Tracks:
-    """Read a `time,vehicle,lat,lon` table, NGSIM, highD, SUMO FCD or CommonRoad; gzipped or not.
+    """Read a `time,vehicle,lat,lon` table, NGSIM, highD, exiD, INTERACTION, SUMO FCD or CommonRoad.
+
+    The result's `notes` say what the source was taken to be, and what was left out.
 
     Args:
-        columns: For any other CSV or Parquet file, the column that holds each of "time", "vehicle", and either
-            "lat" and "lon" or world coordinates "x" and "y"; optionally "lane", "road" and "length".
-        units: For those roles, a unit ("ms", "ft", ...) or a factor to seconds or metres.
+        path: A text, Parquet, .xlsx or XML file, gzipped or not; a pandas, Polars or Arrow table; or a dict of columns.
+        columns: For any other table, the column that holds each of "time", "vehicle", and either "lat" and "lon"
+            or world coordinates "x" and "y"; optionally "lane", "road" and "length".
+        units: For those roles, a unit ("ms", "ft", "deg", ...) or a factor to seconds or metres.
         lane_edges: In metres, in place of the file's.
     """
     mapping, edges = wanted(columns, units), checked_edges(lane_edges)
-    with Path(path).open("rb") as raw, blamed_on(path):
-        file = unpacked(raw)
-        if is_table(file):
-            table = TextTable(lines_of(file), mapping)
-            tracks = assemble(table.layout, table.read(), Path(path))
-        elif file.peek(4).startswith(b"PAR1"):
-            tracks = assemble(*read_parquet(file, mapping), Path(path))
-        elif columns or units:
-            raise TrackError("columns and units apply to CSV and Parquet files, not to XML")
-        else:
-            tracks = simulators.read_xml(file)
-    if edges:
-        tracks._edges = dict.fromkeys(tracks._edges, edges)
-    return tracks
+    if isinstance(path, str | PathLike):
+        return _read_file(Path(path), mapping).with_lane_edges(edges)
+    from .formats.arrow import read_frame
+
+    return read_frame(path, mapping).with_lane_edges(edges)
+
+
+def is_source(thing: Any) -> bool:
+    """Whether it is for `read_tracks`, rather than an array."""
+    return isinstance(thing, str | PathLike | Mapping) or hasattr(thing, "columns")

@@ -1,19 +1,21 @@
 """Tracks that arrive row by row."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .layouts import Wanted
-from .reading import assemble, is_table
-from .table import Row, TextTable
-from .text import lines_of, unpacked
-from .tracks import MOST_ROWS, MOST_STEPS, TrackError, Tracks, clean_id
+from .formats.delimited import Row, TextTable, typed
+from .formats.encodings import container_of, lines_of, unpacked
+from .formats.layouts import Wanted
+from .formats.plain import PLAIN
+from .plausibility import say
+from .tracks import MOST_ROWS, MOST_STEPS, Source, TrackError, Tracks, clean_id
+from .units import following_on, unwrapped_clock
 
 _ROLL_CALL = 5  # steps in which every vehicle must appear
 _RECENT_SECONDS = 1.0
+_EVERY_ROW = 64  # rows after each of which the opening is looked at; later, at each doubling
 
 
 class Sample(NamedTuple):
@@ -30,10 +32,11 @@ class Stream:
 
     def __init__(self, file: Any, mapping: Wanted, dt: float, vehicles: list[str] | None = None) -> None:
         file = unpacked(file)
-        if not is_table(file):
-            raise TrackError("XML and Parquet cannot be streamed; give the file's path")
+        if container_of(file) != "text":
+            raise TrackError("XML, Parquet and workbooks cannot be streamed; give the file's path")
         self._table, self._dt = TextTable(lines_of(file), mapping), dt
-        if self._table.layout.format != "plain" or "x" in self._table.layout.places:
+        self.source = Source()  # of the first rows, once they have come
+        if self._table.layout.format is not PLAIN or "lat" not in self._table.layout.places:
             raise TrackError("only time, vehicle, lat and lon can be streamed; give the file's path")
         self._wanted = vehicles and {clean_id(vehicle) for vehicle in vehicles}
 
@@ -43,8 +46,12 @@ class Stream:
 
     def _tracks(self, rows: list[Row]) -> Tracks:
         if not rows:
-            raise TrackError("there are no samples" + " of those vehicles" * bool(self._wanted))
-        tracks = assemble(self._table.layout, self._table.columns(rows), Path())
+            raise TrackError("there are no samples of those vehicles" if self._wanted else "there are no samples")
+        tracks = self._table.reader.tracks([typed(self._table.reader, rows)])
+        if tracks.source.in_degrees:
+            raise TrackError("the positions are degrees, and the road's direction needs them all; give the file's path")
+        self.source = tracks.source
+        say(tracks.notes[1:])
         return tracks.select(self._wanted) if self._wanted else tracks
 
     def _opening(self, rows: Iterator[Row]) -> tuple[list[Row], bool]:
@@ -54,9 +61,10 @@ class Stream:
             opening.append(row)
             if len(opening) > MOST_ROWS:
                 raise TrackError(f"more than {MOST_ROWS:,} rows came out of order or for one vehicle only")
-            if _ROLL_CALL < len(opening) <= 64 or (len(opening) > 64 and len(opening).bit_count() == 1):
-                columns = self._table.columns(opening)
-                time, (codes, names) = columns["time"], columns["vehicle"]
+            if len(opening) > _ROLL_CALL and (len(opening) <= _EVERY_ROW or len(opening).bit_count() == 1):
+                columns = typed(self._table.reader, opening)
+                codes, names = columns["vehicle"]
+                time = unwrapped_clock(columns["time"], codes, []) if len(codes) else columns["time"]
                 present = {clean_id(names[code]) for code in set(codes)}
                 in_order = np.all(np.diff(time) > -self._dt / 2)
                 called = in_order and len(time) and np.ptp(time) > (_ROLL_CALL - 0.5) * self._dt
@@ -94,10 +102,11 @@ class Stream:
 
         yield from steps_until(complete())
         for row in rows:
-            columns = self._table.columns([row])
+            columns = typed(self._table.reader, [row])
             for time, code, lat, lon in zip(
                 columns["time"], columns["vehicle"].codes, columns["lat"], columns["lon"], strict=True
             ):
+                time = following_on(time, origin + done * dt)
                 name, step = clean_id(columns["vehicle"].names[code]), (time - origin) / dt
                 if name not in vehicles:
                     raise TrackError(

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -40,6 +42,34 @@ class Labels(NamedTuple):
         names, codes = np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)
         return cls(codes, [str(name) for name in names])
 
+    @classmethod
+    def blank(cls, rows: int) -> Labels:
+        return cls(np.zeros(rows, int), [""])
+
+    def renamed(self, name_of: Callable[[str], str]) -> Labels:
+        """Names that become equal share a code."""
+        new = Labels.of([name_of(name) for name in self.names])
+        return Labels(new.codes[self.codes], new.names)
+
+    def marks(self, test: Callable[[str], bool]) -> np.ndarray:
+        """For each row: whether its name passes the test."""
+        return np.array([test(name) for name in self.names], bool)[self.codes]
+
+
+class Source(NamedTuple):
+    """What is known of where tracks came from."""
+
+    notes: tuple[str, ...] = ()
+    sure_of_time: bool = False  # The format or the user gave the unit.
+    sure_of_lengths: bool = False
+    sure_of_axes: bool = False  # The road is known to run along `lon`.
+    fitted_axes: bool = False  # It was fitted to world coordinates.
+    in_degrees: bool = False
+    simulated: bool = False  # No tracker was involved, so a leap sideways is a lane change.
+    split_from: Mapping[str, str] = {}  # for each track that is part of a vehicle's
+    mirrored: frozenset[str] = frozenset()  # the roads on which `lon` is the negative of the source's
+    checked: bool = False  # It has passed as road traffic.
+
 
 def as_text(cell: str) -> str:
     """Quoted if a spreadsheet would run it as a formula."""
@@ -72,10 +102,9 @@ class Tracks:
         vehicles: The ids as text, in order; numerically where they are numbers.
         rows: A record array of (time, vehicle, lat, lon), by vehicle and then time. `vehicle` indexes `vehicles`.
         lengths: Each vehicle's, in the order of `vehicles`; NaN where it is unknown.
-        notes: What `read_tracks` took the source to be, and what it left out, in sentences.
     """
 
-    notes: tuple[str, ...] = ()
+    source = Source()
 
     def __init__(
         self,
@@ -89,8 +118,8 @@ class Tracks:
         length: ArrayLike | None = None,
     ) -> None:
         try:
-            numbers = [np.asarray(column, float) for column in (time, lat, lon)]
-        except (TypeError, ValueError):
+            numbers = [_seconds(time), np.asarray(lat, float), np.asarray(lon, float)]
+        except (AttributeError, TypeError, ValueError):
             raise TrackError("time, lat and lon must be numbers") from None
         codes, names = Labels.of(vehicle)
         if codes.ndim != 1 or any(column.shape != codes.shape for column in numbers):
@@ -108,12 +137,14 @@ class Tracks:
         self.rows = self._without_repeats(np.rec.fromarrays([c[order] for c in columns], dtype=_ROW))
         self._starts = np.searchsorted(self.rows.vehicle, np.arange(len(self.vehicles) + 1))
         self._place = place
-        roads = Labels(np.zeros(len(codes), int), [""]) if road is None else Labels.of(road)
+        roads = Labels.blank(len(codes)) if road is None else Labels.of(road)
         first_rows = order[np.searchsorted(cars[order], np.arange(len(self.vehicles)))]
         self._road_of = [roads.names[code] for code in roads.codes[first_rows]]
         self.lengths = _checked_lengths(length, len(codes))[first_rows]
         by_road = lane_edges if isinstance(lane_edges, Mapping) else dict.fromkeys(self._road_of, lane_edges)
-        self._edges = {name: checked_edges(by_road.get(name)) for name in sorted(set(self._road_of), key=id_order)}
+        self.edges_by_road = {
+            name: checked_edges(by_road.get(name)) for name in sorted(set(self._road_of), key=id_order)
+        }
 
     def _without_repeats(self, rows: np.recarray) -> np.recarray:
         repeat = np.append(False, (np.diff(rows.time) == 0) & (np.diff(rows.vehicle) == 0))
@@ -145,7 +176,36 @@ class Tracks:
     @property
     def vehicle_count(self) -> int:
         """A vehicle whose track is split between roads counts once."""
-        return len(self.vehicles)
+        return len({self.source.split_from.get(name, name) for name in self.vehicles})
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What `read_tracks` took the source to be, and what it left out, in sentences."""
+        return self.source.notes
+
+    def described(self, **facts: Any) -> Tracks:
+        """The same tracks, with these fields of their `source` changed."""
+        changed = copy.copy(self)
+        changed.source = self.source._replace(**facts)
+        return changed
+
+    def with_lane_edges(self, edges: Edges | None) -> Tracks:
+        """On every road, if there are any."""
+        changed = copy.copy(self)
+        changed.edges_by_road = dict.fromkeys(self.edges_by_road, edges) if edges else self.edges_by_road
+        return changed
+
+    @property
+    def road_column(self) -> Labels:
+        """For `rows`."""
+        roads = Labels.of(self._road_of)
+        return Labels(roads.codes[self.rows.vehicle], roads.names)
+
+    @property
+    def sample_interval(self) -> float:
+        """The usual seconds between two samples of one vehicle; NaN if none has two."""
+        gaps = np.diff(self.rows.time)[np.diff(self.rows.vehicle) == 0]
+        return float(np.median(gaps)) if len(gaps) else np.nan
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -166,7 +226,7 @@ class Tracks:
     @property
     def lane_edges(self) -> Edges | None:
         """As given by the file or by you. With several roads, ask each of `roads()`."""
-        return next(iter(self._edges.values())) if len(self._edges) == 1 else None
+        return next(iter(self.edges_by_road.values())) if len(self.edges_by_road) == 1 else None
 
     def of(self, vehicle: Any) -> np.recarray:
         """One vehicle's rows."""
@@ -175,7 +235,7 @@ class Tracks:
 
     def _index(self, vehicle: Any) -> int:
         if (name := clean_id(vehicle)) not in self._place:
-            some = ", ".join(self.vehicles[:8]) + ", ..." * (len(self.vehicles) > 8)
+            some = ", ".join(self.vehicles[:8]) + (", ..." if len(self.vehicles) > 8 else "")
             raise TrackError(f"there is no vehicle {name}; there are {some}")
         return self._place[name]
 
@@ -188,13 +248,16 @@ class Tracks:
         kept, codes = np.unique(rows["vehicle"], return_inverse=True)
         names, roads = (Labels(codes, [labels[car] for car in kept]) for labels in (self.vehicles, self._road_of))
         length = self.lengths[rows["vehicle"]]
-        return Tracks(rows["time"], names, rows["lat"], rows["lon"], lane_edges=self._edges, road=roads, length=length)
+        part = Tracks(
+            rows["time"], names, rows["lat"], rows["lon"], lane_edges=self.edges_by_road, road=roads, length=length
+        )
+        return part.described(**self.source._asdict())
 
     def roads(self) -> dict[str, Tracks]:
         """The tracks of each road: a direction of travel at one site, in one recording."""
-        if len(self._edges) == 1:
-            return dict.fromkeys(self._edges, self)
-        members: dict[str, list[str]] = {name: [] for name in self._edges}
+        if len(self.edges_by_road) == 1:
+            return dict.fromkeys(self.edges_by_road, self)
+        members: dict[str, list[str]] = {name: [] for name in self.edges_by_road}
         for vehicle, name in zip(self.vehicles, self._road_of, strict=True):
             members[name].append(vehicle)
         return {name: self.select(vehicles) for name, vehicles in members.items()}
@@ -207,10 +270,10 @@ class Tracks:
         """
         origin = float(self.times[0]) if origin is None else origin
         steps = (self.times[-1] - origin) / dt
-        gaps = np.diff(self.rows.time)[np.diff(self.rows.vehicle) == 0]
-        if len(gaps) and np.median(gaps) > _SPARSEST * dt:
+        if (interval := self.sample_interval) > _SPARSEST * dt:
             raise TrackError(
-                f"samples are {np.median(gaps):g} s apart, too far for steps of {dt:g} s. Is time in seconds?"
+                f"samples are {interval:g} s apart, too far for steps of {dt:g} s. If time is not in seconds, give "
+                "its unit, as in --units time=ms"
             )
         if steps >= MOST_STEPS:
             raise TrackError(f"the tracks span {steps * dt:g} s, and the limit is {MOST_STEPS * dt:g} s; select a part")
@@ -221,6 +284,18 @@ class Tracks:
                 known = np.isfinite(values)
                 _snap(grid[:, car, axis], (rows.time[known] - origin) / dt, values[known], _VELOCITY_SPAN / dt)
         return origin + dt * np.arange(len(grid)), grid
+
+
+def _seconds(time: Any) -> np.ndarray:
+    """From numbers, or from NumPy's, pandas's or Python's dates and durations."""
+    values = np.asarray(time)
+    if values.dtype == object and values.size and isinstance(values.flat[0], datetime):
+        values = np.array([moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() for moment in values])
+    elif values.dtype == object and values.size and isinstance(values.flat[0], timedelta):
+        values = np.array([span.total_seconds() for span in values])
+    if values.dtype.kind == "M":
+        values = values - np.datetime64(0, "s")
+    return values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values.astype(float)
 
 
 def _snap(column: np.ndarray, at: np.ndarray, values: np.ndarray, span: float) -> None:

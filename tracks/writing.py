@@ -2,6 +2,7 @@
 
 import csv
 import os
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -35,6 +36,9 @@ def replacing(path: str | PathLike[str]) -> Iterator[Path]:
     target = Path(path).resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
+        if target.exists():  # before it holds anything, as the file may be private
+            draft.touch()
+            shutil.copymode(target, draft)
         yield draft
         draft.replace(target)
     finally:

@@ -34,8 +34,9 @@ _FIRST_STEP = 0.15  # in the logarithm of a setting; steps shrink evenly to noth
 _MOMENTUM, _MEMORY = 0.7, 0.95  # Adam's
 _LEAST_SLOPE = 0.01  # so that a setting which hardly matters hardly moves
 _DISTANCE_WEIGHT = 20.0  # of the log of the forecasts' error, beside -2 log likelihood for each coordinate
-_LANE_WEIGHT = 5.0  # of -2 log probability of the lane that a car is in 3 s on
-_MISSED_CHANGE = 2.0  # times the cost of a false alarm
+_LANES_AHEAD = 1.5  # s
+_LANE_WEIGHT = 15.0  # of -2 log probability of the lane that a car is in by then
+_MISSED_CHANGE = 4.0  # times the cost of a false alarm
 _LEAST_CHANCE = 1e-3
 _PRIOR_WEIGHT = 1.0  # of the squared log of a change, over the number of recordings
 # The least and the most. Control weights set the scale, so they stay as they are.
@@ -56,7 +57,7 @@ _FITTED: dict[str, tuple[float, float]] = {
     "target_drift": (0.02, 1.0),
     "speed_reach": (0.5, 15.0),
     "speed_drift": (0.05, 5.0),
-    "lane_change_rate": (0.002, 0.2),
+    "lane_change_rate": (0.002, 0.4),
     "lane_weight_spread": (0.1, 2.0),
     "time_gap_spread": (0.1, 0.6),
     "gap_weight_spread": (0.1, 2.0),
@@ -135,7 +136,7 @@ def _batches(recordings: Sequence[Recording], scenario: Scenario) -> list[_Batch
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Score:
-    cars = batch.positions.shape[2]
+    cars, soon = batch.positions.shape[2], round(ahead * _LANES_AHEAD / AHEAD)
     shared = setup_of(constants, horizon, 2, np.ones(cars))
 
     def on_road(road: tuple[Array, Array]) -> Setup:
@@ -149,19 +150,25 @@ def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Sco
 
         return jax.lax.scan(advance, first_bank(on_road(road), np.tile(DEVIATION_WEIGHTS, (cars, 3, 1))), positions)[1]
 
-    def forecast(launch: tuple[Bank, Array], road: tuple[Array, Array], truth: Array) -> tuple[Array, Array, Array]:
+    def forecast(launch: tuple[Bank, Array], road: tuple[Array, Array], truth: Array) -> tuple[Array, Array]:
         means, variances = moments_ahead(on_road(road), *launch, ahead)
-        across, lanes = launch[0].across, on_road(road).constants
-        now, then = lane_holding(lanes, across.mean[:, POSITION]), lane_holding(lanes, truth[:, 0])
+        return means[-1] - truth, variances[-1]
+
+    def lane_losses(banks: Bank, road: tuple[Array, Array], lat: Array) -> Array:
+        """At each step, of the lanes wanted as a forecast of the lanes that the cars are in a little later."""
+        now, then = (lane_holding(on_road(road).constants, part) for part in (lat[:-soon], lat[soon:]))
         weights = then * (now + _MISSED_CHANGE * (1 - now))
-        return means[-1] - truth, variances[-1], (weights * -2 * jnp.log(across.modes + _LEAST_CHANCE)).sum(axis=1)
+        return (weights * -2 * jnp.log(banks.across.modes[:-soon] + _LEAST_CHANCE)).sum(axis=-1)
 
     history, surprise = jax.vmap(filtered)(batch.positions, batch.noise, batch.roads)
     recording, now = batch.launches.T
     launches, truth = jax.tree.map(lambda each: each[recording, now], history), batch.positions[recording, now + ahead]
     roads = jax.tree.map(lambda each: each[recording], batch.roads)
     counted = jnp.isfinite(truth).all(axis=-1) & launches[0].present & (now > 0)[:, None]
-    misses, variances, lanes = jax.vmap(forecast)(launches, roads, jnp.nan_to_num(truth))
+    misses, variances = jax.vmap(forecast)(launches, roads, jnp.nan_to_num(truth))
+    lat = batch.positions[..., 0]
+    lanes = jax.vmap(lane_losses)(history[0], batch.roads, jnp.nan_to_num(lat))
+    lanes_seen = jnp.isfinite(lat[:, :-soon] + lat[:, soon:])
 
     def mean(values: Array, where: Array) -> Array:
         return jnp.where(where, values, 0.0).sum() / jnp.maximum(where.sum(), 1)
@@ -169,7 +176,7 @@ def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Sco
     distance = mean(jnp.sqrt((misses**2).sum(axis=-1) + 1e-6), counted)
     near = mean(-2 * surprise.log_likelihood, surprise.used)
     far = mean((misses**2 / variances + jnp.log(variances)).mean(axis=-1), counted)
-    loss = near + far + _DISTANCE_WEIGHT * jnp.log(distance + _LEAST_CHANCE) + _LANE_WEIGHT * mean(lanes, counted)
+    loss = near + far + _DISTANCE_WEIGHT * jnp.log(distance + _LEAST_CHANCE) + _LANE_WEIGHT * mean(lanes, lanes_seen)
     return Score(distance, mean(surprise.square, surprise.used), counted.sum(), loss)
 
 

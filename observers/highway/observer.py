@@ -138,7 +138,9 @@ class Highway:
         if self.level == 1 or not np.isfinite(recent).any():
             return memory
         start, now = dt * (memory.samples - len(recent)), dt * (len(recent) - 1)
-        roads = checked_roads(Tracks.from_positions(recent, dt), edges, self.scenario.car_size[1])
+        roads = checked_roads(
+            Tracks.from_positions(recent, dt).described(checked=True), edges, self.scenario.car_size[1]
+        )
         seen = list(memory.lane_changes)
         for interaction in interactions_on(roads):
             change = interaction.change

@@ -6,7 +6,7 @@ import io
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from .tracks import TrackError
+from ..tracks import TrackError
 
 _LONGEST_LINE = 100_000
 _MARKS = (
@@ -15,11 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"%PDF": "a PDF",
-}
+_CONTAINERS = {b"PAR1": "parquet", b"PK\x03\x04": "workbook"}
+_NOT_TEXT = {b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password", b"%PDF": "a PDF"}
 
 
 def unpacked(file: Any) -> Any:
@@ -34,6 +31,13 @@ def encoding_of(start: bytes) -> str:
     if len(start) >= 4 and (start[1] == start[3] == 0 or start[0] == start[2] == 0):
         return "utf-16-le" if start[0] else "utf-16-be"
     return "utf-8-sig"
+
+
+def container_of(file: Any) -> str:
+    """One of "text", "xml", "parquet" and "workbook"."""
+    start = file.peek(256)[:256]
+    is_xml = start.decode(encoding_of(start), "ignore").lstrip().startswith("<")
+    return _CONTAINERS.get(start[:4], "xml" if is_xml else "text")
 
 
 def lines_of(file: BinaryIO) -> Iterator[str]:

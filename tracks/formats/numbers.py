@@ -3,43 +3,35 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
 
 import numpy as np
 
-from .tracks import TrackError
+from ..tracks import TrackError
 
-_MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "?"])
+LARGEST = 1e19
+MISSING = frozenset(["", "nat", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "?"])
 _CLEANING = str.maketrans(
     {"\u2212": "-", "'": None, "\u2019": None, "\xa0": None, "\u202f": None, " ": None, "\t": None}
 )
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 _OTHER = {",": ".", ".": ","}
-_CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:[.,]\d*)?)")
 
 
 def _decimal_mark(cell: str) -> str | None:
     """The mark that this cell proves to be the decimal one. "1,234" proves nothing."""
     marks = [character for character in cell if character in ",."]
-    if not marks or ":" in cell:
+    if not marks:
         return None
     if not _GROUPED[marks[-1]].fullmatch(cell):
         return marks[-1]
     return _OTHER[marks[-1]] if len(marks) > 1 else None
 
 
-def _moment(cell: str) -> float:
-    if clock := _CLOCK.fullmatch(cell):
-        return 3600 * int(clock[1] or 0) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
-    moment = datetime.fromisoformat(cell)
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-
-
 class NumberReader:
     """Reads one file's columns, batch by batch, and remembers what they showed about the decimal mark."""
 
-    def __init__(self, decimal: str | None = None) -> None:
-        self._decimal = decimal
+    def __init__(self, noun: str, decimal: str | None = None) -> None:
+        self._noun, self._decimal = noun, decimal
         self._marks: dict[str, set[str]] = defaultdict(set)
 
     def read(self, columns: Mapping[str, Sequence[str]], lines: Sequence[int]) -> dict[str, np.ndarray]:
@@ -61,11 +53,7 @@ class NumberReader:
                 )
             except ValueError:
                 numbers[name] = np.array(
-                    [_number(name, cell, mark, line) for cell, line in zip(cells, lines, strict=True)]
-                )
-            if np.any(huge := np.abs(numbers[name]) > 1e19):
-                raise TrackError(
-                    f"line {lines[huge.argmax()]}: {name} is {cells[huge.argmax()]!r}, which is out of range"
+                    [_number(name, cell, mark, self._noun, line) for cell, line in zip(cells, lines, strict=True)]
                 )
         return numbers
 
@@ -74,24 +62,22 @@ class NumberReader:
         if len(own) == 1:
             return next(iter(own))
         for cell, line in zip(cells, lines, strict=True):
-            marks = set(cell) & {",", "."} if ":" not in cell else set()
+            marks = set(cell) & {",", "."}
             if marks and (own or marks != anywhere) and (own or "," in marks or "," in anywhere):
                 raise TrackError(
-                    f"line {line}: cannot tell the decimal mark from the thousands separator in {name} ({cell!r}). "
-                    "Save the file with one decimal mark and no thousands separators"
+                    f"{self._noun} {line}: cannot tell the decimal mark from the thousands separator in {name} "
+                    f"({cell!r}). Save the file with one decimal mark and no thousands separators"
                 )
         return "," if anywhere == {","} else "."
 
 
-def _number(name: str, cell: str, mark: str, line: int) -> float:
+def _number(name: str, cell: str, mark: str, noun: str, line: int) -> float:
     text = cell.strip()
-    if text.lower() in _MISSING:
+    if text.lower() in MISSING:
         return np.nan
     try:
-        if name == "time" and ":" in text:
-            return _moment(text)
         if "_" in text or re.search(r" (?!\d{3}\b)", text):
             raise ValueError
         return float(text.translate(_CLEANING).replace(_OTHER[mark], "").replace(mark, "."))
     except ValueError:
-        raise TrackError(f"line {line}: {name} is {cell[:40]!r}, which is not a number") from None
+        raise TrackError(f"{noun} {line}: {name} is {cell[:40]!r}, which is not a number") from None

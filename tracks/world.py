@@ -1,0 +1,161 @@
+"""Tracks from world coordinates: metres in any direction, or degrees."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .geometry import Moves, directions, straightened
+from .lanes import USUAL_WIDTH, edges_from_labels
+from .tracks import Labels, TrackError, Tracks
+
+_EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_990_14e-3  # WGS 84
+_LEFTMOST = 0.02  # the quantile of lateral positions that stands for the first lane's centre, where lanes are unknown
+_MOST_NAMED = 5  # roads, in a note
+_NOT_ONE_ROAD = "do not follow one road, straight or gently curved, but a tight bend, a ring or a junction"
+
+
+def groups_of(labels: Labels) -> Iterator[tuple[str, np.ndarray]]:
+    """Each name that occurs, with its rows in order."""
+    order = np.argsort(labels.codes, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(labels.codes[order])) + 1):
+        yield labels.names[labels.codes[rows[0]]], rows
+
+
+def told_apart(vehicle: Labels, road: Labels) -> Labels:
+    """An id that occurs on several roads becomes `id@road` on each."""
+    pairs, codes = np.unique(vehicle.codes.astype(np.int64) * len(road.names) + road.codes, return_inverse=True)
+    cars, roads = np.divmod(pairs, len(road.names))
+    shared = np.bincount(cars) > 1
+    names = [
+        f"{vehicle.names[car]}@{road.names[its]}" if shared[car] else vehicle.names[car]
+        for car, its in zip(cars, roads, strict=True)
+    ]
+    return Labels(codes, names)
+
+
+def tangent_plane(points: np.ndarray) -> np.ndarray:
+    """From (longitude, latitude) to metres east and north of their middle."""
+
+    def from_the_centre(longitude: Any, latitude: Any) -> np.ndarray:
+        radius = _EQUATOR_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2)
+        outward, north = radius * np.cos(latitude), radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(latitude)
+        return np.stack([outward * np.cos(longitude), outward * np.sin(longitude), north], axis=-1)
+
+    longitude, latitude = np.radians(np.nanquantile(points, 0.5, axis=0, method="lower"))
+    east = [-np.sin(longitude), np.cos(longitude), 0.0]
+    north = [-np.sin(latitude) * np.cos(longitude), -np.sin(latitude) * np.sin(longitude), np.cos(latitude)]
+    return (from_the_centre(*np.radians(points).T) - from_the_centre(longitude, latitude)) @ np.transpose([east, north])
+
+
+def from_degrees(time: np.ndarray, vehicle: Labels, points: np.ndarray, **others: Any) -> Tracks:
+    """As `from_world`, for (longitude, latitude). Receivers write (0, 0) while they have no fix."""
+    points = np.where((points == 0).all(axis=1, keepdims=True), np.nan, points)
+    if np.any(np.abs(points) > [360, 90]):
+        raise TrackError("a latitude is beyond 90 degrees; are latitude and longitude swapped? Map them with --columns")
+    metres = np.full(points.shape, np.nan)
+    for _, rows in groups_of(others.get("road") or Labels.blank(len(time))):
+        if np.isfinite(points[rows]).all(axis=1).any():
+            metres[rows] = tangent_plane(points[rows])
+    found = from_world(time, vehicle, metres, **others)
+    note = "Positions were read as degrees of latitude and longitude, and turned into metres across and along the road."
+    return found.described(notes=(note, *found.notes), sure_of_lengths=True, in_degrees=True)
+
+
+class _Road(NamedTuple):
+    name: str
+    rows: np.ndarray
+    lat: np.ndarray
+    lon: np.ndarray
+
+
+class _Samples(NamedTuple):
+    """By vehicle and then time."""
+
+    points: np.ndarray
+    cars: np.ndarray
+    lanes: np.ndarray | None
+
+    def both_ways(self, name: str, rows: np.ndarray) -> list[_Road]:
+        """A road for each direction of travel; none if these rows do not lie along one."""
+        cars = np.unique(self.cars[rows], return_inverse=True)[1]
+        moves, roads = Moves.between(self.points[rows], cars), []
+        if not len(moves.steps):
+            return []
+        against = directions(moves, cars.max() + 1)
+        for side in np.unique(against):
+            own = rows[against[cars] == side]
+            found = straightened(self.points[own], self.cars[own], None if self.lanes is None else self.lanes[own])
+            if found is None:
+                return []
+            roads.append(_Road(f"{name} opposite".strip() if side else name, own, *found))
+        return roads
+
+
+def _roads(samples: _Samples, road: Labels, section: Labels | None, notes: list[str]) -> list[_Road]:
+    roads, unread = [], Counter[str]()
+    for name, rows in groups_of(road):
+        found = samples.both_ways(name, rows)
+        if not found and section is not None:
+            for part, within in groups_of(section._replace(codes=section.codes[rows])):
+                found += (own := samples.both_ways(part, rows[within]) if part else [])
+                unread[part or "junctions"] += 0 if own else len(within)
+        elif not found:
+            unread[name] += len(rows)
+        roads += found
+    if not roads and not len(Moves.between(samples.points, samples.cars).steps):
+        raise TrackError("no vehicle moves, so the road's direction is unknown; check the --units of the positions")
+    if not roads:
+        raise TrackError(f"the vehicles {_NOT_ONE_ROAD}; cut out one stretch, or map a column with --columns road=NAME")
+    if unread := +unread:
+        names = ", ".join(name for name, _ in unread.most_common(_MOST_NAMED))
+        notes.append(f"Warning: rows were left out where vehicles {_NOT_ONE_ROAD}: {unread.total():,} ({names}).")
+    return roads
+
+
+def from_world(
+    time: np.ndarray,
+    vehicle: Labels,
+    points: np.ndarray,
+    *,
+    lane: Labels | None = None,
+    road: Labels | None = None,
+    section: Labels | None = None,
+    length: np.ndarray | None = None,
+    lane_width: float = USUAL_WIDTH,
+    centred: bool = False,
+) -> Tracks:
+    """One road for each direction of travel on each `road`. If those are a network, one on each named `section`.
+
+    `centred` points are moved to the vehicles' fronts.
+    """
+    road = road or Labels.blank(len(time))
+    vehicle = told_apart(vehicle, road)
+    order, notes = np.lexsort((time, vehicle.codes)), []
+    order = order[np.isfinite(points[order]).all(axis=1)]
+    if not len(order):
+        raise TrackError("there are no vehicle samples")
+    if len(order) < len(time):
+        notes.append(f"Rows without both coordinates were left out: {len(time) - len(order):,}.")
+    samples = _Samples(points[order], vehicle.codes[order], None if lane is None else lane.codes[order])
+    in_order = section and section._replace(codes=section.codes[order])
+    roads = _roads(samples, road._replace(codes=road.codes[order]), in_order, notes)
+
+    edges, lats = {}, []
+    for each in roads:
+        found = None if samples.lanes is None else edges_from_labels(each.lat, samples.lanes[each.rows], lane_width)
+        left = found[0] if found else np.quantile(each.lat, _LEFTMOST) - lane_width / 2
+        edges[each.name] = np.round(np.subtract(found, left), 3) if found else None
+        lats.append(each.lat - left)
+    rows = order[np.concatenate([each.rows for each in roads])]
+    road_of = Labels(np.repeat(np.arange(len(roads)), [len(each.rows) for each in roads]), list(edges))
+    names = told_apart(vehicle._replace(codes=vehicle.codes[rows]), road_of)
+    lon = np.concatenate([each.lon for each in roads])
+    if length is not None:
+        length = length[rows]
+        lon += np.nan_to_num(length) / 2 if centred else 0.0
+    first_rows = rows[np.unique(names.codes, return_index=True)[1]]
+    whole = {part: vehicle.names[code] for part, code in zip(names.names, vehicle.codes[first_rows], strict=True)}
+    found_tracks = Tracks(time[rows], names, np.concatenate(lats), lon, lane_edges=edges, road=road_of, length=length)
+    return found_tracks.described(notes=tuple(notes), sure_of_axes=True, fitted_axes=True, split_from=whole)
