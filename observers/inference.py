@@ -64,8 +64,9 @@ def check_on_road(scenario: Scenario, vehicles: Iterable[str], positions: np.nda
             if np.sum((values < low - margin) | (values > high + margin)) > _OFF_ROAD_SHARE * max(len(values), 10):
                 raise InferenceError(
                     f"vehicle {vehicle} is off the scenario's road: its {name} runs from {values.min():.6g} to "
-                    f"{values.max():.6g} m, and the road's from {low:g} to {high:g} m. Check the units, and "
-                    "that lat is across the road and lon along it; for real traffic use the highway scenario"
+                    f"{values.max():.6g} m, and the road's from {low:g} to {high:g} m. Check the units "
+                    "(--units lat=ft,lon=ft), and that lat is across the road and lon along it; for real traffic "
+                    "use --scenario highway"
                 )
 
 

@@ -43,7 +43,7 @@ _CALIBRATED: dict[str, Any] = {
         "target_drift": 0.323,
         "speed_reach": 5.24,
         "speed_drift": 0.199,
-        "lane_change_rate": 0.17,
+        "lane_change_rate": 0.04,
     },
     "style": {"lane_weight": 0.469, "time_gap": 0.141, "gap_weight": 0.721},
 }

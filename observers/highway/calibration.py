@@ -34,12 +34,14 @@ _FIRST_STEP = 0.15  # in the logarithm of a setting; steps shrink evenly to noth
 _MOMENTUM, _MEMORY = 0.7, 0.95  # Adam's
 _LEAST_SLOPE = 0.01  # so that a setting which hardly matters hardly moves
 _DISTANCE_WEIGHT = 20.0  # of the log of the forecasts' error, beside -2 log likelihood for each coordinate
-_LANES_AHEAD = 1.5  # s
-_LANE_WEIGHT = 15.0  # of -2 log probability of the lane that a car is in by then
-_MISSED_CHANGE = 4.0  # times the cost of a false alarm
+_LANES_AHEAD = 1.4  # s
+_LANE_WEIGHT = 15.0  # of the share of steps at which the likeliest lane is not the one that a car is in by then
+_SHARPNESS = 8.0  # of the smooth step that stands for "likeliest"
+_MISSED_CHANGE = 10.0  # times the cost of a false alarm
 _LEAST_CHANCE = 1e-3
 _PRIOR_WEIGHT = 1.0  # of the squared log of a change, over the number of recordings
-# The least and the most. Control weights set the scale, so they stay as they are.
+# The least and the most. Control weights set the scale, so they stay as they are. So does the rate of lane
+# changes, since the recordings are chosen for holding one.
 _FITTED: dict[str, tuple[float, float]] = {
     "lane": (0.05, 30.0),
     "velocity": (0.03, 30.0),
@@ -47,17 +49,16 @@ _FITTED: dict[str, tuple[float, float]] = {
     "gap": (0.0003, 1.0),
     "courtesy": (0.01, 1.0),
     "time_gap": (0.5, 3.0),
-    "lag": (0.1, 2.0),
+    "lag": (0.04, 2.0),
     "acceleration_noise": (0.05, 5.0),
     "clean_lag": (0.1, 3.0),
     "clean_acceleration_noise": (0.05, 5.0),
     "correlated_noise": (0.01, 2.0),
     "correlation_time": (0.05, 2.0),
     "lane_offset": (0.1, 0.6),
-    "target_drift": (0.02, 1.0),
+    "target_drift": (0.02, 1.5),
     "speed_reach": (0.5, 15.0),
     "speed_drift": (0.05, 5.0),
-    "lane_change_rate": (0.002, 0.4),
     "lane_weight_spread": (0.1, 2.0),
     "time_gap_spread": (0.1, 0.6),
     "gap_weight_spread": (0.1, 2.0),
@@ -158,7 +159,7 @@ def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Sco
         """At each step, of the lanes wanted as a forecast of the lanes that the cars are in a little later."""
         now, then = (lane_holding(on_road(road).constants, part) for part in (lat[:-soon], lat[soon:]))
         weights = then * (now + _MISSED_CHANGE * (1 - now))
-        return (weights * -2 * jnp.log(banks.across.modes[:-soon] + _LEAST_CHANCE)).sum(axis=-1)
+        return (weights * jax.nn.sigmoid(_SHARPNESS * (0.5 - banks.across.modes[:-soon]))).sum(axis=-1)
 
     history, surprise = jax.vmap(filtered)(batch.positions, batch.noise, batch.roads)
     recording, now = batch.launches.T
@@ -166,6 +167,9 @@ def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Sco
     roads = jax.tree.map(lambda each: each[recording], batch.roads)
     counted = jnp.isfinite(truth).all(axis=-1) & launches[0].present & (now > 0)[:, None]
     misses, variances = jax.vmap(forecast)(launches, roads, jnp.nan_to_num(truth))
+    # Across the road, a forecast's error is least if lane changes are called late; so the lanes alone judge that axis.
+    misses = jnp.where(np.array([True, False]), jax.lax.stop_gradient(misses), misses)
+    variances = jnp.where(np.array([True, False]), jax.lax.stop_gradient(variances), variances)
     lat = batch.positions[..., 0]
     lanes = jax.vmap(lane_losses)(history[0], batch.roads, jnp.nan_to_num(lat))
     lanes_seen = jnp.isfinite(lat[:, :-soon] + lat[:, soon:])

@@ -1,4 +1,7 @@
-"""Roll the bank forward: its mean for the expected positions, and sampled drivers for the bands."""
+"""Roll the bank forward: its mean for the expected positions, and sampled drivers for the bands.
+
+Drivers keep to the lanes that they want now: a change that shows no sign yet is not foreseen.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +13,7 @@ from jax import Array
 
 from . import axis
 from .axis import LAT, LON, POSITION, SEEN, SIZE, SPEED, WISH
-from .bank import Bank, Filters, Setup, claimed_lanes, lane_switching, others_of, predicted
+from .bank import Bank, Filters, Setup, claimed_lanes, others_of, predicted
 from .drivers import accelerate, steer, surroundings
 
 _TINY = 1e-12
@@ -40,8 +43,10 @@ def moments_ahead(setup: Setup, bank: Bank, grades: Array, steps: int) -> tuple[
         between = (filters.weights * (filters.means @ SEEN - mean[:, None, None, None]) ** 2).sum(axis=(1, 2, 3))
         return jnp.stack([mean, between + (shares * (filters.covariances @ SEEN @ SEEN)).sum(axis=1)])
 
+    settled = setup._replace(constants=setup.constants._replace(lane_change_rate=0.0))
+
     def advance(bank: Bank, _: None) -> tuple[Bank, Array]:
-        bank = predicted(setup, bank)
+        bank = predicted(settled, bank)
         return bank, jnp.stack([moments(bank.across, grades[LAT]), moments(bank.along, grades[LON])], axis=-1)
 
     found = jax.lax.scan(advance, bank, length=steps)[1]
@@ -69,7 +74,6 @@ def _drawn(key: Array, filters: Filters, roots: Array) -> Drawn:
 
 def _one_future(setup: Setup, bank: Bank, roots: Array, steps: int, key: Array) -> tuple[Array, Array, Array]:
     constants, others, cars = setup.constants, others_of(setup, bank), np.arange(len(setup.plays))
-    log_switching = jnp.log(lane_switching(constants, constants.dt))
 
     def moved(which: int, drawn: Drawn, planned: Array, key: Array) -> Drawn:
         dynamics = setup.dynamics[which]
@@ -78,9 +82,8 @@ def _one_future(setup: Setup, bank: Bank, roots: Array, steps: int, key: Array) 
         return drawn._replace(state=axis.moved(dynamics, drawn.state, planned, dynamics.inertia[drawn.grade]) + noise)
 
     def advance(now: tuple[Drawn, Drawn], key: Array) -> tuple[tuple[Drawn, Drawn], tuple[Array, Array]]:
-        (across, along), keys = now, jax.random.split(key, 4)
-        across = across._replace(mode=jax.random.categorical(keys[0], log_switching[across.mode]))
-        notices = jax.random.exponential(keys[1], cars.shape) * constants.noticing_time < constants.dt
+        (across, along), keys = now, jax.random.split(key, 3)
+        notices = jax.random.exponential(keys[0], cars.shape) * constants.noticing_time < constants.dt
         along = along._replace(mode=jnp.where(notices, cars, along.mode))
         lat, wanted = across.state[:, POSITION], jax.nn.one_hot(across.mode, len(constants.centres))
         heeds = others * (claimed_lanes(constants, wanted, lat) @ wanted.T) * (along.mode[:, None] != cars)
@@ -97,7 +100,7 @@ def _one_future(setup: Setup, bank: Bank, roots: Array, steps: int, key: Array) 
         targets = constants.centres[across.mode] + across.state[:, WISH]
         steering = steer(constants, setup.gains.lateral[across.style], lat, across.state[:, SPEED], targets)
         accelerations = jax.vmap(plan)(along.state, along.style, others, heeds)
-        across, along = moved(LAT, across, steering, keys[2]), moved(LON, along, accelerations, keys[3])
+        across, along = moved(LAT, across, steering, keys[1]), moved(LON, along, accelerations, keys[2])
         both = jnp.stack([across.state, along.state], axis=1)
         return (across, along), (both @ SEEN, jnp.concatenate([both[..., POSITION], both[..., SPEED]], axis=1))
 
