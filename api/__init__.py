@@ -8,12 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
+from gymnasium.envs.registration import WrapperSpec
 
 from .games import jax_internals as _jax_internals  # noqa: F401  (from here on it notices a fork)
 
 if TYPE_CHECKING:
+    from .envs.jax_env import jax_env as jax_env
     from .envs.parallel import parallel_env as parallel_env
-    from .envs.pure import jax_env as jax_env
     from .games.equilibrium import Equilibrium as Equilibrium
     from .games.equilibrium import solve as solve
     from .games.errors import GameError as GameError
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from .games.lq import LQGame as LQGame
     from .games.nash import check_nash as check_nash
     from .games.status import Status as Status
+    from .observers.aware.driver import AwareDriver as AwareDriver
     from .observers.checking import check as check
     from .observers.errors import InferenceError as InferenceError
     from .observers.estimate import Estimate as Estimate
@@ -49,13 +51,14 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "envs.parallel": ("parallel_env",),
-    "envs.pure": ("jax_env",),
+    "envs.jax_env": ("jax_env",),
     "games.errors": ("GameError",),
     "games.equilibrium": ("Equilibrium", "solve"),
     "games.game": ("Constraint", "Game"),
     "games.lq": ("LQGame",),
     "games.nash": ("check_nash",),
     "games.status": ("Status",),
+    "observers.aware.driver": ("AwareDriver",),
     "observers.estimate": ("Estimate",),
     "observers.inference": ("Inference", "forecast", "infer"),
     "observers.lq": ("infer_lq",),
@@ -77,8 +80,14 @@ _MODULES = {
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)
 
-gymnasium.register("LaneChangeL2-v0", f"{__name__}.envs.gym_envs:LaneChangeEnv")
-gymnasium.register("LaneChangeL2Drive-v0", f"{__name__}.envs.gym_envs:LaneChangeDriveEnv")
+_ENVIRONMENTS = {
+    "LaneChangeL2-v0": "LaneChangeEnv",
+    "LaneChangeL2Drive-v0": "LaneChangeDriveEnv",
+    "LaneChangeL2Ramp-v0": "LaneChangeRampEnv",
+}
+_TIME_LIMIT = WrapperSpec("ScenarioTimeLimit", f"{__name__}.envs.time_limit:ScenarioTimeLimit", {})
+for _id, _class in _ENVIRONMENTS.items():
+    gymnasium.register(_id, f"{__name__}.envs.gym_envs:{_class}", additional_wrappers=(_TIME_LIMIT,))
 
 
 def __getattr__(name: str) -> Any:

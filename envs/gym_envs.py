@@ -1,75 +1,114 @@
 """The Gymnasium environments."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
 from ..planners.presets import ScenarioLike
-from ..planners.scenario import Scenario
-from .stage import RENDER_MODES, Stage, checked_action
-from .tasks import observation_bounds, positions_in
-from .world import Setup, fixed_setup, random_setup
+from ..planners.scenario import Scenario, Settings
+from .drive import drive_task
+from .episode import Episode, checked_action
+from .ramp import ramp_task
+from .task import DriverKind, Task, scenario_with
+from .view.display import RENDER_MODES, Display
+from .watch import WatchTask
 
 
-class _RoadEnv(gym.Env):
+def _as_json(value: Any) -> Any:
+    if isinstance(value, Settings):
+        value = value.model_dump()
+    if isinstance(value, Mapping):
+        return {name: _as_json(entry) for name, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(entry) for entry in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+class RoadEnv(gym.Env):
+    """`display` is where an observer or a policy hands in what it adds to the picture."""
+
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012
 
-    def __init__(self, setup: Setup, render_mode: str | None) -> None:
-        self._stage, self._car, self.render_mode = (Stage(setup, render_mode), setup.scenario.merging_car, render_mode)
-        self.metadata = self.metadata | {"render_fps": 1 / setup.scenario.dt}
-        low, high = observation_bounds(setup)
+    def __init__(self, task: Task, render_mode: str | None) -> None:
+        self.task = task
+        self.render_mode = render_mode
+        self.display = Display(render_mode)
+        self.metadata = self.metadata | {"render_fps": 1 / task.scenario.dt}
+        low, high = task.observation_bounds()
         self.observation_space = gym.spaces.Box(low, high, dtype=low.dtype)
         self.action_space = gym.spaces.Box(-1.0, 1.0, (2,), np.float32)
-        # An observer wrapper adds to the picture, and then draws it once it has seen the step.
-        self.overlay: Callable[[], dict[str, Any]] | None = None
-        self.draws_itself = True
+        self._episode = Episode(task)
+        self._spec: EnvSpec | None = None
+
+    @property  # type: ignore[override]
+    def spec(self) -> EnvSpec | None:
+        """Its settings are plain values, so that it survives `to_json`."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and replace(spec, kwargs=_as_json(spec.kwargs))
 
     @property
     def scenario(self) -> Scenario:
-        return self._stage.defaults.scenario
+        return self.task.scenario
 
     @property
     def outsiders(self) -> tuple[int, ...]:
         """The cars that play no game."""
-        return self._stage.defaults.outsiders
+        return self.task.outsiders
 
     @property
     def window_closed(self) -> bool:
-        return self._stage.quit
+        return self.display.closed_by_user
+
+    @property
+    def steps_taken(self) -> int:
+        return self._episode.now.state.step
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether the episode is truncated, whatever the time limit."""
+        return self._episode.now.report.out_of_road or self.window_closed
+
+    @property
+    def observed_positions(self) -> np.ndarray:
+        """(N, 2): the noisy positions in the latest observation, before any wrapper changed it."""
+        return self._episode.now.report.positions
 
     def positions_in(self, observation: Any) -> np.ndarray:
         """(N, 2): the noisy positions that an observation holds."""
-        return positions_in(self._stage.defaults, self._car, observation)
+        return self.task.positions_in(observation)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
-        self._stage.reset(self.np_random, options)
-        self.overlay = None
-        result = self._result()
+        (result,) = self._episode.reset(self.np_random, options)
+        self.display.record(self._episode)
         return result.observation, result.info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        actions = np.zeros((self.scenario.cars, 2))
-        actions[self._car] = checked_action(action)
-        self._stage.step(actions)
-        return tuple(self._result())
-
-    def _result(self) -> Any:
-        if self.render_mode == "human" and self.draws_itself:
-            self.render()
-        return self._stage.result(self._car)
+        actions = np.zeros((self.task.cars, 2))
+        actions[self.scenario.merging_car] = checked_action(action)
+        (result,) = self._episode.step(actions)
+        self.display.record(self._episode)
+        return result.observation, result.reward, result.terminated, result.truncated or self.window_closed, result.info
 
     def render(self) -> Any:
-        return self._stage.render(self.overlay() if self.overlay and not self._stage.quit else None)
+        return self.display.render(self._episode)
 
     def close(self) -> None:
-        self._stage.close()
+        self.display.close()
 
 
-class LaneChangeEnv(_RoadEnv):
+class LaneChangeEnv(RoadEnv):
     """`LaneChangeL2-v0`: every car replans in the game that it believes in.
 
     Observation: (N, 2), every car's `[lat, lon]` in metres, with noise.
@@ -78,9 +117,11 @@ class LaneChangeEnv(_RoadEnv):
     End: truncated after the scenario's `steps` (150), or when the window is closed; never terminated.
 
     Args:
-        scenario: A `Scenario`, a preset's name or a TOML file; by default the paper's.
+        scenario: A `Scenario`, a dict of its settings, a preset's name or a TOML file; by default the paper's.
         beliefs, initial_state, steps: Override the scenario's. `reset(options=...)` takes the first two, for
             one episode.
+        learning: Whether drivers revise their beliefs from what they see, or at what rate each second.
+        drivers: "individual" draws each driver's style at each reset, from the scenario's `style`.
     """
 
     def __init__(
@@ -91,26 +132,49 @@ class LaneChangeEnv(_RoadEnv):
         initial_state: ArrayLike | None = None,
         steps: int | None = None,
         render_mode: str | None = None,
+        learning: bool | float | None = None,
+        drivers: DriverKind = "exact",
     ) -> None:
-        super().__init__(fixed_setup(scenario, beliefs, initial_state, steps), render_mode)
+        road = scenario_with(scenario, learning, beliefs=beliefs, initial_state=initial_state, steps=steps)
+        super().__init__(WatchTask.of(road, (), drivers), render_mode)
 
 
-class LaneChangeDriveEnv(_RoadEnv):
+class LaneChangeDriveEnv(RoadEnv):
     """`LaneChangeL2Drive-v0`: your policy drives the merging car among cars that may misread it.
 
     Observation: (4 N + 1,): `[lat, lon, v_lat, v_lon]` of your car, then of each other car with its `lon` taken
         from yours, then your target. Positions are noisy.
     Action: `Box(-1, 1, (2,))`: lateral and longitudinal acceleration; 0 coasts, and -1 and 1 are the limits.
     Reward: the sum of `info["reward_terms"]`.
-    End: terminated by contact or by leaving the road; truncated after the scenario's `steps` (150).
+    End: terminated by contact or by leaving the road; truncated after the scenario's `steps` (150), or at the
+        road's far end.
 
     Args:
-        scenario: As for `LaneChangeL2-v0`.
+        scenario, learning, drivers: As for `LaneChangeL2-v0`.
         cars: From 2 to 4. Further cars queue ahead in the target lane.
         state_range, target_range, belief_range: (lowest, highest), broadcast to (N, 4), (N,) and (N, N).
         beliefs, initial_state: Fix these instead of drawing them; also in `reset(options=...)`.
         steps: The time limit.
+        reward_weights: For some of lane, velocity, control, buffer, alive and crash.
     """
 
     def __init__(self, scenario: ScenarioLike = None, *, render_mode: str | None = None, **settings: Any) -> None:
-        super().__init__(random_setup(scenario, **settings), render_mode)
+        super().__init__(drive_task(scenario, **settings), render_mode)
+
+
+class LaneChangeRampEnv(RoadEnv):
+    """`LaneChangeL2Ramp-v0`: your lane ends beside a slow queue, whose gaps are too short to enter.
+
+    A driver opens a gap only if it believes that you are coming, and is willing. Observation, action, reward terms
+    and `info` are as in `LaneChangeL2Drive-v0`. Passing the lane's end in it is leaving the road.
+
+    Args:
+        learning, drivers: On, and "individual", by default. Exact drivers are all willing.
+        cars: From 2 to 6, yours included; 4 by default.
+        lane_end: Metres along the road. You start at about 30.
+        willing: The share of drivers who are.
+        The other settings are those of `LaneChangeL2Drive-v0`.
+    """
+
+    def __init__(self, scenario: ScenarioLike = None, *, render_mode: str | None = None, **settings: Any) -> None:
+        super().__init__(ramp_task(scenario, **settings), render_mode)

@@ -15,8 +15,8 @@ from ..games.preparation import problem_of
 from ..games.problem import Problem
 from ..games.sensitivity import SKIP
 from ..games.status import Status
+from ..planners.loop import imagine, read_plans, roll_out, true_parameters
 from ..planners.model import Model, first_plan_step
-from ..planners.play import imagine, read_plans, roll_out, true_parameters
 from .estimate import Estimate
 from .posterior.state_space import state_space
 from .rollout import Launch

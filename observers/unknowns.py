@@ -13,8 +13,8 @@ from ..games.bounds import constant_bounds
 from ..games.parameters import ParameterLayout
 from ..games.preparation import problem_of
 from ..games.problem import Problem
+from ..planners.loop import roll_out
 from ..planners.model import Model, first_plan_step, per_parameter
-from ..planners.play import roll_out
 
 _FIT_STEPS = 8
 _LEAST_CONTROL_SPAN = 1e-6

@@ -13,6 +13,12 @@ from .rollout import Forecast
 
 _SHOWN_STEPS = 600
 _SHOWN_SECONDS, _SHOWN_DRAWS = 2.0, 8
+_MOST_SHOWN_AHEAD = 50  # steps
+_FORECAST_EVERY = 4  # steps; a fresh one for every frame would slow the window below real time
+_ADDED_NOISE = 2.0  # m: the most that one sample may be moved by; the mean of several must be nearer
+_DISTORTION_MEMORY = 25  # samples
+_ROUNDING = 1e-3  # m
+_COME_FIRST = "OnlineObserver must come before any wrapper that reshapes, rescales, delays or blends the observation"
 
 
 class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -20,10 +26,11 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     It adds to `info`: `estimate` (N, N) and `observer_status`; with the posterior method also `interval`
     (N, N, 2), `identified` (N, N) and `explained`, and at level 2 `log_bayes_factor` and `misunderstanding`.
+    Steps that a wrapper inside it skips count as missing samples.
 
     Args:
         level, method, window, noise: As for `Observer`.
-        drivers: As for `Observer`. By default "exact", as the environment's drivers are.
+        drivers: As for `Observer`. By default the environment's own: "exact" or "individual".
         append: Flatten the observation, and append the estimate and then the width of each 90% interval (for
             the gradient method, of the prior).
     """
@@ -44,10 +51,11 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         )
         gym.Wrapper.__init__(self, env)
         road: Any = env.unwrapped
+        self._road = road
         if not hasattr(road, "positions_in"):
             raise InferenceError("OnlineObserver wraps one level2 environment; elsewhere use level2.Observer")
         if env.observation_space.shape != road.observation_space.shape:
-            raise InferenceError("OnlineObserver must come before any wrapper that reshapes the observation")
+            raise InferenceError(_COME_FIRST)
         self.observer = Observer(
             road.scenario,
             level=level,
@@ -55,13 +63,13 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
             window=window,
             noise=noise,
             outsiders=road.outsiders,
-            drivers=drivers or "exact",
+            drivers=drivers or road.task.drivers,
         )
         self._append = append
         self._state: ObserverState | None = None
         self._shown: deque[Estimate] = deque(maxlen=_SHOWN_STEPS if env.render_mode else 1)
         self._shown_forecast: tuple[int, Forecast] | None = None
-        road.draws_itself = False
+        self._forget()
         if append:
             space: Any = env.observation_space
             (low, high), entries = road.scenario.road.sides, road.scenario.cars**2
@@ -83,28 +91,51 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return self.observer.forecast(self._state or self.observer.init(), seconds, draws=draws)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        observation, info = self.env.reset(seed=seed, options=options)
-        self._state, self._shown_forecast = None, None
-        self._shown.clear()
+        with self._road.display.held():
+            observation, info = self.env.reset(seed=seed, options=options)
+        self._forget()
         return self._observe(observation, info)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, info = self.env.step(action)
+        with self._road.display.held():
+            observation, reward, terminated, truncated, info = self.env.step(action)
+        if self._road.steps_taken < self._steps_seen:  # A wrapper inside has reset it.
+            self._forget()
         observation, info = self._observe(observation, info)
-        road: Any = self.env.unwrapped
-        return observation, reward, terminated, truncated or road.window_closed, info
+        return observation, reward, terminated, truncated or self._road.window_closed, info
+
+    def render(self) -> Any:
+        if self._shown:
+            self._road.display.add(**self._overlay())
+        return self.env.render()
+
+    def _forget(self) -> None:
+        self._state = self._shown_forecast = None
+        self._steps_seen = self._samples = 0
+        self._distortion = np.zeros(())
+        self._shown.clear()
+
+    def _check_unchanged(self, positions: np.ndarray, skipped: int) -> None:
+        """A wrapper inside may add noise or drop samples, but these must still be the present positions in metres."""
+        change = np.nan_to_num(positions - self._road.observed_positions)
+        self._samples += 1
+        memory = min(self._samples, _DISTORTION_MEMORY)
+        self._distortion = self._distortion + (change - self._distortion) / memory
+        is_blended = skipped > 0 and np.abs(change).max() > _ROUNDING
+        if is_blended or np.abs(self._distortion).max() > _ADDED_NOISE / np.sqrt(memory):
+            raise InferenceError(_COME_FIRST)
 
     def _observe(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        road: Any = self.env.unwrapped
-        state, found = self.observer.update(self._state or self.observer.init(), road.positions_in(observation))
-        self._state = state
-        self._shown.append(found)
+        positions, skipped = self._road.positions_in(observation), self._road.steps_taken - self._steps_seen
+        self._check_unchanged(positions, skipped)
+        for sample in (*[None] * skipped, positions):
+            self._state, found = self.observer.update(self._state or self.observer.init(), sample)
+            self._shown.append(found)
+            self._steps_seen += 1
         info = info | {"estimate": found.estimate.copy(), "observer_status": int(found.status)}
         for name in ("interval", "identified", "explained", "log_bayes_factor", "misunderstanding"):
             if (value := getattr(found, name)) is not None:
                 info[name] = value.copy() if isinstance(value, np.ndarray) else value
-        if self.render_mode:
-            road.overlay = self._overlay
         if self.render_mode == "human":
             self.render()
         if self._append:
@@ -120,18 +151,15 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         overlay: dict[str, Any] = {
             "title": f"level-{found.level} {found.method} observer",
             "estimates": np.array([shown.estimate for shown in self._shown]),
-            "misunderstanding": found.misunderstanding,
+            "note": "observer: misunderstanding" if found.misunderstanding else "",
         }
         if found.interval is not None:
             overlay["intervals"] = np.array([shown.interval for shown in self._shown])
         if found.interval is not None and found.state is not None:
-            # A fresh forecast for every frame would slow the window below real time.
-            if self._shown_forecast is None or found.samples >= self._shown_forecast[0] + 4:
+            if self._shown_forecast is None or found.samples >= self._shown_forecast[0] + _FORECAST_EVERY:
                 dt = self.observer.model.dt
-                self._shown_forecast = (
-                    found.samples,
-                    self.forecast(np.clip(_SHOWN_SECONDS, 5 * dt, 50 * dt), draws=_SHOWN_DRAWS),
-                )
+                seconds = np.clip(_SHOWN_SECONDS, (_FORECAST_EVERY + 1) * dt, _MOST_SHOWN_AHEAD * dt)
+                self._shown_forecast = found.samples, self.forecast(seconds, draws=_SHOWN_DRAWS)
             made, ahead = self._shown_forecast
             overlay["forecast"] = ahead.draws[:, found.samples - made :]
         return overlay

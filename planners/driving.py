@@ -10,12 +10,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from ..games.equilibrium import mode_of
 from ..games.game import Constraint, Game
+from ..games.sensitivity import SKIP
+from .loop import Learning, Rules
 from .model import Model, Trait
 from .outcome import lane_of
 from .presets import ScenarioLike, load_scenario
 from .scenario import MOST_CARS, Scenario, ScenarioError
 
+_SCHEDULE_BLOCK = 8  # schedules are padded to a multiple of this, so that most share a compilation
 _STEADY_SPEED = 0.1  # m/s
 OUTSIDER_ACCELERATION = 2.5  # m/s²: how freely an observer lets a car move that plays no game
 
@@ -27,10 +31,12 @@ class DrivingModel(Model):
     Attributes:
         traits: What the last of each car's parameters mean, if drivers are individual.
         greatest_acceleration: m/s². A track that bends more sharply is at fault.
+        learning: How drivers revise their beliefs, if they do.
     """
 
     traits: tuple[Trait, ...] = ()
     greatest_acceleration: float | None = None
+    learning: Learning | None = None
 
 
 class GapTerms(NamedTuple):
@@ -183,6 +189,12 @@ def driving_game(scenario: Scenario, cars: int, with_speeds: bool = False) -> Ga
     return _games[key]
 
 
+def cost_terms_of(game: Game) -> CostTerms:
+    """Of a game that `driving_game` made."""
+    cost: Any = game.costs[0]
+    return cost.args[0]
+
+
 def lane_change_game(scenario: ScenarioLike = None) -> Game:
     """The scenario's game, by default the paper's. Its parameters are the cars' target offsets, shape (N,)."""
     loaded = load_scenario(scenario)
@@ -232,13 +244,21 @@ def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()
         prior_range=partial(_near_the_start, np.array([known.target_reach, known.speed_reach])[wishes]),
         resolution=np.array([0.6 * min(np.diff(scenario.road.lane_edges)), 2.0])[wishes],
         outsiders=outsiders,
+        learning=learning_of(scenario),
         greatest_acceleration=float(np.abs(control_bounds(scenario)).max()),
     )
 
 
-def beliefs_at(scenario: Scenario, steps: int) -> np.ndarray:
-    """(steps, N, N): the beliefs in force at each step."""
-    table = np.tile(np.array(scenario.beliefs), (steps, 1, 1))
-    for change in sorted(scenario.changes, key=lambda change: change.step):
-        table[change.step :, change.car, change.about] = change.target
-    return table
+def learning_of(scenario: Scenario) -> Learning | None:
+    if not scenario.learning:
+        return None
+    steering_gain = np.sqrt(scenario.weights.lane / scenario.weights.control[0])  # of a driver who looks far ahead
+    return Learning(scenario.learning, steering_gain, np.array(scenario.road.sides), scenario.dt)
+
+
+def rules_of(scenario: Scenario, outsiders: tuple[int, ...] = ()) -> Rules:
+    changes = [(change.step, change.car, change.about, change.target) for change in scenario.changes]
+    schedule = np.full((_SCHEDULE_BLOCK * (1 + len(changes) // _SCHEDULE_BLOCK), 4), -1.0)
+    schedule[: len(changes)] = np.reshape(changes, (-1, 4))
+    modes = np.where(np.isin(np.arange(scenario.cars), outsiders), SKIP, mode_of(scenario.selection))
+    return Rules(modes.astype(np.int32), schedule, learning_of(scenario))

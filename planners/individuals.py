@@ -9,17 +9,28 @@ from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ..games.game import Constraint
-from .driving import CostTerms, DrivingModel, clearance, cost_terms, double_integrator, driving_model, stage_costs
+from ..games.game import Constraint, Game
+from .driving import (
+    CostTerms,
+    DrivingModel,
+    clearance,
+    cost_terms_of,
+    double_integrator,
+    driving_game,
+    driving_model,
+    stage_costs,
+)
 from .model import Trait, per_parameter
 from .scenario import Scenario
 
 FARTHEST_DEVIATION = 3.5
+_FARTHEST_DRAWN = 2.5
 _SHORTEST_STEP = 0.2  # of dt
 
 
@@ -115,25 +126,46 @@ def _prior_range(exact: DrivingModel, state: np.ndarray) -> tuple[np.ndarray, np
     return _with_traits(exact, lower, -FARTHEST_DEVIATION), _with_traits(exact, upper, FARTHEST_DEVIATION)
 
 
+def _planning(scenario: Scenario) -> Planning:
+    spreads = Spreads(*(trait.spread for trait in traits_of(scenario, scenario.cars)))
+    return Planning(spreads, scenario.dt, scenario.horizon - 1.0, float(scenario.replan_every))
+
+
+@lru_cache(maxsize=64)
+def _with_styles(plain: Game, planning: Planning, buffer: tuple[float, float]) -> Game:
+    wishes = int(np.prod(plain.parameter_shape))  # type: ignore[arg-type]
+    apart = Constraint(Partial(_clearance, planning.spreads, np.array(buffer)), steps=slice(2, None))
+    return replace(
+        plain,
+        dynamics=[Partial(_move, planning)] * plain.players,
+        costs=[Partial(_Cost(car), planning, cost_terms_of(plain)) for car in range(plain.players)],
+        parameter_shape=(wishes + len(Spreads._fields),),
+        constraints=[apart] if buffer[0] else [],
+    )
+
+
+def individual_game(scenario: Scenario) -> Game:
+    """The scenario's game, in which a car's parameters are its target and its deviations."""
+    return _with_styles(driving_game(scenario, scenario.cars), _planning(scenario), scenario.buffer)
+
+
+def drawn_styles(key: Array, cars: int) -> Array:
+    """(holder, about, trait): deviations from the prior, as each driver imagines them."""
+    drawn = jax.random.truncated_normal(key, -_FARTHEST_DRAWN, _FARTHEST_DRAWN, (cars, len(Spreads._fields)))
+    holder, about = np.indices((cars, cars))
+    owners = Spreads(about, about, about, about, buffer=0 * about, horizon=holder)
+    return jnp.stack([drawn[owner, trait] for trait, owner in enumerate(owners)], axis=-1)
+
+
 @lru_cache(maxsize=64)
 def individual_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()) -> DrivingModel:
     """`driving_model`, with each driver's style unknown."""
     exact, traits = driving_model(scenario, cars, outsiders), traits_of(scenario, cars)
-    spreads = Spreads(*(trait.spread for trait in traits))
-    planning = Planning(spreads, scenario.dt, scenario.horizon - 1.0, float(scenario.replan_every))
     lower = _with_traits(exact, exact.bounds[0], -FARTHEST_DEVIATION)
     upper = _with_traits(exact, exact.bounds[1], FARTHEST_DEVIATION)
-    apart = Constraint(Partial(_clearance, spreads, np.array(scenario.buffer)), steps=slice(2, None))
-    game = replace(
-        exact.game,
-        dynamics=[Partial(_move, planning)] * cars,
-        costs=[Partial(_Cost(car), planning, cost_terms(scenario, cars)) for car in range(cars)],
-        parameter_shape=lower.shape[1:],
-        constraints=[apart] if scenario.buffer[0] else [],
-    )
     return replace(
         exact,
-        game=game,
+        game=_with_styles(exact.game, _planning(scenario), scenario.buffer),
         traits=traits,
         parameter_bounds=(lower, upper),
         control_noise=np.maximum(exact.control_noise, scenario.style.acceleration_noise),

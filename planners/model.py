@@ -16,6 +16,7 @@ from ..games.errors import GameError
 from ..games.game import Bounds, Game
 from ..games.parameters import ParameterLayout
 from ..games.sensitivity import SKIP
+from .loop import Learning
 
 
 class Trait(NamedTuple):
@@ -90,6 +91,7 @@ class Model:
     # What only the built-in driving models know; see DrivingModel.
     traits: tuple[Trait, ...] = field(default=(), init=False, repr=False)
     greatest_acceleration: float | None = field(default=None, init=False, repr=False)
+    learning: Learning | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         game = self.game

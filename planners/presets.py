@@ -1,7 +1,7 @@
 """Ready-made scenarios."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import Any
 
 from .scenario import Road, Scenario, ScenarioError
 
-ScenarioLike = Scenario | str | PathLike[str] | None
+ScenarioLike = Scenario | Mapping[str, Any] | str | PathLike[str] | None
 
 PRESETS = {
     "aligned": Scenario(),
@@ -50,11 +50,15 @@ _CALIBRATED: dict[str, Any] = {
 
 
 def load_scenario(source: ScenarioLike = None) -> Scenario:
-    """A scenario from a preset's name or a TOML file; None is the paper's."""
+    """A scenario from a preset's name, a TOML file or a dict of settings; None is the paper's."""
     if source is None or isinstance(source, Scenario):
         return source or PRESETS["aligned"]
+    if isinstance(source, Mapping):
+        return Scenario(**{str(name): value for name, value in source.items()})
     if not isinstance(source, str | PathLike):
-        raise ScenarioError(f"a scenario must be a Scenario, a preset's name or a path, not {type(source).__name__}")
+        raise ScenarioError(
+            f"a scenario must be a Scenario, a dict, a preset's name or a path, not {type(source).__name__}"
+        )
     if source in PRESETS:
         return PRESETS[str(source)]
     if not Path(source).exists():

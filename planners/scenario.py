@@ -185,6 +185,7 @@ class Scenario(Settings):
     horizon: Annotated[int, Field(ge=3, le=300)] = 15  # states in a plan
     replan_every: Annotated[int, Field(ge=1)] = 3  # steps
     selection: Literal["nearest", "cooperative"] = "nearest"
+    learning: NonNegative = 0.0  # the rate, each second, at which drivers revise their beliefs from what they see
     noise: NonNegative = 0.1  # m
     buffer: NonNegativeAxes = (2.0, 2.0)  # m: semi-axes of the ellipse that centres stay out of; 0 for none
     penalty: Positive = 1e3  # the most that a car pays for a unit of violation

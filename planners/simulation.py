@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,16 +10,15 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ..games.diagnosis import name_what_is_not_finite
-from ..games.equilibrium import mode_of
 from ..games.errors import GameError
 from ..games.inputs import checked_state
 from ..games.preparation import problem_of
 from ..games.problem import Problem
 from ..games.status import Status
-from .driving import beliefs_at, lane_change_game
+from .driving import lane_change_game, rules_of
+from .loop import Play, Rules, followed, imagine, read_plans, scheduled
 from .model import Model
 from .outcome import OUTCOMES, final_progress
-from .play import imagine, read_plans, roll_out, true_parameters
 from .presets import ScenarioLike, load_scenario
 
 
@@ -66,22 +65,21 @@ def simulate(
             raise GameError(f"steps must be a whole number from 1 to 1,000,000, not {steps!r}")
         problem = problem_of(scenario.game)
         parameters, players = problem.layout.parameter_layout, scenario.game.players
-        table = np.stack([parameters.flatten("beliefs", beliefs, (players, players))] * (steps + 1))
-        start = checked_state(problem.layout, initial_state)
+        first_beliefs = parameters.flatten("beliefs", beliefs, (players, players))
+        start = Play(0, checked_state(problem.layout, initial_state), first_beliefs)
         noise = scenario.per_observation(scenario.noise).reshape(scenario.observation_shape)
-        runs_on = scenario.clock == "episode"
-        states, controls, status = _play(problem, start, table, scenario.modes, scenario.replan_every, runs_on)
+        played = _played(problem, Rules(scenario.modes), start, steps, scenario.replan_every, scenario.clock)
         with jax.enable_x64(True):
-            seen = np.asarray(jax.vmap(scenario.observe)(states))
-        return Episode(states, controls, random.normal(seen, noise), parameters.unflatten(table), status)
+            seen = random.normal(np.asarray(jax.vmap(scenario.observe)(played.states)), noise)
+        return Episode(played.states, played.controls, seen, parameters.unflatten(played.beliefs), played.status)
     road = load_scenario(scenario).replace(**{name: value for name, value in given.items() if value is not None})
-    table, modes = beliefs_at(road, road.steps + 1), np.full(road.cars, mode_of(road.selection), np.int32)
-    problem = problem_of(lane_change_game(road))
-    states, controls, status = _play(problem, np.array(road.initial_state), table, modes, road.replan_every, False)
-    progress = final_progress(road, states[:, road.merging_car], table[:, road.merging_car, road.merging_car])
+    start = Play(0, np.array(road.initial_state), np.array(road.beliefs)[..., None])
+    played = _played(problem_of(lane_change_game(road)), rules_of(road), start, road.steps, road.replan_every, "plan")
+    states, targets, car = played.states, played.beliefs[..., 0], road.merging_car
+    progress = final_progress(road, states[:, car], targets[:, car, car])
     merge_step = int(progress.merge_step) if progress.merge_step >= 0 else None
     seen = random.normal(states[..., :2], road.noise)
-    return Episode(states, controls, seen, table, status, OUTCOMES[progress.outcome], merge_step)
+    return Episode(states, played.controls, seen, targets, played.status, OUTCOMES[progress.outcome], merge_step)
 
 
 @jax.jit
@@ -89,27 +87,36 @@ def _on_the_clock(problem: Problem, step: Array) -> Problem:
     return problem.starting_at(step)
 
 
-_roll_out = jax.jit(roll_out)
+_scheduled, _followed = jax.jit(scheduled), jax.jit(followed)
 
 
-def _play(
-    problem: Problem, start: np.ndarray, beliefs: np.ndarray, modes: np.ndarray, every: int, clock_runs_on: bool
-) -> tuple[np.ndarray, ...]:
-    steps = len(beliefs) - 1
-    states, controls, status = [start], [], []
+class _Played(NamedTuple):
+    states: np.ndarray
+    beliefs: np.ndarray
+    controls: np.ndarray
+    status: np.ndarray
+
+
+def _played(problem: Problem, rules: Rules, start: Play, steps: int, every: int, clock: str) -> _Played:
+    no_strays = np.zeros((every, problem.layout.players, problem.layout.control_size))
     with jax.enable_x64(True):
+        states, beliefs = [start.state], [np.asarray(_scheduled(rules, 0, start.beliefs))]
+        controls: list[np.ndarray] = []
+        status = []
         for step in range(0, steps, every):
-            now = _on_the_clock(problem, step) if clock_runs_on else problem
-            plans = read_plans(problem.layout, np.asarray(imagine(now, states[-1], beliefs[step], modes)), modes)
+            now = _on_the_clock(problem, step) if clock == "episode" else problem
+            packed = np.asarray(imagine(now, states[-1], beliefs[-1], rules.modes))
+            status.append(read_plans(problem.layout, packed, rules.modes).status)
             if step == 0:
-                for row in beliefs[0][plans.status == Status.FAILED]:
-                    name_what_is_not_finite(problem, start, row)
-            own = plans.own_controls[:every]
-            states.extend(np.asarray(_roll_out(now, states[-1], own, true_parameters(beliefs[step]))))
-            controls.extend(own)
-            status.extend([plans.status] * every)
-    _warn_of_failures(np.array(status[:steps:every]), every)
-    return np.array(states[: steps + 1]), np.array(controls[:steps]), np.array(status[:steps])
+                for row in beliefs[0][status[0] == Status.FAILED]:
+                    name_what_is_not_finite(problem, start.state, row)
+            later, applied = _followed(now, rules, Play(step, states[-1], beliefs[-1]), packed, no_strays)
+            states.extend(np.asarray(later.state))
+            beliefs.extend(np.asarray(later.beliefs))
+            controls.extend(np.asarray(applied))
+    _warn_of_failures(np.array(status), every)
+    by_step = np.repeat(status, every, axis=0)[:steps]
+    return _Played(np.array(states[: steps + 1]), np.array(beliefs[: steps + 1]), np.array(controls[:steps]), by_step)
 
 
 def _warn_of_failures(status: np.ndarray, every: int) -> None:

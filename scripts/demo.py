@@ -23,7 +23,7 @@ def has_display() -> bool:
     """Whether a window would be seen."""
     if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
         return False
-    from ..envs.canvas import pygame
+    from ..envs.view.canvas import pygame
 
     try:
         pygame.display.init()

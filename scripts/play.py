@@ -1,6 +1,6 @@
 """`level2 play`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -11,6 +11,7 @@ from .terminal import progress
 _PUSH = 0.5  # of the acceleration limits
 _STEADYING = 0.5  # of the limits, for each m/s of sideways drift
 _ENDING_FRAMES = 15
+_UNSEEN_STEPS = 10
 
 
 def run(
@@ -26,22 +27,19 @@ def run(
     if not has_display():
         raise OSError("play needs a display, and there is none; `level2 demo` works without one")
     env = OnlineObserver(road)
-    stage: Any = road._stage
-    with progress("Compiling"):
-        stage.render_mode = None  # A second of driving, unseen, so that nothing compiles while you steer.
+    with progress("Compiling"), road.display.held():  # A second of driving, so that nothing compiles while you steer.
         env.reset(seed=0)
-        for _ in range(10):
+        for _ in range(_UNSEEN_STEPS):
             env.step([0, 0])
-        stage.render_mode = "human"
     print("Up and down steer; right and left speed up and brake. Space pauses, and q quits.", flush=True)
-    while not stage.quit:
+    while not road.window_closed:
         observation, info = env.reset(seed=seed)
         seed, total, ended = None, 0.0, False
-        if stage.window:
-            stage.window.wait_for_key(f"Steer to lat {observation[-1]:.1f} m. Press an arrow key to start.")
+        if window := road.display.window:
+            window.wait_for_key(f"Steer to lat {observation[-1]:.1f} m. Press an arrow key to start.")
             env.render()
-        while not ended and not stage.quit:
-            action = _PUSH * stage.window.arrows()
+        while window and not ended and not road.window_closed:
+            action = _PUSH * window.arrows()
             action[0] = action[0] or -_STEADYING * observation[2]
             observation, reward, terminated, truncated, info = env.step(action.clip(-1, 1))
             total, ended = total + float(reward), terminated or truncated

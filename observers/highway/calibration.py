@@ -17,7 +17,6 @@ from jax import Array
 from ...planners.scenario import Scenario
 from ...tracks.kinematics import white_noise
 from ..errors import InferenceError
-from .axis import POSITION
 from .bank import DEVIATION_WEIGHTS, Bank, Setup, first_bank, lane_holding, setup_of, step
 from .drivers import SETTING_OF, Constants, constants_of
 from .forecast import moments_ahead, pooled

@@ -88,7 +88,7 @@ def constants_of(scenario: Scenario) -> Constants:
     )
 
 
-def _first_control_gains(horizon: int, dt: Array, position: Array, speed: Array, control: Array) -> Array:
+def first_control_gains(horizon: int, dt: Array, position: Array, speed: Array, control: Array) -> Array:
     """For the cost `position (x - x*)² + speed (v - v*)² + control a²`, where x* moves at a steady speed u.
 
     The first control is these three gains times (x* - x, u - v, v* - v).
@@ -105,7 +105,7 @@ def _first_control_gains(horizon: int, dt: Array, position: Array, speed: Array,
 
 
 class Gains(NamedTuple):
-    """Each ends in the three of `_first_control_gains`. Along the road, they depend on how many cars are ahead."""
+    """Each ends in the three of `first_control_gains`. Along the road, they depend on how many cars are ahead."""
 
     lateral: Any  # (lane weights, 3)
     free: Any  # (cars ahead, 3)
@@ -115,7 +115,7 @@ class Gains(NamedTuple):
 
 def gains_of(constants: Constants, horizon: int, cars: int, lane_weights: Array, gap_weights: Array) -> Gains:
     gains = jnp.vectorize(
-        lambda *weights: _first_control_gains(horizon, constants.dt, *weights), signature="(),(),()->(3)"
+        lambda *weights: first_control_gains(horizon, constants.dt, *weights), signature="(),(),()->(3)"
     )
     speed = constants.velocity[1] + constants.following * np.arange(cars)
     return Gains(

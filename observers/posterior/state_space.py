@@ -17,9 +17,8 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from ...games.preparation import problem_of
 from ...games.problem import Problem
-from ...games.sensitivity import SKIP
+from ...planners.loop import Play, Rules, followed, imagine, read_plans
 from ...planners.model import Model, first_plan_step, per_parameter
-from ...planners.play import imagine, read_plans, roll_out, true_parameters
 from ..unknowns import tying
 
 # The smooth error is white noise through this many low-pass filters, so that its acceleration is correlated too.
@@ -48,10 +47,11 @@ class SmoothError(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=0)
-def _advance(steps: int, problem: Problem, sensor: Partial, modes: Array, inputs: Array) -> Array:
+def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, inputs: Array) -> Array:
     """`inputs` is `[game state, beliefs, strays, the plan's first step]`.
 
-    Columns: value, then Jacobian. Rows: the states after each step, the observations before each, the status.
+    Columns: value, then Jacobian. Rows: the states after each step, the observations before each, what has been
+    learnt after each if players learn, the status.
     """
     layout = problem.layout
     problem = problem.starting_at(inputs[-1])
@@ -60,11 +60,12 @@ def _advance(steps: int, problem: Problem, sensor: Partial, modes: Array, inputs
         state, beliefs, strays = jnp.split(inputs, (layout.states, layout.states + layout.players * layout.parameters))
         state = state.reshape(layout.state_shape)
         beliefs = beliefs.reshape(layout.players, layout.players, -1)
-        plans = read_plans(layout, imagine(problem, state, beliefs, modes), modes)
-        planned = plans.own_controls[:steps] * (modes != SKIP)[None, :, None]
-        later = roll_out(problem, state, planned + strays.reshape(planned.shape), true_parameters(beliefs))
-        seen = jax.vmap(sensor)(jnp.concatenate([state[None], later[:-1]]))
-        outputs = jnp.concatenate([later.ravel(), seen.ravel(), plans.status.max()[None]])
+        packed = imagine(problem, state, beliefs, rules.modes)
+        later, _ = followed(problem, rules, Play(0, state, beliefs), packed, strays.reshape(steps, layout.players, -1))
+        seen = jax.vmap(sensor)(jnp.concatenate([state[None], later.state[:-1]]))
+        learnt = (later.beliefs - beliefs[None])[..., 0].ravel() if rules.learning else jnp.zeros(0)
+        status = read_plans(layout, packed, rules.modes).status.max()
+        outputs = jnp.concatenate([later.state.ravel(), seen.ravel(), learnt, status[None]])
         return outputs, outputs
 
     jacobian, value = jax.jacfwd(play, has_aux=True)(inputs[:-1])
@@ -86,6 +87,7 @@ class StateSpace:
     def __init__(self, model: Model, level: int) -> None:
         self.model = model
         self.tying = tying(model, level)
+        self._rules = Rules(model.modes, learning=model.learning if level == 2 else None)
         self.steps = model.replan_every
         self.observation_size = int(np.prod(model.observation_shape))
         self.lower, self.upper = (bound.ravel()[self.tying.parameter] for bound in model.bounds)
@@ -146,7 +148,7 @@ class StateSpace:
         np.clip(beliefs, *model.bounds, out=beliefs)
         inputs = np.append(inputs, first_plan_step(model, time))
         with jax.enable_x64(True):
-            result = np.asarray(_advance(self.steps, problem_of(model.game), model.sensor, model.modes, inputs))
+            result = np.asarray(_advance(self.steps, problem_of(model.game), model.sensor, self._rules, inputs))
         played, slopes = result[:, 0], result[:, 1:] @ self._game_inputs
 
         observation_rows = self.steps * states + np.arange(steps * self.observation_size)
@@ -156,6 +158,13 @@ class StateSpace:
         value = jacobian @ point
         value[: len(rows)] += played[rows]
         jacobian[: len(rows)] += slopes[rows]
+        if self._rules.learning:
+            targets = steps * self.observation_size + self.unknowns.start + self.tying.wishes[..., 0].ravel()
+            learnt = (
+                self.steps * (states + self.observation_size) + (steps - 1) * len(targets) + np.arange(len(targets))
+            )
+            value[targets] += played[learnt]
+            jacobian[targets] += slopes[learnt]
         return Interval(
             steps=steps,
             point=point,

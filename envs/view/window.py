@@ -8,23 +8,42 @@ from .canvas import FAINT, INK, SIZE, font, pygame
 
 HELP = "space: pause     n: one step     q: quit"
 _ARROWS = {pygame.K_UP: (-1, 0), pygame.K_DOWN: (1, 0), pygame.K_LEFT: (0, -1), pygame.K_RIGHT: (0, 1)}
+# Blocking this event, which nothing here needs, marks SDL's present life. A quit lifts the block.
+_MARK = pygame.JOYBALLMOTION
 _open: dict[int, "Window"] = {}
+_lost: list[pygame.Window] = []  # kept for good: SDL has freed them, and would do so again
+
+
+def _start_display() -> None:
+    """Any other code may call pygame.quit(), which destroys every window."""
+    pygame.display.init()
+    if not pygame.event.get_blocked(_MARK):
+        pygame.event.set_blocked(_MARK)
+        _open.clear()
 
 
 class Window:
-    """Each environment has its own, so closing one leaves the others alone."""
+    """Each environment has its own, so closing one leaves the others alone. If pygame quits, it opens again."""
 
-    def __init__(self) -> None:
-        pygame.display.init()
-        self._window = pygame.Window("level2", SIZE, resizable=True)
-        self._window.get_surface()
-        _open[self._window.id] = self
+    def __init__(self, size: tuple[int, int] = SIZE) -> None:
+        self._size = size
+        self._window = self._opened()
         self._events: list[pygame.event.Event] = []
         self._held: set[int] = set()
         self._tapped: set[int] = set()
         self._due = 0.0
         self._prompt = ""
         self.paused = False
+
+    def _opened(self) -> pygame.Window:
+        _start_display()
+        window = pygame.Window("level2", self._size, resizable=True)
+        window.get_surface()
+        _open[window.id] = self
+        return window
+
+    def _survives(self) -> bool:
+        return pygame.display.get_init() and pygame.event.get_blocked(_MARK) and self in _open.values()
 
     def arrows(self) -> np.ndarray:
         """(lat, lon) of the arrow keys that are down, or were tapped since the last call."""
@@ -40,6 +59,9 @@ class Window:
         """Show a frame once the last has had its time, and wait while paused. False if the user quit."""
         time.sleep(max(self._due - time.monotonic(), 0.0))
         self._due = time.monotonic() + seconds
+        if not self._survives():
+            _lost.append(self._window)
+            self._window = self._opened()
         while True:
             self._paint(frame)
             stepped = False
@@ -74,7 +96,7 @@ class Window:
         place = frame.get_rect().fit(screen.get_rect())
         screen.fill(frame.get_at((0, 0)))
         screen.blit(frame if place.size == frame.get_size() else pygame.transform.smoothscale(frame, place.size), place)
-        words = self._prompt or "paused     " * self.paused + HELP
+        words = self._prompt or (f"paused     {HELP}" if self.paused else HELP)
         label = font(max(round(14 * place.width / SIZE[0]), 6)).render(words, True, INK if self.paused else FAINT)
         screen.blit(
             label, label.get_rect(center=(place.left + 0.39 * place.width, place.top + 28 * place.width / SIZE[0]))
@@ -82,6 +104,8 @@ class Window:
         self._window.flip()
 
     def close(self) -> None:
-        del _open[self._window.id]
-        if pygame.display.get_init():
+        if self._survives():
+            del _open[self._window.id]
             self._window.destroy()
+        else:
+            _lost.append(self._window)

@@ -1,20 +1,18 @@
-"""What the view draws, and the shapes that it draws with. No display is needed."""
+"""The shapes that the view draws with. No display is needed."""
 
 import os
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-
-from ..planners.scenario import Scenario
-from .core import Report, State
 
 os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
 import pygame
 
 SIZE = (1120, 640)
+MARGIN = 20
 Colour = tuple[int, int, int]
 BACKGROUND, PANEL, ASPHALT = (17, 21, 28), (28, 34, 44), (50, 56, 66)
 INK, FAINT, GOOD, WARNING = (236, 239, 244), (150, 160, 175), (110, 220, 150), (255, 115, 105)
@@ -31,18 +29,6 @@ CAR_COLOURS = (
 _OVERSAMPLE = 2  # pygame cannot smooth thick lines or polygons, so they are drawn large and shrunk
 
 
-class Scene(NamedTuple):
-    """`sights` and `beliefs` are histories that end at the present step; `overlay` comes from an observer."""
-
-    scenario: Scenario
-    outsiders: tuple[int, ...]
-    state: State
-    report: Report
-    sights: np.ndarray
-    beliefs: np.ndarray
-    overlay: dict[str, Any]
-
-
 def blend(colour: Colour, ground: Colour, share: float) -> Colour:
     red, green, blue = (round(share * a + (1 - share) * b) for a, b in zip(colour, ground, strict=True))
     return red, green, blue
@@ -52,7 +38,8 @@ def blend(colour: Colour, ground: Colour, share: float) -> Colour:
 def _font_file(bold: bool) -> str | None:
     """Matplotlib's font, without the time that importing it takes."""
     spec = find_spec("matplotlib")
-    path = Path(spec.origin or "").parent / f"mpl-data/fonts/ttf/DejaVuSans{'-Bold' * bold}.ttf" if spec else None
+    name = "DejaVuSans-Bold.ttf" if bold else "DejaVuSans.ttf"
+    path = Path(spec.origin or "").parent / "mpl-data/fonts/ttf" / name if spec else None
     return str(path) if path and path.exists() else None
 
 
@@ -100,12 +87,23 @@ class Canvas:
             self.line(colour, marked[start : start + 2], width)
 
     def text(
-        self, words: str, point: Any, size: int = 14, colour: Colour = INK, *, align: float = 0.0, bold: bool = False
+        self,
+        words: str,
+        point: Any,
+        size: int = 14,
+        colour: Colour = INK,
+        *,
+        align: float = 0.0,
+        bold: bool = False,
+        plate: Colour | None = None,
     ) -> float:
-        """`align` runs from 0 (left) to 1 (right); the text is centred vertically. Returns its width."""
+        """`align` runs from 0 (left) to 1 (right); the text is centred vertically. Returns its width.
+
+        A `plate` hides what lies behind it.
+        """
         if (size, bold) not in self._fonts:
             self._fonts[size, bold] = font(_OVERSAMPLE * size, bold)
-        image = self._fonts[size, bold].render(words, True, colour)
+        image = self._fonts[size, bold].render(words, True, colour, plate)
         x, y = self._large(point)
         self._surface.blit(image, (x - align * image.get_width(), y - image.get_height() / 2))
         return image.get_width() / _OVERSAMPLE

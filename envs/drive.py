@@ -1,0 +1,189 @@
+"""The task of `LaneChangeL2Drive-v0`: a policy drives the merging car, among cars that may misread it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from ..games.game import Bounds
+from ..games.sensitivity import SKIP
+from ..planners.driving import rules_of, state_bounds
+from ..planners.presets import ScenarioLike
+from ..planners.scenario import Scenario, ScenarioError
+from .task import DriverKind, Events, Task, scenario_with, task_class
+
+_MOST_CARS = 4
+_START_JITTER = np.array([0.1, 0.4, 0.0, 0.2])  # m and m/s
+_TARGET_JITTER = 0.25  # m
+_BELIEF_MARGIN = 0.125  # of the road's width, on each side
+_QUEUE_SPACING = 1.75  # buffers
+_EITHER_WAY = np.array([-1, 1])
+
+
+@task_class
+class DriveTask(Task):
+    reward_weights: dict[str, Any]
+
+    # Staying on the road earns more than any sane driving costs, so ending an episode early never pays.
+    usual_weights: ClassVar[dict[str, float]] = {
+        "lane": 0.1,
+        "velocity": 0.1,
+        "control": 0.1,
+        "buffer": 1.0,
+        "alive": 1.0,
+        "crash": 20.0,
+    }
+
+    @classmethod
+    def drawing_from(
+        cls,
+        road: Scenario,
+        usual: Mapping[str, Any],
+        drivers: DriverKind,
+        *,
+        state_range: Bounds | None = None,
+        target_range: Bounds | None = None,
+        belief_range: Bounds | None = None,
+        reward_weights: Mapping[str, float] | None = None,
+        **others: Any,
+    ) -> Self:
+        """Starts, targets and beliefs are drawn at each reset. `usual` has the three ranges' defaults."""
+        cars, bounds = road.cars, state_bounds(road)
+        starts = _range("state_range", state_range, usual["state"], (cars, 4))
+        if np.any((starts < bounds[0]) | (starts > bounds[1])):
+            raise ScenarioError(f"state_range must lie within the road and the speed limits: {bounds.T.tolist()}")
+        beliefs = _range("belief_range", belief_range, usual["belief"], (cars, cars))
+        beliefs[:, range(cars), range(cars)] = _range("target_range", target_range, usual["target"], (cars,))
+        weights = _checked_weights(cls.usual_weights, reward_weights or {})
+        numbers = {"starts": starts, "beliefs": beliefs, "reward_weights": weights, **others}
+        task = cls.of(road, (road.merging_car,), drivers, **numbers)
+        return replace(task, terms=task.terms._replace(gap=None))  # A policy pays for the buffer instead.
+
+    def driven_from_outside(self, cars: tuple[int, ...]) -> Self:
+        return replace(self, outsiders=cars, agents=cars, rules=rules_of(self.scenario, cars))
+
+    def _seats(self, car: int) -> np.ndarray:
+        return np.array([car, *(other for other in range(self.cars) if other != car)])
+
+    def controls(self, cars: Array, planned: Array, actions: Array) -> Array:
+        lowest, highest = self.control_bounds[:, None]
+        slowest, fastest = (self.state_bounds[:, None, 2:] - cars[None, :, 2:]) / self.dt
+        commanded = jnp.clip(actions * jnp.where(actions > 0, highest, -lowest), slowest, fastest)
+        return jnp.where(self.rules.modes[:, None] == SKIP, commanded, planned)
+
+    def action_for(self, acceleration: np.ndarray) -> np.ndarray:
+        lowest, highest = self.control_bounds
+        return np.clip(acceleration / np.where(acceleration > 0, highest, -lowest), -1, 1).astype(np.float32)
+
+    def observation(self, seen: Array, targets: Array, car: int) -> Array:
+        seats = seen[self._seats(car)]
+        seats = seats.at[1:, 1].subtract(seats[0, 1])
+        return jnp.append(seats.ravel(), targets[car].clip(*self.observed_bounds[:, 0])).astype(np.float32)
+
+    def observation_bounds(self) -> np.ndarray:
+        own = self.observed_bounds
+        relative = own.copy()
+        relative[:, 1] -= own[::-1, 1]
+        return np.hstack([own, *[relative] * (self.cars - 1), own[:, :1]]).astype(np.float32)
+
+    def states_in(self, observation: Any) -> np.ndarray:
+        """(N, 4), in the cars' order."""
+        seen = np.array(observation, float)[:-1].reshape(-1, 4)
+        seen[1:, 1] += seen[0, 1]
+        return seen[np.argsort(self._seats(self.agents[0]))]
+
+    def positions_in(self, observation: Any) -> np.ndarray:
+        return self.states_in(observation)[:, :2]
+
+    def reward_terms(self, events: Events, car: int) -> dict[str, Array]:
+        crashed = events.contact[car] | events.off_road[car]
+        amounts = {name: -cost[car] for name, cost in events.costs.items()} | {
+            "buffer": -jnp.where(events.stepped, events.violation[car], 0.0),
+            "alive": jnp.where(events.stepped & ~crashed, 1.0, 0.0),
+            "crash": jnp.where(crashed, -1.0, 0.0),
+        }
+        return {name: self.reward_weights[name] * amount for name, amount in amounts.items()}
+
+    def terminated(self, events: Events) -> Array:
+        return (events.contact | events.off_road)[np.array(self.agents)].any()
+
+    def out_of_road(self, cars: Array) -> Array:
+        return (cars[np.array(self.agents), 1] > self.state_bounds[1, 1]).any()
+
+
+def _checked_weights(usual: dict[str, float], given: Mapping[str, float]) -> dict[str, float]:
+    if not isinstance(given, Mapping) or not set(given) <= set(usual):
+        raise ScenarioError(f"reward_weights takes a dict with some of {', '.join(usual)}; not {given!r}")
+    if not all(isinstance(weight, Real) and 0 <= weight < np.inf for weight in given.values()):
+        raise ScenarioError("reward_weights must be finite and not negative; costs and crashes are subtracted")
+    return usual | {name: float(weight) for name, weight in given.items()}
+
+
+def _range(name: str, given: Bounds | None, default: Any, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        low, high = (np.broadcast_to(np.asarray(end, float), shape) for end in (default if given is None else given))
+    except (TypeError, ValueError):
+        raise ScenarioError(f"{name} must be (lowest, highest), each broadcastable to shape {shape}") from None
+    if not np.all(np.isfinite(low) & np.isfinite(high) & (low <= high)):
+        raise ScenarioError(f"{name} must be finite, with the lowest first")
+    return np.stack([low, high])
+
+
+def around_the_start(road: Scenario, jitter: Any) -> np.ndarray:
+    return np.clip(np.array(road.initial_state) + _EITHER_WAY[:, None, None] * jitter, *state_bounds(road))
+
+
+def cars_asked_for(cars: int | None, *fixed: Any) -> int | None:
+    """If `cars` is not given, a fixed array has a row for each."""
+    return cars if cars is not None else next((len(rows) for rows in fixed if hasattr(rows, "__len__")), None)
+
+
+def _with_cars(scenario: Scenario, cars: int) -> Scenario:
+    """Further cars queue ahead of the first, and want what it wants."""
+    most = max(scenario.cars, _MOST_CARS)
+    if cars not in range(scenario.cars, most + 1):
+        raise ScenarioError(f"cars must be from {scenario.cars} to {most}, not {cars!r}")
+    starts = list(scenario.initial_state)
+    spacing = _QUEUE_SPACING * max(scenario.buffer[1], scenario.car_size[1])
+    while len(starts) < cars:
+        starts.append((starts[0][0], max(start[1] for start in starts) + spacing, *starts[0][2:]))
+    like = [car if car < scenario.cars else 0 for car in range(int(cars))]
+    speeds = np.broadcast_to(scenario.desired_speed, scenario.cars)[like]
+    return scenario.replace(
+        initial_state=starts,
+        beliefs=np.array(scenario.beliefs)[np.ix_(like, like)],
+        desired_speed=speeds if isinstance(scenario.desired_speed, tuple) else scenario.desired_speed,
+    )
+
+
+def drive_task(
+    scenario: ScenarioLike = None,
+    *,
+    cars: int | None = None,
+    state_range: Bounds | None = None,
+    target_range: Bounds | None = None,
+    belief_range: Bounds | None = None,
+    beliefs: ArrayLike | None = None,
+    initial_state: ArrayLike | None = None,
+    steps: int | None = None,
+    learning: bool | float | None = None,
+    drivers: DriverKind = "exact",
+    reward_weights: Mapping[str, float] | None = None,
+) -> DriveTask:
+    road = scenario_with(scenario, learning, steps=steps)
+    asked = cars_asked_for(cars, initial_state, beliefs)
+    road = _with_cars(road, road.cars if asked is None else asked)
+    sides = np.array(road.road.sides)
+    usual = {
+        "state": around_the_start(road, _START_JITTER),
+        "target": np.diag(road.beliefs) + _EITHER_WAY[:, None] * _TARGET_JITTER,
+        "belief": sides - _EITHER_WAY * _BELIEF_MARGIN * np.ptp(sides),
+    }
+    ranges = {"state_range": state_range, "target_range": target_range, "belief_range": belief_range}
+    task = DriveTask.drawing_from(road, usual, drivers, reward_weights=reward_weights, **ranges)
+    return task.with_options({"beliefs": beliefs, "initial_state": initial_state})

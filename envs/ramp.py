@@ -1,0 +1,100 @@
+"""The task of `LaneChangeL2Ramp-v0`: the policy's lane ends beside a queue, which it must persuade to let it in."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from ..games.game import Bounds, Game
+from ..planners.presets import ScenarioLike
+from ..planners.ramp import ramp_game, ramp_scenario
+from ..planners.scenario import ScenarioError
+from .drive import DriveTask, around_the_start, cars_asked_for
+from .task import DriverKind, Events, scenario_with, task_class
+
+_USUAL_CARS, _MOST_CARS = 4, 6
+_QUEUE_JITTER = (0.1, 0.2, 0.0, 0.1)  # m and m/s
+_OWN_JITTER = (0.2, 5.0, 0.0, 0.5)
+_BUFFER = (1.78, 1.45)  # car widths and lengths: the semi-axes within which the policy pays
+_FARTHEST_DEVIATION = 2.0
+
+
+@task_class
+class RampTask(DriveTask):
+    lane_end: Any  # m along the road, at which the last lane ends
+    willing: Any  # the share of individual drivers who are
+
+    usual_weights: ClassVar[dict[str, float]] = {
+        "lane": 0.05,
+        "velocity": 0.08,
+        "control": 0.005,
+        "buffer": 4.0,
+        "alive": 1.0,
+        "crash": 50.0,
+    }
+
+    @property
+    def game(self) -> Game:
+        return ramp_game(self.scenario)
+
+    def styles(self, key: Array) -> Array:
+        for_will, for_traits = jax.random.split(key)
+        willing = jax.random.uniform(for_will, (self.cars,)) < self.willing
+        traits = jax.random.truncated_normal(for_traits, -_FARTHEST_DEVIATION, _FARTHEST_DEVIATION, (self.cars, 2))
+        if self.drivers == "exact":
+            willing, traits = jnp.ones(self.cars, bool), 0 * traits
+        plays = ~np.isin(np.arange(self.cars), self.outsiders)
+        return jnp.tile(jnp.column_stack([(willing & plays).astype(float), traits]), (self.cars, 1, 1))
+
+    def events(self, before: Array, controls: Array, after: Array, targets: Array) -> Events:
+        """Waiting costs the same anywhere on the ramp, so edging over pays only by what it tells the others."""
+        events = super().events(before, controls, after, targets)
+        at_the_line = self.terms.lane * (jnp.diff(self.lane_edges).min() / 2) ** 2
+        return events._replace(costs=events.costs | {"lane": jnp.minimum(events.costs["lane"], at_the_line)})
+
+    def off_road(self, cars: Array) -> Array:
+        return super().off_road(cars) | ((cars[:, 1] > self.lane_end) & (cars[:, 0] > self.lane_edges[-2]))
+
+
+def ramp_task(
+    scenario: ScenarioLike = None,
+    *,
+    cars: int | None = None,
+    state_range: Bounds | None = None,
+    target_range: Bounds | None = None,
+    belief_range: Bounds | None = None,
+    beliefs: ArrayLike | None = None,
+    initial_state: ArrayLike | None = None,
+    steps: int | None = None,
+    learning: bool | float | None = True,
+    drivers: DriverKind = "individual",
+    reward_weights: Mapping[str, float] | None = None,
+    lane_end: float = 90.0,
+    willing: float = 0.7,
+) -> RampTask:
+    asked = cars_asked_for(cars, initial_state, beliefs)
+    if asked is not None and asked not in range(2, _MOST_CARS + 1):
+        raise ScenarioError(f"cars must be from 2 to {_MOST_CARS}, not {asked!r}")
+    if not (isinstance(willing, Real) and 0 <= willing <= 1 and isinstance(lane_end, Real) and 0 < lane_end < np.inf):
+        raise ScenarioError(f"willing must be from 0 to 1, and lane_end positive; not {willing!r} and {lane_end!r}")
+    road = scenario_with(scenario or ramp_scenario(int(asked or _USUAL_CARS)), learning, steps=steps)
+    if len(road.road.lane_edges) < 3 or asked not in (None, road.cars):
+        raise ScenarioError("a ramp's scenario needs two lanes or more, and as many cars as are asked for")
+
+    is_own = np.arange(road.cars) == road.merging_car
+    line, side = road.road.lane_edges[-2:]
+    believed = np.where(is_own, np.array([line, side])[:, None, None], np.array(road.beliefs))
+    usual = {
+        "state": around_the_start(road, np.where(is_own[:, None], _OWN_JITTER, _QUEUE_JITTER)),
+        "target": [np.diag(road.beliefs)] * 2,
+        "belief": believed,
+    }
+    ranges = {"state_range": state_range, "target_range": target_range, "belief_range": belief_range}
+    numbers = {"buffer": np.multiply(_BUFFER, road.car_size), "lane_end": float(lane_end), "willing": float(willing)}
+    task = RampTask.drawing_from(road, usual, drivers, reward_weights=reward_weights, **ranges, **numbers)
+    return task.with_options({"beliefs": beliefs, "initial_state": initial_state})

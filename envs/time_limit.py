@@ -1,0 +1,31 @@
+"""The time limit, as Gymnasium's wrappers and specs expect to find it."""
+
+from dataclasses import replace
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
+
+
+class ScenarioTimeLimit(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """`gym.make` adds this. The limit is `max_episode_steps` if that was given, and otherwise the scenario's `steps`.
+
+    A limit registered with the id would cut every longer scenario short. If `steps` is given too, the lower holds.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        gym.Wrapper.__init__(self, env)
+        self._road: Any = env.unwrapped
+        settings = env.spec.kwargs if env.spec else {}
+        limits = [env.spec and env.spec.max_episode_steps, settings.get("steps")]
+        self._limit = min(filter(None, limits), default=self._road.scenario.steps)
+
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        spec = super().spec
+        return spec and replace(spec, max_episode_steps=self._limit)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, _, info = self.env.step(action)
+        return observation, reward, terminated, self._road.steps_taken >= self._limit or self._road.cut_short, info

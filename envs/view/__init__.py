@@ -1,0 +1,1 @@
+"""The picture and the window. Only `display` and `scene` load without pygame."""

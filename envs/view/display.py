@@ -1,0 +1,99 @@
+"""An environment's picture: the history behind it, what others add to it, and its window."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...planners.outcome import OUTCOMES
+from ..episode import Episode
+from .scene import Overlay, Scene
+
+if TYPE_CHECKING:
+    from .window import Window
+
+RENDER_MODES = ["human", "rgb_array"]
+SHOWN_STEPS = 600
+
+
+class Display:
+    """Copies and pickles drop only the window."""
+
+    def __init__(self, render_mode: str | None) -> None:
+        if render_mode not in (None, *RENDER_MODES):
+            raise ValueError(f"render_mode must be None, 'human' or 'rgb_array', not {render_mode!r}")
+        self.closed_by_user = False
+        self.window: Window | None = None
+        self._render_mode = render_mode
+        self._history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=SHOWN_STEPS)
+        self._overlay = Overlay()
+        self._holding = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"window": None}
+
+    def add(self, **overlay: Any) -> None:
+        """Draw these fields of an `Overlay` from now on, until the next reset."""
+        self._overlay = Overlay(**overlay)
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """The window shows no step that is taken meanwhile, so that whoever took it can add to it first."""
+        before, self._holding = self._holding, True
+        try:
+            yield
+        finally:
+            self._holding = before
+
+    def record(self, episode: Episode) -> None:
+        """After each reset and step."""
+        if self._render_mode is None:
+            return
+        state, report, _ = episode.now
+        if state.step == 0:
+            self._history.clear()
+            self._overlay = Overlay()
+        self._history.append((report.positions, state.beliefs))
+        if self._render_mode == "human":
+            self.render(episode)
+
+    def _scene(self, episode: Episode) -> Scene:
+        (state, report, plans), task = episode.now, episode.task
+        positions, beliefs = map(np.array, zip(*self._history, strict=True))
+        return Scene(
+            scenario=task.scenario,
+            outsiders=task.outsiders,
+            lane_end=getattr(task, "lane_end", math.inf),
+            step=state.step,
+            cars=state.cars,
+            plans=plans,
+            outcome=OUTCOMES[state.progress.outcome[task.scenario.merging_car]],
+            crashed=report.crashed,
+            positions=positions,
+            beliefs=beliefs,
+            overlay=self._overlay,
+        )
+
+    def render(self, episode: Episode) -> np.ndarray | None:
+        if self._render_mode is None or self.closed_by_user or (self._holding and self._render_mode == "human"):
+            return None
+        from . import drawing, window
+
+        frame = drawing.draw(self._scene(episode))
+        if self._render_mode == "rgb_array":
+            return drawing.to_array(frame)
+        self.window = self.window or window.Window()
+        self.closed_by_user = not self.window.show(frame, episode.task.scenario.dt)
+        if self.closed_by_user:
+            self.close()
+        return None
+
+    def close(self) -> None:
+        if self.window:
+            self.window.close()
+        self.window = None

@@ -1,0 +1,136 @@
+"""The closed loop of level-2 play: each player solves the game that it believes in, and applies only its own controls.
+
+    imagine    at a replanning step, each player solves its game
+    moved      at every step, the players move, learn from one another's controls, and follow the schedule
+
+`simulate`, the environments, the observers and the forecasts all run these. Beliefs are (N, N, parameters), and a
+car's first parameter is its target.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..games.problem import Layout, Problem
+from ..games.sensitivity import SKIP, solve_packed, unpack_plan
+from ..games.stages import Stages
+
+
+class Learning(NamedTuple):
+    """A driver moves its belief about a car's target by how far that car's steering differs from what it expected."""
+
+    rate: Any  # a second
+    steering_gain: Any  # m/s² of lateral acceleration for each metre to a target
+    targets: Any  # the lowest and highest that can be believed
+    dt: Any
+
+    def learnt(self, believed: Any, surprise: Any, steps: Any = 1, arrays: Any = jnp) -> Any:
+        """After the other car steered by `surprise` more than expected, for so many steps. `arrays` may be NumPy."""
+        share = 1 - arrays.exp(-self.rate * self.dt * steps)
+        return arrays.clip(believed + share * surprise / self.steering_gain, *self.targets)
+
+
+class Rules(NamedTuple):
+    modes: Any  # what the solver is asked for each player; SKIP for one that plays no game
+    schedule: Any = None  # a row for each change of belief: step, holder, about, target
+    learning: Learning | None = None
+
+
+class Play(NamedTuple):
+    step: Any
+    state: Any
+    beliefs: Any
+
+
+class Plans(NamedTuple):
+    """The first axis is the player who imagines the plan."""
+
+    states: Any
+    controls: Any
+    status: Any
+
+    @property
+    def own_controls(self) -> Any:
+        """(steps, N, control size): what each player means to do itself."""
+        return self.controls.diagonal(axis1=0, axis2=2).swapaxes(1, 2)
+
+
+@jax.jit
+def imagine(problem: Problem, state: Array, beliefs: Array, modes: Array) -> Array:
+    """Each player's equilibrium, packed. A player whose mode is `SKIP` imagines everyone coasting."""
+
+    def solve(player: tuple[Array, Array]) -> Array:
+        return solve_packed(problem, jnp.concatenate([state.ravel(), player[0].ravel()]), player[1], None)
+
+    return jax.lax.map(solve, (beliefs, modes))
+
+
+def read_plans(layout: Layout, packed: Any, modes: Any) -> Plans:
+    """For NumPy and JAX arrays alike."""
+    states, controls, report = unpack_plan(layout, packed)
+    return Plans(states, controls, report[:, 0].astype(np.int32) * (modes != SKIP))
+
+
+def true_parameters(beliefs: Any) -> Any:
+    """Each player's own row of its beliefs, flattened. For NumPy and JAX arrays alike."""
+    players = np.arange(len(beliefs))
+    return beliefs[players, players].ravel()
+
+
+def scheduled(rules: Rules, step: Any, beliefs: Array) -> Array:
+    """With the changes that are due at this step."""
+    if rules.schedule is None:
+        return beliefs
+    holder, about, parameter = np.indices(beliefs.shape).astype(float)
+
+    def apply(beliefs: Array, change: Array) -> tuple[Array, None]:
+        due, its_holder, its_about, target = change
+        hit = (due == step.astype(float)) & (holder == its_holder) & (about == its_about) & (parameter == 0)
+        return jnp.where(hit, target, beliefs), None
+
+    return jax.lax.scan(apply, beliefs, rules.schedule)[0]
+
+
+def _learnt(rules: Rules, beliefs: Array, expected: Array, controls: Array) -> Array:
+    if rules.learning is None:
+        return beliefs
+    learns = (rules.modes != SKIP)[:, None] & ~np.eye(len(beliefs), dtype=bool)
+    targets = rules.learning.learnt(beliefs[..., 0], controls[None, :, 0] - expected[..., 0])
+    return beliefs.at[..., 0].set(jnp.where(learns, targets, beliefs[..., 0]))
+
+
+def _next_state(problem: Problem, parameters: Array, state: Array, controls: Array, age: Any) -> Array:
+    stage = jnp.concatenate([controls.ravel(), state.ravel()])
+    return Stages.of(problem, parameters).dynamics(stage, age).reshape(state.shape)
+
+
+def moved(problem: Problem, rules: Rules, play: Play, plans: Plans, age: Any, controls: Array) -> Play:
+    """One step on, under these controls. The plans were made `age` steps ago."""
+    state = _next_state(problem, true_parameters(play.beliefs), play.state, controls, age)
+    beliefs = _learnt(rules, play.beliefs, plans.controls[:, age], controls)
+    return Play(play.step + 1, state, scheduled(rules, play.step + 1, beliefs))
+
+
+def followed(problem: Problem, rules: Rules, play: Play, packed: Array, strays: Array) -> tuple[Play, Array]:
+    """Play after each step for which `strays` are given, and the controls: fresh plans' own, plus those."""
+    plans = read_plans(problem.layout, packed, rules.modes)
+    controls = plans.own_controls[: len(strays)] * (rules.modes != SKIP)[None, :, None] + strays
+
+    def advance(play: Play, inputs: tuple[Any, Array]) -> tuple[Play, Play]:
+        play = moved(problem, rules, play, plans, *inputs)
+        return play, play
+
+    return jax.lax.scan(advance, play, (np.arange(len(strays), dtype=np.int32), controls))[1], controls
+
+
+def roll_out(problem: Problem, state: Array, controls: Array, parameters: Array) -> Array:
+    """The states after each step's controls, in open loop, under the dynamics with these flat parameters."""
+
+    def advance(state: Array, inputs: tuple[Array, Any]) -> tuple[Array, Array]:
+        following = _next_state(problem, parameters, state, *inputs)
+        return following, following
+
+    return jax.lax.scan(advance, state, (controls, np.arange(len(controls), dtype=np.int32)))[1]
