@@ -33,7 +33,7 @@ class RampTask(DriveTask):
         "lane": 0.05,
         "velocity": 0.08,
         "control": 0.005,
-        "buffer": 4.0,
+        "buffer": 8.0,
         "alive": 1.0,
         "crash": 50.0,
     }

@@ -1,5 +1,10 @@
-"""Train a merging policy with Stable-Baselines3, which level2 does not depend on: pip install stable-baselines3."""
+"""Train a merging policy with Stable-Baselines3, which level2 does not depend on: pip install stable-baselines3.
 
+python examples/train_ppo.py [ID] [MINUTES] writes the policy's weights and a learning curve to out/.
+"""
+
+import sys
+import time
 from pathlib import Path
 
 import gymnasium as gym
@@ -10,42 +15,51 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
-ENV, ROUNDS, STEPS = "level2:LaneChangeL2Drive-v0", 10, 16_384
+STEPS = 8192  # between two points of the curve
+DISCOUNT = 0.98
+SHAPING = 4.0  # for each metre nearer to the target, in training only
 
 
-def evaluate(policy, scaling, seeds):
-    """The mean return, and the shares of episodes that end merged and that end in a crash."""
-    env, results = gym.make(ENV), []
-    for seed in seeds:
-        (observation, info), total, crashed, truncated = env.reset(seed=seed), 0.0, False, False
-        while not (crashed or truncated):
-            action, _ = policy.predict(scaling.normalize_obs(observation), deterministic=True)
-            observation, reward, crashed, truncated, info = env.step(action)
-            total += reward
-        results.append((total, info["merged"] and not crashed, crashed))
-    return np.mean(results, axis=0)
+class Shaped(gym.Wrapper):
+    """Adds the change in a potential, which speeds up learning and leaves the best policy as it is."""
+
+    def reset(self, **settings):
+        observation, info = self.env.reset(**settings)
+        self.off_target = abs(info["state"][1, 0] - observation[-1])
+        return observation, info
+
+    def step(self, action):
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        before, self.off_target = self.off_target, abs(info["state"][1, 0] - observation[-1])
+        return observation, reward + SHAPING * (before - DISCOUNT * self.off_target), terminated, truncated, info
+
+
+def save_weights(path, policy, scaling):
+    """As plain arrays, which `benchmarks/ramp.py` plays without PyTorch."""
+    layers = [*policy.policy.mlp_extractor.policy_net[::2], policy.policy.action_net]
+    arrays = [part.detach().numpy() for layer in layers for part in (layer.weight, layer.bias)]
+    np.savez(path, scaling.obs_rms.mean, np.sqrt(scaling.obs_rms.var + scaling.epsilon), *arrays)
 
 
 if __name__ == "__main__":
+    env_id = sys.argv[1] if sys.argv[1:] else "LaneChangeL2Ramp-v0"
+    seconds = 60 * float(sys.argv[2] if sys.argv[2:] else 15)
     torch.set_num_threads(1)
-    envs = VecNormalize(make_vec_env(lambda: gym.make(ENV), 8, seed=0), gamma=0.95)
-    policy = PPO(
-        "MlpPolicy", envs, n_steps=256, batch_size=256, gamma=0.95, policy_kwargs={"log_std_init": -1.5}, seed=0
+    envs = VecNormalize(
+        make_vec_env(lambda: gym.make(f"level2:{env_id}"), 8, seed=0, wrapper_class=Shaped), gamma=DISCOUNT
     )
-    curve = [evaluate(policy, envs, range(1000, 1020))]
-    for _ in range(ROUNDS):
+    settings = {"n_steps": 256, "batch_size": 256, "gamma": DISCOUNT, "policy_kwargs": {"log_std_init": -1.2}}
+    policy, curve, start = PPO("MlpPolicy", envs, seed=0, **settings), [], time.process_time()
+    while (spent := (time.process_time() - start) / seconds) < 1:
+        policy.lr_schedule = lambda _, rate=1e-3 * (1 - spent): rate
         policy.learn(STEPS, reset_num_timesteps=False)
-        curve.append(evaluate(policy, envs, range(1000, 1020)))
-        print(f"{policy.num_timesteps} steps: return {curve[-1][0]:.0f}, merged {curve[-1][1]:.0%}", flush=True)
-    total, merged, crashed = evaluate(policy, envs, range(2000, 2200))
-    print(f"On 200 new seeds: return {total:.1f}, merged {merged:.1%}, crashed {crashed:.1%}")
+        curve.append((policy.num_timesteps / 1000, np.mean([episode["r"] for episode in policy.ep_info_buffer])))
+        print(f"{policy.num_timesteps} steps: return {curve[-1][1]:.0f}", flush=True)
 
-    figure, steps = Figure((8, 2.8), layout="constrained"), STEPS / 1000 * np.arange(ROUNDS + 1)
-    left, right = figure.subplots(1, 2)
-    left.plot(steps, np.array(curve)[:, 0], ".-")
-    left.set(xlabel="thousands of steps", ylabel="return")
-    right.plot(steps, 100 * np.array(curve)[:, 1:], ".-", label=["merged", "crashed"])
-    right.set(xlabel="thousands of steps", ylabel="% of 20 episodes")
-    right.legend()
     Path("out").mkdir(exist_ok=True)
+    save_weights("out/ppo.npz", policy, envs)
+    figure = Figure((6, 2.8), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(*np.transpose(curve))
+    axes.set(xlabel="thousands of steps", ylabel="return while training", title=env_id)
     figure.savefig("out/learning_curve.png", dpi=100)

@@ -23,29 +23,29 @@ PRESETS = {
 }
 
 _CALIBRATED: dict[str, Any] = {
-    "time_gap": 0.858,
+    "time_gap": 0.723,
     "weights": {
-        "lane": 0.541,
-        "velocity": (2.91, 0.0301),
+        "lane": 0.975,
+        "velocity": (5.5, 0.03),
         "control": 1.0,
-        "following": 0.0886,
-        "gap": 0.0355,
-        "courtesy": 0.471,
+        "following": 0.0756,
+        "gap": 0.0317,
+        "courtesy": 0.38,
     },
     "inference": {
-        "lag": (0.137, 0.17),
-        "acceleration_noise": (2.72, 3.26),
-        "clean_lag": (2.45, 0.485),
-        "clean_acceleration_noise": (4.98, 1.65),
-        "correlated_noise": (0.202, 0.288),
-        "correlation_time": (0.354, 0.344),
-        "lane_offset": 0.232,
-        "target_drift": 0.323,
-        "speed_reach": 5.24,
-        "speed_drift": 0.199,
-        "lane_change_rate": 0.04,
+        "lag": (0.0954, 0.164),
+        "acceleration_noise": (0.91, 2.87),
+        "clean_lag": (0.278, 0.243),
+        "clean_acceleration_noise": (0.214, 2.36),
+        "correlated_noise": (0.175, 0.478),
+        "correlation_time": (0.445, 0.371),
+        "lane_offset": 0.145,
+        "target_drift": 1.01,
+        "speed_reach": 6.02,
+        "speed_drift": 0.194,
+        "lane_change_rate": 0.03,
     },
-    "style": {"lane_weight": 0.469, "time_gap": 0.141, "gap_weight": 0.721},
+    "style": {"lane_weight": 0.778, "time_gap": 0.114, "gap_weight": 1.95},
 }
 
 

@@ -15,7 +15,6 @@ from .terminal import progress
 if TYPE_CHECKING:
     from ..planners.scenario import Scenario
 
-_GIF_SIZE = (840, 480)
 _MOST_FRAMES = 300
 
 
@@ -39,6 +38,9 @@ def run(
     out: Annotated[
         Path | None, Option(help="Write the GIF and the plot here, even with a display.", metavar="DIR")
     ] = None,
+    aware: Annotated[
+        bool, Option("--aware", help="Play the aware driver on the ramp, beside one who ignores beliefs.")
+    ] = False,
 ) -> None:
     """Watch one car misread another while an observer works it out.
 
@@ -50,11 +52,17 @@ def run(
     from ..observers.summary import describe
     from ..observers.wrapper import OnlineObserver
     from ..planners.presets import load_scenario
+    from .animation import shrunk, write_gif
+    from .demo_aware import play_both
 
     road = load_scenario(scenario)
     folder = out or (None if has_display() else Path("out"))
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
+    if aware:
+        if scenario != "misread" or method != options.MethodName.posterior:
+            raise ValueError("--aware plays the ramp, and takes neither --scenario nor --method")
+        return play_both(seed, folder)
     stride, frames = -(-road.steps // _MOST_FRAMES), []
     env = OnlineObserver(LaneChangeEnv(road, render_mode="rgb_array" if folder else "human"), method=method.value)  # type: ignore[arg-type]
     with progress("Playing (the first run compiles for a while)") as report:
@@ -62,7 +70,7 @@ def run(
         seen, truth, ended = [observation], [info["beliefs"]], False
         while not ended:
             if folder and (len(seen) - 1) % stride == 0:
-                frames.append(_shrunk(env.render()))
+                frames.append(shrunk(env.render()))
             observation, _, _, ended, info = env.step([0, 0])
             seen.append(observation)
             truth.append(info["beliefs"])
@@ -72,28 +80,9 @@ def run(
     print(f"Outcome: {info['outcome']}. The true beliefs at the end: {info['beliefs'].tolist()}. From positions alone:")
     print(describe(env.latest, names, road, env.observer.model, 0.0))
     if folder:
-        _write_gif(folder / "demo.gif", frames, stride * road.dt)
+        write_gif(folder / "demo.gif", frames, stride * road.dt)
         _write_comparison(folder / "levels.png", road, np.array(seen), np.array(truth), method.value)
         print(f"Wrote {(folder / 'demo.gif').resolve()}\nWrote {(folder / 'levels.png').resolve()}")
-
-
-def _shrunk(frame: Any) -> Any:
-    from PIL import Image
-
-    return Image.fromarray(frame).resize(_GIF_SIZE, Image.Resampling.LANCZOS)
-
-
-def _write_gif(path: Path, frames: list[Any], seconds: float) -> None:
-    """One palette for all frames keeps colours steady and the file small."""
-    import numpy as np
-    from PIL import Image
-
-    from ..tracks.writing import replacing
-
-    palette = Image.fromarray(np.vstack(frames[:: -max(len(frames) // 6, 1)])).quantize(96, Image.Quantize.FASTOCTREE)
-    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
-    with replacing(path) as draft:
-        first.save(draft, "GIF", save_all=True, append_images=rest, duration=round(1000 * seconds), loop=0)
 
 
 def _write_comparison(path: Path, road: Scenario, seen: Any, truth: Any, method: Any) -> None:
@@ -108,6 +97,7 @@ def _write_comparison(path: Path, road: Scenario, seen: Any, truth: Any, method:
         grid = drawing.subplots(road.cars, road.cars, sharex=True, sharey=True)
         compare_levels(grid, road, truth, results)
         drawing.suptitle(
-            f"Level 1 against level 2, by the {method} method" + ", with 90% intervals" * (method == "posterior")
+            f"Level 1 against level 2, by the {method} method"
+            + (", with 90% intervals" if method == "posterior" else "")
         )
         drawing.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)

@@ -1,16 +1,19 @@
 import copy
+import json
 import pickle
+from pathlib import Path
 
 import gymnasium as gym
 import jax
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 import level2
 
-WATCH, DRIVE = IDS = "LaneChangeL2-v0", "LaneChangeL2Drive-v0"
+WATCH, DRIVE, RAMP = IDS = "LaneChangeL2-v0", "LaneChangeL2Drive-v0", "LaneChangeL2Ramp-v0"
 each_id = pytest.mark.parametrize("env_id", IDS)
 
 
@@ -50,7 +53,8 @@ def test_an_action_nudges_the_merging_car_alone():
 
 @each_id
 def test_a_used_env_repeats_a_seed_and_forgets_options(env_id):
-    env, start = gym.make(env_id), [[1, 5, 0, 1], [3, 9, 0, 2]]
+    env = gym.make(env_id)
+    start = [[1, 5, 0, 1], [3, 9, 0, 2], [1, 15, 0, 1], [1, 25, 0, 1]][: env.unwrapped.scenario.cars]
     env.reset(seed=3)
     expected = future(env)
     assert env.reset(options={"initial_state": start})[1]["state"].tolist() == start
@@ -114,12 +118,109 @@ def test_leaving_the_road_and_contact_between_samples_terminate():
     _, reward, terminated, truncated, info = env.step([0, 0])
     assert (terminated, truncated, info["off_road"]) == (True, False, True)
     assert reward == pytest.approx(sum(info["reward_terms"].values()))
+    assert (info["reward_terms"]["crash"], info["reward_terms"]["alive"]) == (-20, 0)
     env = gym.make(DRIVE, scenario=level2.Scenario(dt=0.4), initial_state=[[1, 3, 0, 0], [1, 1, 0, 10]])
     env.reset(seed=0)
     _, _, terminated, _, info = env.step([0, 0])
     assert info["state"][1, 1] - info["state"][0, 1] == pytest.approx(2)  # clear before and after
     assert terminated
     assert info["contact"]
+
+
+@pytest.mark.parametrize("env_id", [WATCH, DRIVE])
+def test_seeded_episodes_are_the_releases(env_id):
+    expected = json.loads((Path(__file__).parent / "reference" / "seeded_episodes.json").read_text())[env_id]
+    env, rows = gym.make(env_id, **expected["settings"]), []
+    env.reset(seed=7)
+    for step in range(40):
+        observation, reward, *_, info = env.step([-0.05 * np.cos(step / 5), 0.1])
+        rows.append([*observation.ravel(), reward, *info["beliefs"].ravel()])
+    np.testing.assert_allclose(rows[::13], expected["rows"], atol=1e-5)
+
+
+@each_id
+@pytest.mark.parametrize(
+    ("settings", "limit"),
+    [
+        ({"max_episode_steps": 160}, 160),
+        ({"max_episode_steps": 5}, 5),
+        ({"steps": 155}, 155),
+        ({"steps": 4, "max_episode_steps": 9}, 4),
+    ],
+)
+def test_the_time_limit(env_id, settings, limit):
+    env = gym.wrappers.TimeAwareObservation(gym.make(gym.make(env_id, **settings).spec))
+    assert env.max_timesteps == limit
+    env.reset(seed=0)
+    assert [env.step([0, -1])[3] for _ in range(limit)] == [False] * (limit - 1) + [True]
+
+
+@each_id
+def test_a_spec_with_a_scenario_survives_json(env_id):
+    road = gym.make(env_id).unwrapped.scenario.replace(noise=0.3, road={"length": np.inf})
+    envs = [gym.make(env_id, scenario=road), gym.make(env_id, scenario=road.model_dump())]
+    envs.append(gym.make(EnvSpec.from_json(envs[0].spec.to_json())))
+    assert all(env.unwrapped.scenario == road for env in envs)
+    np.testing.assert_array_equal(envs[0].reset(seed=1)[0], envs[2].reset(seed=1)[0])
+
+
+def test_each_reward_term_by_arithmetic():
+    start, targets = [[1, 5, 0, 1], [2.5, 5, 0, 1]], [[1, 1], [1, 0.5]]
+    for weights, scale in (({}, 1), ({"lane": 0.3}, 3)):
+        env = gym.make(DRIVE, initial_state=start, beliefs=targets, reward_weights=weights)
+        env.reset(seed=0)
+        terms = env.step([1, 0])[-1]["reward_terms"]
+        expected = {"lane": -0.4 * scale, "velocity": -0.05, "control": -0.09, "buffer": -0.5, "alive": 1, "crash": 0}
+        assert terms == pytest.approx(expected)
+    with pytest.raises(ValueError, match="reward_weights"):
+        gym.make(DRIVE, reward_weights={"lnae": 1})
+
+
+def test_the_roads_far_end_is_no_crash():
+    env = gym.make(DRIVE, initial_state=[[1, 1, 0, 1], [3, 49.9, 0, 2]])
+    env.reset(seed=0)
+    _, _, terminated, truncated, info = env.step([0, 0])
+    assert (terminated, truncated, info["off_road"], info["reward_terms"]["crash"]) == (False, True, False, 0)
+
+
+def test_a_schedule_is_followed():
+    env = gym.make(WATCH, scenario={"changes": [{"step": 2, "car": 0, "about": 1, "target": 3.0}]})
+    env.reset(seed=0)
+    assert [env.step([0, 0])[-1]["beliefs"][0, 1] for _ in range(3)] == [1, 3, 3]
+
+
+def test_a_third_car_queues_ahead_in_the_target_lane():
+    state = gym.make(DRIVE, cars=3).reset(seed=0)[1]["state"]
+    assert np.all(np.abs(state[2] - [1, 4.5, 0, 1]) <= [0.1, 0.4, 0, 0.2])
+
+
+@pytest.mark.parametrize(
+    "wrapper",
+    [
+        gym.wrappers.NormalizeObservation,
+        lambda env: gym.wrappers.RescaleObservation(env, -1.0, 1.0),
+        lambda env: gym.wrappers.TransformObservation(env, lambda seen: seen / 2, None),
+        lambda env: gym.wrappers.MaxAndSkipObservation(env, 4),
+    ],
+)
+def test_the_observer_refuses_observations_that_were_distorted(wrapper):
+    env = level2.OnlineObserver(wrapper(gym.make(WATCH)))
+    with pytest.raises(level2.InferenceError, match="must come before"):
+        (env.reset(seed=0), future(env, 5))
+
+
+class EveryOther(gym.Wrapper):
+    def step(self, action):
+        self.env.step(action)
+        return self.env.step(action)
+
+
+def test_skipped_frames_are_missing_samples():
+    env = level2.OnlineObserver(EveryOther(gym.make(WATCH)), level=1)
+    env.reset(seed=0)
+    infos = [env.step([0, 0])[-1] for _ in range(15)]
+    assert env.latest.samples == 31
+    np.testing.assert_allclose(infos[-1]["estimate"], 1, atol=0.15)
 
 
 def test_planning_beats_stopping_and_weaving():
@@ -163,7 +264,7 @@ def test_nothing_compiles_twice():
     def use(seed):
         random = np.random.default_rng(seed)
         for env_id in IDS:
-            env = gym.make(env_id, beliefs=random.uniform(1, 3, (2, 2)), steps=20 + seed)
+            env = gym.make(env_id, beliefs=random.uniform(1, 3, (4, 4) if env_id == RAMP else (2, 2)), steps=20 + seed)
             env.reset(seed=seed)
             future(env)
         episode = level2.simulate(level2.Scenario(weights={"lane": 1 + seed / 10}), steps=16 + seed)

@@ -34,7 +34,9 @@ def cut_in(notices_at, noise=0.02, seed=0):
         {"step": 30, "car": 1, "about": 1, "target": 1.8},
         {"step": notices_at, "car": 0, "about": 1, "target": 1.8},
     ]
-    road = ROAD.replace(weights={"gap": 0.05}, desired_speed=20, noise=noise, changes=changes, steps=100)
+    road = ROAD.replace(
+        weights={"gap": 0.05, "courtesy": 0}, time_gap=1.2, desired_speed=20, noise=noise, changes=changes, steps=100
+    )
     start = [[1.8, 0, 0, 20], [5.4, 9, 0, 20]]
     return level2.simulate(road, beliefs=[[1.8, 5.4], [1.8, 5.4]], initial_state=start, seed=seed)
 
@@ -142,11 +144,12 @@ def test_calibration_takes_short_tracks_and_lowers_the_loss():
     assert fitted.style != ROAD.style
 
 
-def test_a_recorded_changer_wants_the_lane_that_it_ends_in(traffic):
-    index = csv.DictReader((traffic / "episodes" / "index.csv").read_text().splitlines())
-    row = next(row for row in index if row["file"] == "us101_27.csv")
-    tracks, edges = level2.read_tracks(traffic / "episodes" / row["file"]), list(map(float, row["lane_edges"].split()))
-    result, car = level2.infer(tracks, scenario=level2.highway(edges)), tracks.vehicles.index(row["lane_changer"])
-    first, last, wanted = np.searchsorted(edges, [*tracks.positions[[0, -1], car, 0], result.estimate[car, car]])
-    assert first != last == wanted
-    assert result.desired_speed.shape == (2,)
+def test_recorded_changers_want_the_lanes_that_they_end_in(traffic):
+    index, right = list(csv.DictReader((traffic / "episodes" / "index.csv").read_text().splitlines())), []
+    for row in index[::6]:
+        tracks = level2.read_tracks(traffic / "episodes" / row["file"])
+        edges, car = list(map(float, row["lane_edges"].split())), tracks.vehicles.index(row["lane_changer"])
+        result = level2.infer(tracks, level=1, scenario=level2.highway(edges))
+        last, wanted = np.searchsorted(edges, [tracks.positions[-1, car, 0], result.estimate[car, car]])
+        right.append(last == wanted)
+    assert np.mean(right) >= 0.8

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import level2
-from level2.envs.canvas import CAR_COLOURS, pygame
+from level2.envs.view.canvas import CAR_COLOURS, pygame
 
 
 def press(*keys):
@@ -23,8 +23,22 @@ def test_frames_show_both_cars_and_survive_another_envs_close():
         assert (before == colour).all(axis=-1).sum() > 1000
 
 
+@pytest.mark.parametrize("restarts", [False, True])
+def test_the_window_survives_another_environments_quit(restarts):
+    env = gym.make("LaneChangeL2-v0", render_mode="human")
+    env.reset(seed=0)
+    pygame.display.quit()
+    pygame.quit()
+    if restarts:
+        pygame.display.init()
+        pygame.display.set_mode((50, 50))
+    assert not env.step([0, 0])[3]
+    press(pygame.K_q)
+    assert env.step([0, 0])[3]
+
+
 def test_the_window_shows_the_observers_overlay_and_obeys_keys(monkeypatch):
-    from level2.envs import view
+    from level2.envs.view import drawing as view
 
     drawn, draw = [], view.draw
     monkeypatch.setattr(view, "draw", lambda scene: drawn.append(scene) or draw(scene))
@@ -32,8 +46,8 @@ def test_the_window_shows_the_observers_overlay_and_obeys_keys(monkeypatch):
     env.reset(seed=0)
     press(pygame.K_SPACE, pygame.K_n)
     assert not env.step([0, 0])[3]
-    assert env.unwrapped._stage.window.paused
-    assert [len(scene.overlay["estimates"]) for scene in drawn] == [1, 2]
+    assert env.unwrapped.display.window.paused
+    assert [len(scene.overlay.estimates) for scene in drawn] == [1, 2]
     press(pygame.K_q)
     assert env.step([0, 0])[3]
 

@@ -17,6 +17,8 @@ from .minds import Minds, others_of, responses_of
 from .responses import BELIEF, TARGET, WILLING, GameResponses, QueueResponses, Responses
 
 _LOYALTY = 0.3  # of return, that another place must gain before it changes its mind
+_ARRIVED = 0.3  # car widths from its target
+_SELDOM = 5  # replanning periods
 _NEW_EPISODE = 8.0  # standard deviations of the noise, beyond
 _LEAST_JUMP = 0.3  # m, by which positions jump only at a reset
 _SHOWN_STEPS = 600
@@ -103,6 +105,7 @@ class AwareDriver:
         with jax.enable_x64(True):
             if self._step % self._task.replan_every == 0:
                 self._infer()
+            if self._choice_is_due():
                 self._choose()
             acceleration = acceleration_for(self._numbers, self._cars, self._own, self._target, self._move)
         self._step += 1
@@ -132,6 +135,12 @@ class AwareDriver:
             seen = (self._cars - self._at_replanning)[:, 2:] / (steps * task.dt)
             self.minds.update(responses, seen[self._others], seen[self._own, 0], task.rules.learning, steps)
         self._at_replanning = self._cars
+
+    def _choice_is_due(self) -> bool:
+        """One step after each inference, so that no step does both; seldom once it has arrived."""
+        arrived = abs(self._cars[self._own, 0] - self._target) < _ARRIVED * self._task.car_size[0]
+        period = self._task.replan_every * (_SELDOM if arrived else 1)
+        return self._move is None or (self._step - 1) % period == 0
 
     def _choose(self) -> None:
         assert self.minds

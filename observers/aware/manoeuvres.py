@@ -26,7 +26,7 @@ _STOPPING = 0.4  # of its hardest braking, with which it would stop before its l
 _STOP_SHORT = 1.5  # m before that end
 _AT_THE_GAP = 0.25  # buffers from a gap's middle
 _OPENING = 1.45  # buffers: a gap this long is being opened, and is worth waiting for
-_FORCING = 0.86  # of the buffer, to which a forcing move comes
+_FORCING = 0.9  # of the buffer, to which a forcing move comes
 _NEVER = 1e3  # s
 
 

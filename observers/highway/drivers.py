@@ -96,12 +96,12 @@ def first_control_gains(horizon: int, dt: Array, position: Array, speed: Array, 
     transition, push = np.eye(3) + dt * np.outer([1.0, 0, 0], [0, 1.0, 0]), -dt * np.array([0, 1.0, 1.0])
     stage = jnp.diag(jnp.array([position, 0.0, speed]))
 
-    # Riccati's recursion, from the last state, which costs nothing.
+    # Riccati's recursion, from beyond the last state.
     def back(to_go: Array, _: None) -> tuple[Array, Array]:
         gains = -(push @ to_go @ transition) / (control + push @ to_go @ push)
         return stage + transition.T @ to_go @ (transition + jnp.outer(push, gains)), gains
 
-    return jax.lax.scan(back, jnp.zeros((3, 3)), length=horizon - 1)[1][-1]
+    return jax.lax.scan(back, jnp.zeros((3, 3)), length=horizon)[1][-1]
 
 
 class Gains(NamedTuple):

@@ -16,6 +16,10 @@ from .axis import LAT, LON, POSITION, SEEN, SIZE, SPEED, WISH
 from .bank import Bank, Filters, Setup, claimed_lanes, others_of, predicted
 from .drivers import accelerate, steer, surroundings
 
+# Over seconds, real drivers keep to no steering law as closely as they do from one sample to the next. So each drawn
+# driver aims off, by these standard deviations; with them the bands hold about nine in ten on recorded traffic.
+_AIMING_ERROR = 0.4  # m
+_CROSSING_ERROR = 0.35  # of the distance to its target
 _TINY = 1e-12
 
 
@@ -75,6 +79,11 @@ def _drawn(key: Array, filters: Filters, roots: Array) -> Drawn:
 def _one_future(setup: Setup, bank: Bank, roots: Array, steps: int, key: Array) -> tuple[Array, Array, Array]:
     constants, others, cars = setup.constants, others_of(setup, bank), np.arange(len(setup.plays))
 
+    for_across, for_along, for_aim, for_steps = jax.random.split(key, 4)
+    first = _drawn(for_across, bank.across, roots[LAT]), _drawn(for_along, bank.along, roots[LON])
+    to_go = constants.centres[first[LAT].mode] - first[LAT].state[:, POSITION]
+    aims_off = jnp.hypot(_AIMING_ERROR, _CROSSING_ERROR * to_go) * jax.random.normal(for_aim, cars.shape)
+
     def moved(which: int, drawn: Drawn, planned: Array, key: Array) -> Drawn:
         dynamics = setup.dynamics[which]
         spreads = jnp.sqrt(dynamics.noise.diagonal(axis1=1, axis2=2))[drawn.grade]
@@ -93,19 +102,16 @@ def _one_future(setup: Setup, bank: Bank, roots: Array, steps: int, key: Array) 
                 constants, setup.gains, own[POSITION], along.state[:, POSITION], along.state[:, SPEED], seen
             )
             around = around._replace(behind=around.behind[style], in_front=around.in_front[style])
-            return accelerate(constants, around, (own[POSITION], own[SPEED], own[WISH]), setup.time_gaps[style], heeds)[
-                0
-            ]
+            motion = own[POSITION], own[SPEED], own[WISH]
+            return accelerate(constants, around, motion, setup.time_gaps[style], heeds)[0]
 
-        targets = constants.centres[across.mode] + across.state[:, WISH]
+        targets = constants.centres[across.mode] + across.state[:, WISH] + aims_off
         steering = steer(constants, setup.gains.lateral[across.style], lat, across.state[:, SPEED], targets)
         accelerations = jax.vmap(plan)(along.state, along.style, others, heeds)
         across, along = moved(LAT, across, steering, keys[1]), moved(LON, along, accelerations, keys[2])
         both = jnp.stack([across.state, along.state], axis=1)
         return (across, along), (both @ SEEN, jnp.concatenate([both[..., POSITION], both[..., SPEED]], axis=1))
 
-    for_across, for_along, for_steps = jax.random.split(key, 3)
-    first = _drawn(for_across, bank.across, roots[LAT]), _drawn(for_along, bank.along, roots[LON])
     (across, _), (seen, states) = jax.lax.scan(advance, first, jax.random.split(for_steps, steps))
     return seen, states, constants.centres[across.mode]
 

@@ -1,0 +1,139 @@
+"""Drivers on LaneChangeL2Ramp-v0: python benchmarks/ramp.py [PPO's weights, from examples/train_ppo.py].
+
+The three rules use the aware driver's own controller, each with the best of the settings that were tried.
+"""
+
+import sys
+from functools import cache
+
+import gymnasium as gym
+import numpy as np
+from common import in_parallel, table
+
+import level2
+from level2.observers.aware.manoeuvres import Manoeuvre
+from level2.observers.aware.responses import BELIEF
+
+SEEDS = range(5000, 5200)
+OWN, QUEUE = 1, [0, 2, 3]
+SHOWN_STEPS = (0, 10, 20, 30, 50, 80)
+NEVER = 1e3
+
+
+class Told(level2.AwareDriver):
+    """It is told what each driver believes, but not who is willing."""
+
+    beliefs = None
+
+    def _choose(self):
+        self.minds.particles[..., BELIEF] = self.beliefs[QUEUE, OWN, None]
+        super()._choose()
+
+
+class Rule(level2.AwareDriver):
+    pace = 0.3
+
+    def _infer(self):
+        pass
+
+    def cars_ahead(self):
+        return int((self._cars[QUEUE, 1] > self._cars[OWN, 1]).sum())
+
+    def move(self, place, distance=1.0, signals=True):
+        self._move = Manoeuvre(*map(np.array, (place, self.pace, distance, signals, NEVER)))
+
+
+class Forcing(Rule):
+    """Into the nearest gap."""
+
+    distance = 0.9
+
+    def _choose(self):
+        self.move(np.clip(self.cars_ahead(), 1, 2) if self._move is None else self._move.place, self.distance)
+
+
+class Waiting(Rule):
+    """For a gap that is long enough, which it seeks at the nearer end of the queue."""
+
+    def _choose(self):
+        nearer_end = 0 if self.cars_ahead() <= 1 else len(QUEUE)
+        self.move(nearer_end if self._move is None else self._move.place, signals=False)
+
+
+class Signalling(Rule):
+    """At the nearest gap; if that does not open in time, it goes round the nearer end."""
+
+    patience, opening = 45, 9.0  # steps; m
+
+    def _choose(self):
+        place = np.clip(self.cars_ahead(), 1, 2) if self._move is None else int(self._move.place)
+        if place in (1, 2) and self._step > self.patience and -np.diff(self._cars[QUEUE, 1])[place - 1] < self.opening:
+            place = 0 if place == 1 else len(QUEUE)
+        self.move(place, signals=place in (1, 2))
+
+
+class Network:
+    def __init__(self, path):
+        self.mean, self.spread, *self.layers = np.load(path).values()
+
+    def reset(self):
+        pass
+
+    def __call__(self, observation):
+        values = np.clip((observation - self.mean) / self.spread, -10, 10)
+        *hidden, (weights, bias) = zip(self.layers[::2], self.layers[1::2], strict=True)
+        for inner, inner_bias in hidden:
+            values = np.tanh(inner @ values + inner_bias)
+        return np.clip(weights @ values + bias, -1, 1)
+
+
+DRIVERS = {
+    "aware": level2.AwareDriver,
+    "the same, at level 1": lambda env: level2.AwareDriver(env, level=1),
+    "the same, told the true beliefs": Told,
+    "forces its way": Forcing,
+    "waits for a gap": Waiting,
+    "signals, then goes round": Signalling,
+    "PPO": lambda env: Network(sys.argv[1]),
+}
+
+
+@cache
+def made(name):
+    env = gym.make("LaneChangeL2Ramp-v0")
+    return env, DRIVERS[name](env)
+
+
+def play(job):
+    """Return, merged, contact, off the road, and the follower's error of belief at each of SHOWN_STEPS."""
+    name, seed = job
+    env, driver = made(name)
+    observation, info = env.reset(seed=seed)
+    driver.reset()
+    lons = info["state"][:, 1]
+    follower = max((car for car in QUEUE if lons[car] < lons[OWN]), key=lons.__getitem__)
+    total, errors, terminated, truncated = 0.0, [], False, False
+    while not (terminated or truncated):
+        errors.append(abs(info["beliefs"][follower, OWN] - info["beliefs"][OWN, OWN]))
+        driver.beliefs = info["beliefs"] if isinstance(driver, Told) else None
+        observation, reward, terminated, truncated, info = env.step(driver(observation))
+        total += reward
+    shown = [errors[step] if step < len(errors) else np.nan for step in SHOWN_STEPS]
+    return total, info["merged"] and not terminated, info["contact"], info["off_road"], *shown
+
+
+def with_error(values):
+    return f"{values.mean():.1f} ± {values.std(ddof=1) / np.sqrt(len(values)):.1f}"
+
+
+if __name__ == "__main__":
+    names = [name for name in DRIVERS if name != "PPO" or sys.argv[1:]]
+    found = np.array(in_parallel(play, [(name, seed) for name in names for seed in SEEDS]), float)
+    found, rows = found.reshape(len(names), len(SEEDS), -1), []
+    for name, results in zip(names, found, strict=True):
+        returns = with_error(results[:, 0]), with_error(results[:, 0] - found[0, :, 0]) if name != "aware" else ""
+        rates = (f"{rate:.1%}" for rate in results[:, 1:4].mean(axis=0))
+        rows.append([name, *returns, *rates, ", ".join(f"{error:.1f}" for error in np.nanmean(results[:, 4:], axis=0))])
+    seconds = ", ".join(f"{step / 10:g}" for step in SHOWN_STEPS)
+    header = ["return", "against aware", "merged", "contact", "off the road", f"belief's error (m) at {seconds} s"]
+    table(["driver", *header], rows)
