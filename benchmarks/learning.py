@@ -18,7 +18,11 @@ from matplotlib.patches import Patch
 import level2
 
 GUESSES = np.arange(1.0, 4.01, 0.25)  # m: what each first thinks the other wants; both want 1
-KINDS = {"merges without learning": "#dddddd", "learning ends the deadlock": "#5aae61", "learning confirms the mistake": "#d6604d"}
+KINDS = {
+    "merges without learning": "#dddddd",
+    "learning ends the deadlock": "#5aae61",
+    "learning confirms the mistake": "#d6604d",
+}
 OBSERVED, SAMPLES, FIRST_SHOWN = 20, 80, 15  # episodes; steps
 SEEDS, DEADLINE = range(5000, 5100), 45  # steps
 SIDE_BY_SIDE = ([[0.9, 0.9, 0, 0.9], [3.1, 0.9, 0, 0.9]], [[1.1, 1.1, 0, 1.1], [3.3, 1.1, 0, 1.1]])

@@ -31,7 +31,7 @@ class Told(level2.AwareDriver):
 
 
 class Rule(level2.AwareDriver):
-    pace = 0.3
+    pace = 0.45
 
     def _infer(self):
         pass

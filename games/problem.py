@@ -179,7 +179,11 @@ class Problem:
     def unpack(self) -> Contents:
         leaves, start = [], 0
         for shape, dtype in self.structure.leaves:
-            leaves.append(self.numbers[start : start + math.prod(shape)].reshape(shape).astype(dtype))
+            leaves.append(
+                self.numbers[start : start + math.prod(shape)]
+                .reshape(shape)
+                .astype(jax.dtypes.canonicalize_dtype(dtype))
+            )
             start += math.prod(shape)
         return jax.tree.unflatten(self.structure.tree, leaves)
 

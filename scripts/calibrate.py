@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from . import options
-from .terminal import progress
+from .shared import options
+from .shared.terminal import progress
 
 _MOST_TOGETHER = 4
 
@@ -16,12 +16,11 @@ def run(
         list[Path],
         Argument(help="Track files. Of one with over 4 vehicles, the lane changes are used.", show_default=False),
     ],
+    *,
     out: Annotated[Path, Option("--out", "-o", help="The scenario file to write.", metavar="FILE")] = Path(
         "highway.toml"
     ),
-    lane_edges: options.LaneEdges = None,
-    columns: options.Columns = None,
-    units: options.Units = None,
+    reading: options.Reading,
 ) -> None:
     """Fit the highway scenario's weights, noise and spread of styles to your recordings."""
     from ..observers.highway.calibration import AHEAD, Recording, calibrate
@@ -35,7 +34,7 @@ def run(
     groups = []
     with progress("Reading") as report:
         for done, file in enumerate(files, 1):
-            for tracks in as_traffic(options.read(file, columns, units, lane_edges)).roads().values():
+            for tracks in as_traffic(reading.tracks(file)).roads().values():
                 (road,) = checked_roads(tracks)
                 if len(tracks.vehicles) > _MOST_TOGETHER:
                     groups += [(each.tracks(), road.edges) for each in interactions_on([road]) if len(each.paths) > 1]
@@ -44,7 +43,7 @@ def run(
             report(done, len(files))
     if not groups:
         raise ValueError("these files hold no group of 2 to 4 vehicles, and no lane change with a neighbour")
-    start = options.road_of("highway", groups[0][1])
+    start = options.scenario_of("highway", groups[0][1])
     recordings = [Recording(tracks.on_grid(start.dt)[1], edges) for tracks, edges in groups]
     with progress("Calibrating") as report:
         fitted, before, after = calibrate(recordings, start, report)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from . import options
+from .shared import options
 
 if TYPE_CHECKING:
     from ..observers.checking import Check
@@ -29,7 +29,7 @@ def _draw_calibration(path: Path, result: Check) -> None:
     import numpy as np
     from scipy.stats import binom
 
-    from .plots import COLOURS, figure
+    from .figures.plots import COLOURS, figure
 
     levels, count = np.linspace(0, 1, 41), len(result.ranks("own"))
     with figure(path, size=(5.5, 5.5)) as drawing:
@@ -45,27 +45,26 @@ def _draw_calibration(path: Path, result: Check) -> None:
 
 
 def run(
+    *,
     scenario: options.ScenarioName = "aligned",
     episodes: Annotated[int, Option(help="Half of them hold no misunderstanding.")] = 40,
     steps: Annotated[int, Option(help="In each episode.")] = 60,
     drivers: options.Drivers = options.DriversName.auto,
     seed: Annotated[int, Option(min=0, help="Of everything that is drawn.")] = 0,
     out: Annotated[Path, Option(help="The folder for calibration.png.", metavar="DIR")] = Path("out/check"),
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
+    workers: options.Workers,
 ) -> None:
     """Simulate from the observer's prior, infer, and count coverage, false alarms and detection."""
     from ..observers.checking import Check, Trial, check_sizes
     from ..planners.presets import load_scenario
-    from .jobs import run_jobs
+    from .shared.jobs import check_some_succeeded, run_jobs
 
     check_sizes(episodes, steps)
     shared = {"scenario": load_scenario(scenario).to_toml(), "drivers": drivers.value, "steps": steps}
     jobs = [shared | {"seed": [seed, episode]} for episode in range(episodes)]
-    records = run_jobs(check_episode, jobs, out, "Checking", workers, scheduler)
+    records = run_jobs(check_episode, jobs, out, "Checking", *workers)
+    check_some_succeeded(records)
     errors = [record["error"] for record in records if "error" in record]
-    if len(errors) == episodes:
-        raise ValueError(f"every episode failed: {errors[0]}")
     result = Check(tuple(Trial(**record) for record in records if "error" not in record))
     print(result.summary())
     if errors:

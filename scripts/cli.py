@@ -7,7 +7,8 @@ import warnings
 import typer
 
 from . import calibrate, check, demo, forecast, infer, play, reproduce, scan, scenario, simulate, sweep
-from .compilation_cache import use_compilation_cache
+from .shared.compilation_cache import use_compilation_cache
+from .shared.options import with_groups
 
 app = typer.Typer(
     help="Infer what each driver wants, and what it thinks the others want, from noisy positions.",
@@ -18,7 +19,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 for module in (demo, simulate, infer, forecast, check, scan, calibrate, scenario, sweep, reproduce, play):
-    app.command(module.__name__.rpartition(".")[2])(module.run)
+    app.command(module.__name__.rpartition(".")[2])(with_groups(module.run))
 
 
 def _prepare_process() -> None:

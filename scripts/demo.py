@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from . import options
-from .terminal import progress
+from .shared import options
+from .shared.terminal import progress
 
 if TYPE_CHECKING:
     from ..planners.scenario import Scenario
@@ -52,8 +52,8 @@ def run(
     from ..observers.summary import describe
     from ..observers.wrapper import OnlineObserver
     from ..planners.presets import load_scenario
-    from .animation import shrunk, write_gif
     from .demo_aware import play_both
+    from .figures.animation import shrunk, write_gif
 
     road = load_scenario(scenario)
     folder = out or (None if has_display() else Path("out"))
@@ -87,7 +87,7 @@ def run(
 
 def _write_comparison(path: Path, road: Scenario, seen: Any, truth: Any, method: Any) -> None:
     from ..observers.inference import infer
-    from .plots import compare_levels, figure
+    from .figures.plots import compare_levels, figure
 
     results = []
     for level in (1, 2):

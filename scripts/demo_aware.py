@@ -11,8 +11,8 @@ from ..envs.view.canvas import pygame
 from ..envs.view.drawing import ROAD_BOTTOM
 from ..envs.view.window import Window
 from ..observers.aware.driver import AwareDriver
-from .animation import shrunk, write_gif
-from .terminal import progress
+from .figures.animation import shrunk, write_gif
+from .shared.terminal import progress
 
 _WINDOW = (900, 805)
 _LINGER = 25  # steps after both have merged

@@ -5,34 +5,31 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from . import options
-from .terminal import print_json, progress
+from .shared import options
+from .shared.terminal import print_json, progress
 
 
 def run(
     file: Annotated[Path, Argument(help="A track file.", show_default=False)],
+    *,
     seconds: Annotated[float, Option(help="How far past the last sample.")] = 3.0,
     level: options.Level = 2,
     scenario: options.RoadName = None,
     as_json: options.AsJson = False,
     plot: options.Plot = None,
     noise: options.Noise = None,
-    vehicles: options.Vehicles = None,
-    start: options.Start = None,
-    end: options.End = None,
-    lane_edges: options.LaneEdges = None,
-    columns: options.Columns = None,
-    units: options.Units = None,
+    part: options.Part,
+    reading: options.Reading,
     drivers: options.Drivers = options.DriversName.auto,
 ) -> None:
     """Roll the inferred drivers forward, with bands and chances."""
-    tracks, road = options.chosen(options.read(file, columns, units, lane_edges), scenario, vehicles, start, end)
+    tracks, road = part.of(reading.tracks(file), scenario)
     import numpy as np
 
     from ..observers.inference import forecast, infer
     from ..observers.observer import Observer
     from ..observers.summary import verdict
-    from .plots import Recording, check_figure, draw_forecast
+    from .figures.plots import Recording, check_figure, draw_forecast
 
     steps = Observer(road, drivers="exact").forecast_steps(seconds)
     if plot:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from . import options
-from .terminal import print_json, progress, record_of
+from .shared import options
+from .shared.terminal import print_json, progress, record_of
 
 if TYPE_CHECKING:
     from ..observers.estimate import Estimate
@@ -23,6 +23,7 @@ _OPENING = 5  # steps that must pass as road traffic, before the first estimate
 
 def run(
     file: Annotated[Path, Argument(help="A track file, or - to stream standard input.", show_default=False)],
+    *,
     level: options.Level = 2,
     method: options.Method = options.MethodName.posterior,
     scenario: options.RoadName = None,
@@ -33,12 +34,8 @@ def run(
     offline: Annotated[
         bool, Option("--offline", help="Fit the whole recording at once; JSON gains smoothed states.")
     ] = False,
-    vehicles: options.Vehicles = None,
-    start: options.Start = None,
-    end: options.End = None,
-    lane_edges: options.LaneEdges = None,
-    columns: options.Columns = None,
-    units: options.Units = None,
+    part: options.Part,
+    reading: options.Reading,
     drivers: options.Drivers = options.DriversName.auto,
 ) -> None:
     """Say who wants what, and who believes what."""
@@ -50,7 +47,7 @@ def run(
         "noise": options.noise_of(noise),
     }
     if plot:
-        from .plots import check_figure
+        from .figures.plots import check_figure
 
         check_figure(plot)
     if str(file) == "-":
@@ -58,14 +55,14 @@ def run(
         from ..tracks.reading import blamed_on
         from ..tracks.stream import Stream
 
-        if offline or start is not None or end is not None:
+        if offline or part.start is not None or part.end is not None:
             raise ValueError("--offline, --start and --end need a file, not a stream")
-        road = options.road_of(scenario, options.edges_of(lane_edges))
-        mapping = wanted(options.pairs(columns, "--columns"), options.pairs(units, "--units"))
+        road = options.scenario_of(scenario, options.edges_of(reading.lane_edges))
+        mapping = wanted(**reading.settings())
         with blamed_on("standard input"):
-            _follow(Stream(sys.stdin.buffer, mapping, road.dt, options.names(vehicles)), road, settings, as_json, plot)
+            _follow(Stream(sys.stdin.buffer, mapping, road.dt, part.ids), road, settings, as_json, plot)
         return
-    tracks, road = options.chosen(options.read(file, columns, units, lane_edges), scenario, vehicles, start, end)
+    tracks, road = part.of(reading.tracks(file), scenario)
     from ..observers.inference import infer
 
     with progress("Inferring") as report:
@@ -77,7 +74,7 @@ def run(
     else:
         print(result.summary())
     if plot:
-        from .plots import Recording, draw_inference
+        from .figures.plots import Recording, draw_inference
 
         recording = Recording(road, result.vehicles, result.times, result.observations)
         draw_inference(plot, recording, result.history, result.interval_history, f"Level {level}, {method} method")
@@ -87,8 +84,10 @@ def _line(time: float, found: Estimate, vehicles: tuple[str, ...]) -> str:
     parts = []
     for car, (name, row) in enumerate(zip(vehicles, found.estimate, strict=True)):
         beliefs = [f"{vehicles[other]} wants {row[other]:.2f}" for other in range(len(row)) if other != car]
-        parts.append(f"{name} wants {row[car]:.2f}" + f", thinks {' and '.join(beliefs)}" * (found.level == 2))
-    return f"{time:6.1f} s  {' | '.join(parts)}" + f"  (a solve {found.status})" * bool(found.status)
+        thoughts = f", thinks {' and '.join(beliefs)}" if found.level == 2 else ""
+        parts.append(f"{name} wants {row[car]:.2f}{thoughts}")
+    trouble = f"  (a solve {found.status})" if found.status else ""
+    return f"{time:6.1f} s  {' | '.join(parts)}{trouble}"
 
 
 def _follow(stream: Stream, road: Scenario, settings: dict[str, Any], as_json: bool, plot: Path | None) -> None:
@@ -124,7 +123,7 @@ def _follow(stream: Stream, road: Scenario, settings: dict[str, Any], as_json: b
     if not as_json:
         print(describe(found, vehicles, road, observer.model, first))
     if plot:
-        from .plots import Recording, draw_inference
+        from .figures.plots import Recording, draw_inference
 
         times, seen, history, intervals = map(np.array, zip(*kept, strict=True))
         title = f"Level {found.level}, {found.method} method"

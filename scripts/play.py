@@ -4,9 +4,9 @@ from typing import Annotated
 
 from typer import Option
 
-from . import options
 from .demo import has_display
-from .terminal import progress
+from .shared import options
+from .shared.terminal import progress
 
 _PUSH = 0.5  # of the acceleration limits
 _STEADYING = 0.5  # of the limits, for each m/s of sideways drift

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from . import options
-from .terminal import progress
+from .shared import options
+from .shared.terminal import progress
 
 if TYPE_CHECKING:
     from ..tracks.lane_changes import Interaction
@@ -33,14 +33,16 @@ def _standing(row: dict[str, Any]) -> tuple[Any, ...]:
 
 
 def _inferred(
-    interactions: list[Interaction], scenario: str, out: Path, workers: int | None, scheduler: str | None
+    interactions: list[Interaction], scenario: str, out: Path, workers: options.Workers
 ) -> list[dict[str, Any]]:
-    from .analysis import analyse, job_of
-    from .jobs import run_jobs
+    from .scan_job import analyse, job_of
+    from .shared.jobs import run_jobs
 
-    texts = {edges: options.road_of(scenario, edges).to_toml() for edges in {each.lane_edges for each in interactions}}
+    texts = {
+        edges: options.scenario_of(scenario, edges).to_toml() for edges in {each.lane_edges for each in interactions}
+    }
     jobs = [job_of(each, texts[each.lane_edges]) for each in interactions if len(each.paths) > 1]
-    results = iter(run_jobs(analyse, jobs, out, "Inferring", workers, scheduler))
+    results = iter(run_jobs(analyse, jobs, out, "Inferring", *workers))
     return [next(results) if len(each.paths) > 1 else _ALONE for each in interactions]
 
 
@@ -48,15 +50,13 @@ def run(
     file: Annotated[
         Path, Argument(help="Any table, NGSIM, highD, exiD, INTERACTION, SUMO or CommonRoad.", show_default=False)
     ],
+    *,
     out: Annotated[Path, Option(help="The folder for interactions.csv and report.html.", metavar="DIR")] = Path(
         "out/scan"
     ),
     scenario: Annotated[str, Option(help="Or a TOML file, such as calibrate writes.", metavar="NAME|FILE")] = "highway",
-    lane_edges: options.LaneEdges = None,
-    columns: options.Columns = None,
-    units: options.Units = None,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
+    reading: options.Reading,
+    workers: options.Workers,
     infer: Annotated[bool, Option(help="With --no-infer, give only the measures, which takes seconds.")] = True,
     vehicle_length: Annotated[float, Option(help="Where the file gives none.", metavar="METRES")] = 4.5,
 ) -> None:
@@ -67,16 +67,16 @@ def run(
     from ..tracks.lane_changes import LaneChange, checked_roads, interactions_on
     from ..tracks.plausibility import as_traffic
     from ..tracks.writing import write_records
-    from .jobs import check_some_succeeded
-    from .report import warnings_about, write_report
+    from .figures.report import warnings_about, write_report
+    from .shared.jobs import check_some_succeeded
 
-    given = None if scenario == "highway" else options.road_of(scenario, None).road.lane_edges
+    given = None if scenario == "highway" else options.scenario_of(scenario, None).road.lane_edges
     with progress(f"Reading {file.name}"):
-        tracks = as_traffic(options.read(file, columns, units, lane_edges), given)
+        tracks = as_traffic(reading.tracks(file), given)
         roads = checked_roads(tracks, given, vehicle_length)
         interactions = interactions_on(roads)
     out.mkdir(parents=True, exist_ok=True)
-    results = _inferred(interactions, scenario, out, workers, scheduler) if infer else [{}] * len(interactions)
+    results = _inferred(interactions, scenario, out, workers) if infer else [{}] * len(interactions)
     rows: list[dict[str, Any]] = [
         result | asdict(each.change) | {"interaction": each} for each, result in zip(interactions, results, strict=True)
     ]

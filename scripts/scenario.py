@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from . import options
+from .shared import options
 
 
 def run(
@@ -14,4 +14,4 @@ def run(
     lane_edges: options.LaneEdges = None,
 ) -> None:
     """Print a scenario with every setting, as a TOML file to edit."""
-    print(options.road_of(name, options.edges_of(lane_edges)).to_toml(), end="")
+    print(options.scenario_of(name, options.edges_of(lane_edges)).to_toml(), end="")

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Option
 
-from . import options
+from .shared import options
 
 
 def run(
@@ -28,7 +28,7 @@ def run(
     from ..planners.simulation import simulate
     from ..tracks.tracks import Tracks
     from ..tracks.writing import check_writable, track_table, write_rows, write_tracks
-    from .terminal import progress
+    from .shared.terminal import progress
 
     try:
         given = {"beliefs": beliefs and json.loads(beliefs), "steps": steps, "noise": noise}
@@ -45,8 +45,11 @@ def run(
         write_tracks(tracks, out)
     else:
         write_rows(sys.stdout, *track_table(tracks))
-    notes = [f"Outcome: {episode.outcome}" + f" at step {episode.merge_step}" * (episode.outcome == "merged") + "."]
+    when = f" at step {episode.merge_step}" if episode.outcome == "merged" else ""
+    notes = [f"Outcome: {episode.outcome}{when}."]
     for status in (Status.RELAXED, Status.FAILED):
         if count := (episode.status[:: road.replan_every] == status).sum():
             notes.append(f"Solves {status}: {count}.")
-    print(*notes, *[f"Wrote {out}"] * bool(out), file=sys.stderr)
+    if out:
+        notes.append(f"Wrote {out}")
+    print(*notes, file=sys.stderr)

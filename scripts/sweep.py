@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from . import options
+from .shared import options
 
 if TYPE_CHECKING:
     from ..planners.scenario import Scenario
@@ -57,7 +57,7 @@ def play_cell(job: dict[str, Any]) -> dict[str, Any]:
     from ..observers.inference import infer
     from ..planners.scenario import Scenario
     from ..planners.simulation import simulate
-    from .terminal import plain
+    from .shared.terminal import plain
 
     road = Scenario(**tomllib.loads(job["scenario"]))
     episode = simulate(road, beliefs=job["beliefs"], seed=job["seed"])
@@ -103,7 +103,7 @@ def draw_map(axes: Any, rows: list[dict[str, Any]], grid: dict[Entry, list[float
     from matplotlib.colors import to_rgb
     from matplotlib.patches import Patch
 
-    from .plots import entry_title
+    from .figures.plots import entry_title
 
     colours = {"merged": "#a6dba0", "deadlocked": "#d6604d", "undecided": "#f6e8a6", "error": "#bbbbbb"}
     entries, cells = list(grid)[:2], defaultdict(list)
@@ -134,6 +134,7 @@ def draw_map(axes: Any, rows: list[dict[str, Any]], grid: dict[Entry, list[float
 
 
 def run(
+    *,
     out: Annotated[Path, Option(help="The folder for sweep.csv and map.png.", metavar="DIR")] = Path("out/sweep"),
     vary: Annotated[
         list[str] | None,
@@ -145,21 +146,20 @@ def run(
     seeds: Annotated[int, Option(min=1, help="Runs of each cell. Seeds change only the noise that --infer sees.")] = 1,
     infer: Annotated[options.MethodName | None, Option(help="Also run this level-2 observer on each episode.")] = None,
     scenario: options.ScenarioName = "aligned",
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
+    workers: options.Workers,
 ) -> None:
     """Play a grid of beliefs and seeds into a table and a map."""
     from collections import Counter
 
     from ..planners.presets import load_scenario
     from ..tracks.writing import write_records
-    from .jobs import check_some_succeeded, run_jobs
-    from .plots import figure
+    from .figures.plots import figure
+    from .shared.jobs import check_some_succeeded, run_jobs
 
     road = load_scenario(scenario)
     grid = dict(_axis(text, road.cars) for text in vary) if vary else PAPER_GRID
     jobs = grid_jobs(road, grid, seeds, infer and infer.value)
-    rows = table_of(jobs, run_jobs(play_cell, jobs, out, "Playing", workers, scheduler))
+    rows = table_of(jobs, run_jobs(play_cell, jobs, out, "Playing", *workers))
     write_records(out / "sweep.csv", rows)
     with figure(out / "map.png", size=(6.5, 5.5 if len(grid) > 1 else 2)) as drawing:
         drawing.legend(handles=draw_map(drawing.subplots(), rows, grid), loc="outside upper center", ncols=4)

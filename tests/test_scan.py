@@ -10,8 +10,8 @@ import pytest
 from noticing import FOLDER
 
 import level2
-from level2.scripts import jobs as jobs_module
-from level2.scripts.jobs import run_jobs
+from level2.scripts.shared import jobs as jobs_module
+from level2.scripts.shared.jobs import run_jobs
 
 
 def table(path):
@@ -98,7 +98,8 @@ def test_a_run_in_which_every_job_fails_says_why(command, tmp_path, road):
 
 def test_a_damaged_entry_in_the_compilation_cache_is_replaced(python, tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
-    program = "import level2.scripts.compilation_cache as c; c.use_compilation_cache(); import jax; jax.numpy.sin(1.0)"
+    program = "import level2.scripts.shared.compilation_cache as c; c.use_compilation_cache()"
+    program += "; import jax; jax.numpy.sin(1.0)"
     python(program)
     (entry,) = (tmp_path / "cache").glob("*sin*-cache")
     entry.write_bytes(entry.read_bytes()[:50])

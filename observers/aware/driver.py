@@ -16,7 +16,7 @@ from .manoeuvres import Manoeuvre, acceleration_for, candidates, expected_return
 from .minds import Minds, others_of, responses_of
 from .responses import BELIEF, TARGET, WILLING, GameResponses, QueueResponses, Responses
 
-_LOYALTY = 0.3  # of return, that another place must gain before it changes its mind
+_LOYALTY = 1.0  # of return, that another place must gain before it changes its mind
 _ARRIVED = 0.3  # car widths from its target
 _SELDOM = 5  # replanning periods
 _NEW_EPISODE = 8.0  # standard deviations of the noise, beyond

@@ -42,7 +42,7 @@ def candidates(cars: int, in_a_queue: bool) -> Manoeuvre:
     """Each field has an entry for each."""
     if in_a_queue:
         rows = list(product((0, cars - 1), (0.2, 0.35, 0.5), [1.0], (False, True), [_NEVER]))
-        rows += product(range(1, cars - 1), (0.2, 0.4), [1.0], (False, True), (1.5, 3.5))
+        rows += product(range(1, cars - 1), (0.2, 0.4), [1.0], (False, True), (2.0, 5.0))
         rows += product(range(1, cars - 1), [0.3], [_FORCING], [True], [_NEVER])
     else:
         rows = list(product(range(cars), (0.4, 0.8), [1.0], [True], [_NEVER]))

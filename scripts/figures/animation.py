@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from ..tracks.writing import replacing
+from ...tracks.writing import replacing
 
 _SCALE = 0.75
 _COLOURS = 96

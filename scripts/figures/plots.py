@@ -11,8 +11,8 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..planners.scenario import Scenario
-from ..tracks.writing import check_writable, replacing
+from ...planners.scenario import Scenario
+from ...tracks.writing import check_writable, replacing
 
 COLOURS = ("#0072b2", "#e08a00", "#009e73", "#cc79a7", "#8c7a00", "#d55e00", "#6a5acd", "#555555")
 LEVEL_COLOURS = {1: "#b2182b", 2: "#1b7837"}

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..tracks.lane_changes import Interaction
-from ..tracks.safety import along
+from ...tracks.lane_changes import Interaction
+from ...tracks.safety import along
 
 COLOURS = {"changer": "#b86e00", "follower": "#0072b2", "leader": "#007a59"}
 _LEFT, _RIGHT, _TOP, _BOTTOM = 40, 310, 22, 140  # a chart's frame, in its own units

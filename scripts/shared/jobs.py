@@ -21,7 +21,7 @@ from pathlib import Path
 from queue import Empty, Queue
 from typing import Any
 
-from ..tracks.writing import replacing
+from ...tracks.writing import replacing
 from .compilation_cache import replace_damaged_entries
 from .terminal import progress
 
@@ -131,7 +131,7 @@ def _from_text(work: Work, text: str, fingerprint: str) -> Record:
 @cache
 def code_fingerprint() -> str:
     """Changes with any source file of the package, whatever its version number says."""
-    root, digest = Path(__file__).parents[1], hashlib.sha256()
+    root, digest = Path(__file__).parents[2], hashlib.sha256()
     files = [Path(folder, name) for folder, _, names in os.walk(root, followlinks=True) for name in names]
     for file in sorted(file for file in files if file.suffix == ".py"):
         digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
@@ -165,7 +165,7 @@ def run_jobs(
     left = {key: job for key, job in zip(keys, jobs, strict=True) if key not in results}
     guarded = partial(_guarded, work)
     if left:
-        with progress(f"{label} (resuming after {len(results)})" if results else label) as report:
+        with progress(f"{label} (resuming after {len(results)})" if results else label, compiles_first=True) as report:
             for key, result in (
                 _on_cluster(guarded, left, scheduler) if scheduler else _on_cores(guarded, left, workers or _cores())
             ):

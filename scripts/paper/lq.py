@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..games.lq import LQGame
-from ..observers.lq import infer_lq
-from ..tracks.writing import write_records
-from .plots import LEVEL_COLOURS, figure
+from ...games.lq import LQGame
+from ...observers.lq import infer_lq
+from ...tracks.writing import write_records
+from ..figures.plots import LEVEL_COLOURS, figure
 
 Report = Callable[[int, int], None]
 SCALES = (1, 1.25, 1.5, 2, 3, 4, 5, 6, 7, 8, 9, 10)

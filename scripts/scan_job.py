@@ -10,7 +10,7 @@ from ..planners.scenario import Scenario
 from ..tracks.lane_changes import Interaction, LaneChange
 from ..tracks.quality import Path
 from ..tracks.tracks import Tracks
-from .terminal import plain, record_of
+from .shared.terminal import plain, record_of
 
 if TYPE_CHECKING:
     from ..observers.estimate import Noticing

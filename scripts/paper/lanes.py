@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..observers.inference import Inference, infer
-from ..planners.presets import load_scenario
-from ..planners.simulation import Episode, simulate
-from ..tracks.writing import write_records
-from .plots import LEVEL_COLOURS, Recording, compare_levels, entry_title, figure, lanes, paths
-from .sweep import PAPER_GRID, draw_map, grid_jobs, play_cell, table_of
+from ...observers.inference import Inference, infer
+from ...planners.presets import load_scenario
+from ...planners.simulation import Episode, simulate
+from ...tracks.writing import write_records
+from ..figures.plots import LEVEL_COLOURS, Recording, compare_levels, entry_title, figure, lanes, paths
+from ..sweep import PAPER_GRID, draw_map, grid_jobs, play_cell, table_of
 
 Report = Callable[[int, int], None]
 SEED = 42  # the paper's

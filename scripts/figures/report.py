@@ -10,9 +10,9 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from ..tracks.lane_changes import Interaction, Road, fault_warnings
-from ..tracks.tracks import Tracks
-from ..tracks.writing import replacing
+from ...tracks.lane_changes import Interaction, Road, fault_warnings
+from ...tracks.tracks import Tracks
+from ...tracks.writing import replacing
 from .charts import COLOURS, Histogram, histogram, interaction_charts
 
 MOST_ROWS = 5000  # of the table, each with its charts

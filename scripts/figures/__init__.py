@@ -1,0 +1,1 @@
+"""What the commands draw: plots, the GIF, and the report of `scan`."""

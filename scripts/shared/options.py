@@ -1,0 +1,159 @@
+"""Options that several subcommands share."""
+
+import inspect
+import math
+from collections.abc import Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+from typer import Option
+
+if TYPE_CHECKING:
+    from ...planners.scenario import Scenario
+    from ...tracks.tracks import Tracks
+
+
+class MethodName(StrEnum):
+    posterior = "posterior"
+    gradient = "gradient"
+
+
+class DriversName(StrEnum):
+    auto = "auto"
+    exact = "exact"
+    individual = "individual"
+
+
+def _text(description: str, metavar: str) -> Any:
+    return Option(help=description, metavar=metavar, show_default=False)
+
+
+ScenarioName = Annotated[
+    str, Option(help="aligned, deadlock, misread, late-merge, or a TOML file.", metavar="NAME|FILE")
+]
+RoadName = Annotated[
+    str | None,
+    _text(
+        "'highway' for real traffic, or a TOML file. Default: the paper's road, or highway if lanes are known.",
+        "NAME|FILE",
+    ),
+]
+Level = Annotated[int, Option(min=1, max=2, help="1: drivers know what the others want. 2: they may be wrong.")]
+Method = Annotated[MethodName, Option(help="gradient is the paper's baseline.")]
+Drivers = Annotated[
+    DriversName,
+    Option(help="exact: just as the scenario says. individual: each has a style of its own. auto: the data choose."),
+]
+Seed = Annotated[int, Option(min=0, help="Of the observation noise.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON instead of words.")]
+Plot = Annotated[Path | None, _text("Draw the result to this PNG, PDF or SVG file.", "FILE")]
+Noise = Annotated[str | None, _text("The positions' white noise, or 'estimate'. Default: the scenario's.", "METRES")]
+LaneEdges = Annotated[str | None, _text("As in 0,3.6,7.2. Default: the file's, or estimated.", "METRES")]
+
+
+class Reading(NamedTuple):
+    """How a track file is read."""
+
+    lane_edges: LaneEdges = None
+    columns: Annotated[str | None, _text("For other tables, as in time=t,vehicle=id,x=x,y=y.", "MAP")] = None
+    units: Annotated[str | None, _text("As in time=ms,lat=ft,lon=ft; a number is a factor.", "MAP")] = None
+
+    def settings(self) -> dict[str, Any]:
+        return {"columns": _pairs(self.columns, "--columns"), "units": _pairs(self.units, "--units")}
+
+    def tracks(self, file: Path) -> "Tracks":
+        from ...tracks.plausibility import say
+        from ...tracks.reading import read_tracks
+
+        tracks = read_tracks(file, lane_edges=edges_of(self.lane_edges), **self.settings())
+        say(tracks.notes[1:])  # The first only names the format.
+        return tracks
+
+
+class Part(NamedTuple):
+    """Which of a file's tracks are used."""
+
+    vehicles: Annotated[str | None, _text("Use only these, as in 397,405.", "IDS")] = None
+    start: Annotated[float | None, _text("Skip what is earlier.", "SECONDS")] = None
+    end: Annotated[float | None, _text("Skip what is later.", "SECONDS")] = None
+
+    @property
+    def ids(self) -> list[str] | None:
+        return self.vehicles.split(",") if self.vehicles else None
+
+    def of(self, tracks: "Tracks", scenario: str | None) -> "tuple[Tracks, Scenario]":
+        """With its scenario. Lanes are estimated from the whole road."""
+        start = -math.inf if self.start is None else self.start
+        part = tracks.select(self.ids, start, math.inf if self.end is None else self.end)
+        whole = tracks.roads()[next(iter(part.roads()))]
+        # Degrees are real traffic, whether or not its lanes are known.
+        name = scenario or ("highway" if tracks.source.in_degrees else None)
+        return part, scenario_of(name, whole.lane_edges, whole)
+
+
+class Workers(NamedTuple):
+    """Where jobs run."""
+
+    workers: Annotated[
+        int | None, Option(min=1, max=256, help="Local processes. Default: one a core.", show_default=False)
+    ] = None
+    scheduler: Annotated[str | None, _text("Use this Dask scheduler instead.", "ADDRESS")] = None
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """For Typer: a parameter that is one of the groups above becomes an option for each of its fields."""
+    parameters = inspect.signature(command, eval_str=True).parameters.values()
+    groups = {each.name: each.annotation for each in parameters if each.annotation in (Reading, Part, Workers)}
+    flat = [each for each in parameters if each.name not in groups]
+    for group in groups.values():
+        flat += inspect.signature(group, eval_str=True).parameters.values()
+
+    def run(**values: Any) -> None:
+        grouped = {name: group(*map(values.pop, group._fields)) for name, group in groups.items()}
+        command(**values, **grouped)
+
+    run.__doc__ = command.__doc__
+    run.__annotations__ = {each.name: each.annotation for each in flat}
+    run.__signature__ = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flat])  # type: ignore[attr-defined]
+    return run
+
+
+def numbers(text: str, option: str) -> list[float]:
+    try:
+        values = [float(part) for part in text.replace(",", " ").split()]
+    except ValueError:
+        values = []
+    if not values or not all(map(math.isfinite, values)):
+        raise ValueError(f"{option} takes numbers separated by commas, not {text!r}")
+    return values
+
+
+def _pairs(text: str | None, option: str) -> dict[str, str]:
+    parts = [part.partition("=") for part in text.split(",")] if text else []
+    if not all(name and value for name, _, value in parts):
+        raise ValueError(f"{option} takes name=value pairs separated by commas, not {text!r}")
+    return {name.strip().lower(): value.strip() for name, _, value in parts}
+
+
+def noise_of(text: str | None) -> Any:
+    try:
+        return text if text in (None, "estimate") else float(str(text))
+    except ValueError:
+        raise ValueError(f"--noise takes a number or 'estimate', not {text!r}") from None
+
+
+def edges_of(text: str | None) -> list[float] | None:
+    return None if text is None else numbers(text, "--lane-edges")
+
+
+def scenario_of(name: str | None, edges: Any, tracks: "Tracks | None" = None) -> "Scenario":
+    """The scenario that `--scenario` means, on these lane edges if there are any."""
+    from ...planners.presets import highway, load_scenario, with_lanes
+    from ...tracks.lanes import estimate_edges
+
+    if name != "highway" and (name or not edges):
+        return with_lanes(load_scenario(name), edges) if edges else load_scenario(name)
+    if not edges and tracks is None:
+        raise ValueError("the highway scenario needs --lane-edges here")
+    return highway(edges or estimate_edges(tracks))  # type: ignore[arg-type]
