@@ -1,101 +1,142 @@
-"""The observer against IPOPT, the environments against HighwayEnv, and the command's start-up."""
+"""Where users wait: python benchmarks/product_speed.py [part ...]; the parts are first, updates, scan, steps and cars.
+
+The unit is one IPOPT solve of a reference game, timed before and after each piece of work.
+"""
 
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pickle
-import resource
 import subprocess
 import sys
 import tempfile
 import time
+from functools import cache
 from importlib.util import find_spec
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-from common import seconds, table
+from common import scanned, seconds, table
+from cut_ins import write_cut_ins
 from ipopt import LaneChange
-from reference import reference_cases, reference_games
+from reference import queue_of, reference_cases, reference_games
 
 import level2
 
-# Stops the demo at its first frame.
-FIRST_FRAME = """
-import os, sys
-from level2.scripts import cli
-cli._prepare_process()
-from level2.envs import view
-draw = view.draw
-view.draw = lambda scene: (draw(scene), os._exit(0))
-sys.argv[1:] = ["demo", "--out", "."]
-cli.main()
-"""
+FIRST_PROGRAM = "import level2; level2.infer(level2.simulate(steps=20).observations, drivers={!r})"
+LANE_CHANGES = 240
+STEPPING = 3.0  # s for each environment, in each of three rounds
+SAMPLES_WITH_MORE_CARS = 20
 
 
-def stream(samples, scenario=None):
-    """(seconds of each update, the observer's states)."""
-    observer, times = level2.Observer(scenario, drivers="exact"), []
-    states = [observer.init()]
+@cache
+def ipopt():
+    return LaneChange(), reference_games()
+
+
+def unit():
+    solver, games = ipopt()
+    return np.mean([seconds(solver.solve, game["initial_state"], game["targets"]) for game in games])
+
+
+def row(name, work, count=1):
+    before, taken, after = unit(), seconds(work) / count, unit()
+    return [name, f"{taken:.2f}", f"{2 * taken / (before + after):.0f}"]
+
+
+def first():
+    def run(drivers, **variables):
+        plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+        subprocess.run([sys.executable, "-c", FIRST_PROGRAM.format(drivers)], env=plain | variables, check=True)
+
+    rows = []
+    for drivers in ("exact", "auto"):
+        with tempfile.TemporaryDirectory() as folder:
+            for name in ("compiling included", "again, with JAX's cache"):
+                title = f"A fresh program that simulates and infers 20 steps, `{drivers}`, {name}"
+                rows.append(row(title, lambda drivers=drivers: run(drivers, JAX_COMPILATION_CACHE_DIR=folder)))
+    return rows
+
+
+def stream(samples, scenario=None, drivers="exact"):
+    """The seconds of each update, and the observer's last state."""
+    observer, times = level2.Observer(scenario, drivers=drivers), []
+    state = observer.init()
     for sample in samples:
         start = time.perf_counter()
-        states.append(observer.update(states[-1], sample)[0])
+        state, _ = observer.update(state, sample)
         times.append(time.perf_counter() - start)
-    return times, states
+    return times, state
 
 
-def observer():
-    cases, games, ipopt, updates, solves = reference_cases(), reference_games(), LaneChange(), [], []
-    compiling = seconds(stream, cases[0].observations[:8])
-    for count, case in enumerate(cases):
-        updates.append(stream(case.observations)[0])
-        solves += [seconds(ipopt.solve, game["initial_state"], game["targets"]) for game in games[count % 4 :: 4]]
-    episode, (usual, rare) = np.sum(updates, axis=1).mean(), 1e3 * np.percentile(updates, [50, 99])
-    row = f"{episode:.2f}", f"{episode / np.mean(solves):.0f}", f"{usual:.0f}", f"{rare:.0f}", f"{compiling:.0f}"
-    table(["15 s episode (s)", "in IPOPT solves", "median update (ms)", "99th percentile (ms)", "compiling (s)"], [row])
-    road = level2.Scenario(road={"length": 400}, steps=1500)
-    states = stream(level2.simulate(road).observations, road)[1]
-    sizes = [len(pickle.dumps(state)) / 1e6 for state in states[::10]]
-    print(
-        f"Its state peaks at {max(sizes[:16]):.1f} MB in 15 s, and at {max(sizes[16:]):.1f} MB from there to 150 s.\n"
-    )
+def updates():
+    rows, cases = [], reference_cases()
+    for drivers in ("exact", "auto"):
+        stream(cases[0].observations[:8], drivers=drivers)
+        times, units = [], []
+        for case in cases:
+            times.append(stream(case.observations, drivers=drivers)[0])
+            units.append(unit())
+        for name, taken in (
+            ("A 15 s episode", np.sum(times, axis=1).mean()),
+            ("An update's median", np.median(times)),
+            ("An update's 99th percentile", np.percentile(times, 99)),
+        ):
+            rows.append([f"{name}, `{drivers}`", f"{taken:.3g}", f"{taken / np.mean(units):.3g}"])
+    return rows
 
 
-def environments():
-    rows = []
-    for name, step in (("LaneChangeL2-v0", 0.1), ("LaneChangeL2Drive-v0", 0.1), ("highway_env:merge-v1", 1.0)):
-        if ":" in name and not find_spec("highway_env"):
-            continue
-        env, steps = gym.make(name), 0
+def scan():
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "tracks.csv"
+        write_cut_ins(file, range(LANE_CHANGES))
+        title = f"`scan`, for each of {LANE_CHANGES} lane changes, on all cores"
+        return [row(title, lambda: scanned(file, "--columns", "road=road", "--lane-edges", "0,3.6,7.2"), LANE_CHANGES)]
+
+
+def steps_a_second(env):
+    steps, start = 0, time.perf_counter()
+    while (elapsed := time.perf_counter() - start) < STEPPING:
+        steps += 1
+        if any(env.step(env.action_space.sample())[2:4]):
+            env.reset()
+    return steps / elapsed
+
+
+def steps():
+    names = ["LaneChangeL2-v0", "LaneChangeL2Drive-v0", "LaneChangeL2Ramp-v0"]
+    has_peer = find_spec("highway_env") is not None
+    if has_peer:
+        names.append("highway_env:merge-v1")
+    envs = [gym.make(name) for name in names]
+    for env in envs:
         env.action_space.seed(0)
         env.reset(seed=0)
-        env.step(env.action_space.sample())
-        start = time.perf_counter()
-        while (elapsed := time.perf_counter() - start) < 5:
-            steps += 1
-            if any(env.step(env.action_space.sample())[2:4]):
-                env.reset()
-        rows.append([name, f"{steps / elapsed:.0f}", f"{step * steps / elapsed:.0f}"])
-    table(["random actions", "steps a second", "simulated seconds a second"], rows)
+        for _ in range(4):  # past the first replanning, so that all is compiled
+            env.step(0 * env.action_space.sample())
+    rates = np.median([list(map(steps_a_second, envs)) for _ in range(3)], axis=0)
+    rows = [[name, f"{rate:.0f}", f"{rate / rates[-1]:.0f}" if has_peer else ""] for name, rate in zip(names, rates, strict=True)]
+    table(["random actions", "steps a second", "times `merge-v1`'s"], rows)
 
 
-def command():
-    with tempfile.TemporaryDirectory() as folder:
-        settings = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-
-        def run(*arguments):
-            line, env = [sys.executable, *arguments], settings | {"XDG_CACHE_HOME": folder}
-            return seconds(lambda: subprocess.run(line, cwd=folder, env=env, check=True, capture_output=True))
-
-        helping = np.median([run("-m", "level2.scripts", "--help") for _ in range(5)])
-        first = run("-m", "level2.scripts", "demo", "--out", ".")
-        again = np.median([run("-c", FIRST_FRAME) for _ in range(5)])
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
-    header = ["--help (s)", "first demo, whole (s)", "second demo, first frame (s)", "demo's peak memory (GB)"]
-    table(header, [[f"{helping:.2f}", f"{first:.0f}", f"{again:.1f}", f"{peak:.2f}"]])
+def cars():
+    rows = []
+    for count in (2, 3, 4, 6, 8):
+        road = level2.Scenario(initial_state=queue_of(count), beliefs=np.ones((count, count)))
+        samples = level2.simulate(road, steps=SAMPLES_WITH_MORE_CARS).observations
+        stream(samples[:7], road)
+        times, state = stream(samples, road)
+        mean = np.mean(times[5:])
+        rows.append([count, f"{1e3 * mean:.0f}", f"{mean / unit():.1f}", f"{len(pickle.dumps(state)) / 1e6:.1f}"])
+    table(["cars", "an update in the first 2 s, `exact` (ms)", "IPOPT solves", "the observer's state (MB)"], rows)
 
 
 if __name__ == "__main__":
-    command()  # first, as a child's peak memory counts its parent's at the fork
-    observer()
-    environments()
+    wanted = [part for part in (first, updates, scan, steps, cars) if part.__name__ in sys.argv[1:] or not sys.argv[1:]]
+    if waits := [each for part in wanted if part in (first, updates, scan) for each in part()]:
+        table(["", "seconds", "IPOPT solves"], waits)
+    for part in wanted:
+        if part in (steps, cars):
+            part()

@@ -87,3 +87,8 @@ def random_games(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     starts = random.uniform([0, 0, -2, 0], [4, 50, 2, 5], (count, 2, 4))
     starts[::2, 1, 1] = np.clip(starts[::2, 0, 1] + random.uniform(-3, 3, len(starts[::2])), 0, 50)
     return starts, random.uniform(0, 4, (count, 2))
+
+
+def queue_of(cars):
+    """First states, in pairs side by side."""
+    return np.array([[1 + 2.2 * (car % 2), 1 + 3.5 * (car // 2) - 0.4 * (car % 2), 0, 1] for car in range(cars)])

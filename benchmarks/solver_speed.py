@@ -1,15 +1,17 @@
-"""The solver against IPOPT and nashopt; derivatives, batches, long horizons, more cars and random games."""
+"""The solver against IPOPT, Fatrop and nashopt; derivatives, batches, long horizons, more cars and random games."""
 
 import contextlib
 import io
+from functools import partial
 from importlib.util import find_spec
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from common import seconds, side_by_side, table
-from ipopt import LaneChange
-from reference import random_games, reference_games
+import fatrop
+import ipopt
+from reference import queue_of, random_games, reference_games
 
 import level2
 
@@ -53,17 +55,27 @@ def nashopt_solve(start, targets):
 
 
 def against_others():
-    compiling, ipopt = seconds(ours, STARTS[0], TARGETS[0]), LaneChange().solve
+    compiling = seconds(ours, STARTS[0], TARGETS[0])
     worst = np.abs(np.subtract(each_game(ours)(), [game["controls"] for game in GAMES])).max()
-    mine, theirs = side_by_side([each_game(ours), each_game(ipopt)]) / len(GAMES)
-    rows = [["level2.solve", mine], ["IPOPT (casadi)", theirs]]
+    # As in a refit: the guess is the solution of a game whose targets differ by 5 cm.
+    nearby = {start.tobytes() + targets.tobytes(): level2.solve(GAME, start, targets + 0.05) for start, targets in zip(STARTS, TARGETS, strict=True)}
+    solvers = {
+        "level2.solve": ours,
+        "the same, warm-started": lambda start, targets: level2.solve(GAME, start, targets, guess=nearby[start.tobytes() + targets.tobytes()]),
+        "IPOPT (casadi)": ipopt.LaneChange().solve,
+        "Fatrop (casadi)": fatrop.LaneChange().solve,
+    }
+    rounds = [[each_game(partial(seconds, solve))() for solve in solvers.values()] for _ in range(5)]
+    times = dict(zip(solvers, np.median(rounds, axis=0), strict=True))
     if find_spec("nashopt"):
         with jax.enable_x64(True), contextlib.redirect_stdout(io.StringIO()):
-            solvers = [
-                nashopt_solve(start, targets) for start, targets in zip(STARTS[::20], TARGETS[::20], strict=True)
-            ]
-            rows.append(["nashopt, 4 games", side_by_side(solvers, 3).mean()])
-    table(["cold start", "ms", "times ours"], [[name, f"{1e3 * t:.2f}", f"{t / mine:.1f}"] for name, t in rows])
+            works = [nashopt_solve(start, targets) for start, targets in zip(STARTS[::20], TARGETS[::20], strict=True)]
+            times["nashopt, 4 games"] = side_by_side(works, 3)
+    rows = []
+    for name, taken in times.items():
+        pairs = [(average(taken), average(times["level2.solve"])) for average in (np.mean, np.median)]
+        rows.append([name, *(cell for its, mine in pairs for cell in (f"{1e3 * its:.2f}", f"{its / mine:.1f}"))])
+    table(["a game, from coasting", "mean (ms)", "times ours", "median (ms)", "times ours"], rows)
     print(f"Compiling took {compiling:.1f} s. The largest error in a control is {worst:.0e}.\n")
 
 
@@ -84,12 +96,9 @@ def derivatives_and_batches():
 
 
 def scaling():
-    def queue(cars):
-        return np.array([[1 + 2.2 * (car % 2), 1 + 3.5 * (car // 2) - 0.4 * (car % 2), 0, 1] for car in range(cars)])
-
     cases, works, facts = [(2, 15), (2, 150), (3, 15), (4, 15), (8, 15)], [], []
     for cars, horizon in cases:
-        start, targets = queue(cars), np.ones(cars)
+        start, targets = queue_of(cars), np.ones(cars)
         road = level2.Scenario(initial_state=start, beliefs=np.ones((cars, cars)), horizon=horizon)
         with jax.enable_x64(True):
             solve = jax.jit(lambda *game, road=road: level2.solve(level2.lane_change_game(road), *game))

@@ -58,4 +58,5 @@ def jax_env(env_id: str = "LaneChangeL2Drive-v0", **settings: Any) -> JaxEnv:
     ours = {name: spec for name, spec in gym.registry.items() if str(spec.entry_point).startswith(f"{__package__}.")}
     if env_id not in ours:
         raise ScenarioError(f"env_id must be one of {', '.join(ours)}; not {env_id!r}")
-    return JaxEnv(gym.envs.registration.load_env_creator(str(ours[env_id].entry_point))(**settings).task)
+    env_class: Any = gym.envs.registration.load_env_creator(str(ours[env_id].entry_point))
+    return JaxEnv(env_class(**settings).task)

@@ -38,7 +38,7 @@ Kind = TypeVar("Kind", bound=type)
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 def task_class(cls: Kind) -> Kind:
     """A dataclass whose numbers are data to JAX, so that new values compile nothing. Compiled code has no scenario."""
-    cls = dataclass(frozen=True, kw_only=True, eq=False)(cls)
+    dataclass(frozen=True, kw_only=True, eq=False)(cls)
     numbers = [each.name for each in fields(cls) if each.name not in (*_STATIC, "scenario")]  # type: ignore[arg-type]
     return jax.tree_util.register_dataclass(cls, numbers, _STATIC, drop_fields=["scenario"])
 
@@ -80,7 +80,7 @@ class Task:
     def of(cls, scenario: Scenario, outsiders: tuple[int, ...], drivers: DriverKind, **others: Any) -> Self:
         if drivers not in ("exact", "individual"):
             raise ScenarioError(f"drivers must be 'exact' or 'individual', not {drivers!r}")
-        usual = {
+        usual: dict[str, Any] = {
             "agents": (scenario.merging_car,),
             "starts": np.array([scenario.initial_state] * 2),
             "beliefs": np.array([scenario.beliefs] * 2),

@@ -1,7 +1,7 @@
 """The time limit, as Gymnasium's wrappers and specs expect to find it."""
 
 from dataclasses import replace
-from typing import Any, SupportsFloat
+from typing import Any, SupportsFloat, cast
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
@@ -16,9 +16,9 @@ class ScenarioTimeLimit(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self._road: Any = env.unwrapped
+        self._road = cast(Any, env.unwrapped)
         settings = env.spec.kwargs if env.spec else {}
-        limits = [env.spec and env.spec.max_episode_steps, settings.get("steps")]
+        limits = [env.spec.max_episode_steps if env.spec else None, settings.get("steps")]
         self._limit = min(filter(None, limits), default=self._road.scenario.steps)
 
     @property

@@ -93,7 +93,7 @@ class LQGame:
             raise GameError(f"horizon must be a whole number from 2 to {most} for the closed form, not {horizon!r}")
 
     @cached_property
-    def _system(self) -> System:
+    def system(self) -> System:
         (players, n, m), size, steps = self.B.shape, self._size, self.horizon
         each_a, each_b = block_diag(*np.broadcast_to(self.A, (players, n, n))), block_diag(*self.B)
         a, b = (self.A, np.hstack(list(self.B))) if self._shared else (each_a, each_b)
@@ -115,32 +115,32 @@ class LQGame:
         rows = states + np.arange(controls).reshape(steps, players, m)[:-1]
         return System(matrix, -np.eye(len(matrix))[:, -size:], own, rows)
 
-    def _state(self, state: ArrayLike) -> np.ndarray:
+    def flat_state(self, state: ArrayLike) -> np.ndarray:
         return finite_array("initial_state", state, self.state_shape).ravel()
 
     def _costs(self, name: str, costs: ArrayLike, leading: int) -> np.ndarray:
         checked = _symmetric(finite_array(name, costs, (self.players,) * leading + (self._size,) * 2))
         for game in checked.reshape(-1, *checked.shape[-3:]):
-            if np.linalg.slogdet(self._system.matrix(game)).sign == 0:
+            if np.linalg.slogdet(self.system.matrix(game)).sign == 0:
                 raise GameError(f"with these {name} M is singular, so the game has no unique equilibrium")
         return checked
 
     def kkt(self, Q: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """(M, S)."""
-        return self._system.matrix(self._costs("Q", Q, 1)), self._system.start.copy()
+        return self.system.matrix(self._costs("Q", Q, 1)), self.system.start.copy()
 
     def solve(self, initial_state: ArrayLike, Q: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """(states, controls) of the open-loop Nash equilibrium, shaped as by `level2.solve`."""
-        z = self._system.unknowns(self._state(initial_state), self._costs("Q", Q, 1))
-        return z[: self.horizon * self._size].reshape(-1, *self.state_shape), z[self._system.control_rows]
+        z = self.system.unknowns(self.flat_state(initial_state), self._costs("Q", Q, 1))
+        return z[: self.horizon * self._size].reshape(-1, *self.state_shape), z[self.system.control_rows]
 
     def play(self, initial_state: ArrayLike, beliefs: ArrayLike) -> np.ndarray:
         """(horizon - 1, N, m): each player's own controls, from the game that it believes in."""
-        return self._system.play(self._state(initial_state), self._costs("beliefs", beliefs, 2))
+        return self.system.play(self.flat_state(initial_state), self._costs("beliefs", beliefs, 2))
 
     def _matrices(self, beliefs: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Each player's M, and the inverse of the mean of their inverses."""
-        each = np.array([self._system.matrix(costs) for costs in self._costs("beliefs", beliefs, 2)])
+        each = np.array([self.system.matrix(costs) for costs in self._costs("beliefs", beliefs, 2)])
         return each, np.linalg.inv(np.linalg.inv(each).mean(axis=0))
 
     def heterogeneity(self, beliefs: ArrayLike) -> float:
@@ -150,9 +150,9 @@ class LQGame:
 
     def level1_bounds(self, initial_state: ArrayLike, beliefs: ArrayLike) -> Bounds:
         """Proposition 2's (lower, upper) for the least level-1 loss, as printed. The lower one can fail."""
-        (each, mean), system = self._matrices(beliefs), self._system
+        (each, mean), system = self._matrices(beliefs), self.system
         true = system.matrix(self._costs("beliefs", beliefs, 2)[range(self.players), range(self.players)])
-        unknowns = np.linalg.solve(each, -system.start @ self._state(initial_state))
+        unknowns = np.linalg.solve(each, -system.start @ self.flat_state(initial_state))
         apart = (
             np.linalg.norm(each - true, 2, axis=(1, 2)) * np.linalg.norm(unknowns, axis=1) / np.linalg.norm(true, -2)
         )

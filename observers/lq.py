@@ -56,7 +56,7 @@ def infer_lq(
     if level not in (1, 2):
         raise GameError(f"level must be 1 or 2, not {level!r}")
     refuse_if_forked()
-    system, state = game._system, game._state(initial_state)
+    system, state = game.system, game.flat_state(initial_state)
     seen = finite_array("controls", controls, system.control_rows.shape)
     start = np.tile(np.eye(len(state)), (game.players if level == 2 else 1, game.players, 1, 1))
     with jax.enable_x64(True):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import level2
-from level2.scripts import paper_lq
+from level2.scripts.paper import lq as paper_lq
 
 
 def test_reference_episodes_replay(cases):

@@ -113,10 +113,10 @@ def checked_paths(tracks: Tracks) -> tuple[dict[str, Path], list[Fault]]:
         rows = np.asarray(tracks.of(vehicle))
         positions = np.column_stack([rows["lat"], rows["lon"]])
         if tracks.source.simulated:
-            path, found = Path(rows["time"], positions, np.zeros_like(positions), length), []
+            path = Path(rows["time"], positions, np.zeros_like(positions), length)
         else:
             path, found = checked_path(rows["time"], positions, length)
-        faults += [Fault(vehicle, float(time), kind) for time, kind in found]
+            faults += [Fault(vehicle, float(time), kind) for time, kind in found]
         if len(path.time):
             paths[vehicle] = path
     at_once: dict[float, list[_Step]] = {}

@@ -154,7 +154,7 @@ def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Sco
         means, variances = moments_ahead(on_road(road), *launch, ahead)
         return means[-1] - truth, variances[-1]
 
-    def lane_losses(banks: Bank, road: tuple[Array, Array], lat: Array) -> Array:
+    def lane_losses(banks: Bank, road: tuple[Any, Any], lat: Array) -> Array:
         """At each step, of the lanes wanted as a forecast of the lanes that the cars are in a little later."""
         now, then = (lane_holding(on_road(road).constants, part) for part in (lat[:-soon], lat[soon:]))
         weights = then * (now + _MISSED_CHANGE * (1 - now))

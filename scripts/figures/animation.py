@@ -19,7 +19,7 @@ def shrunk(frame: np.ndarray) -> Image.Image:
 
 def write_gif(path: Path, frames: list[Image.Image], seconds: float) -> None:
     """One palette for all frames keeps colours steady and the file small."""
-    sample = np.vstack(frames[:: -max(len(frames) // _PALETTE_FRAMES, 1)])  # type: ignore[arg-type]
+    sample = np.vstack([np.asarray(frame) for frame in frames[:: -max(len(frames) // _PALETTE_FRAMES, 1)]])
     palette = Image.fromarray(sample).quantize(_COLOURS, Image.Quantize.FASTOCTREE)
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
     with replacing(path) as draft:

@@ -34,7 +34,8 @@ def _draw_episode(axes: Any, preset: str, title: str) -> list[dict[str, Any]]:
     episode, road = _episode(preset), load_scenario(preset)
     times = road.dt * np.arange(len(episode.states))
     paths(axes, Recording(road, ("0", "1"), times, episode.observations), episode.states)
-    axes.set_title(f"{title}: {episode.outcome}" + f" at step {episode.merge_step}" * (episode.outcome == "merged"))
+    when = f" at step {episode.merge_step}" if episode.outcome == "merged" else ""
+    axes.set_title(f"{title}: {episode.outcome}{when}")
     return [
         {"scenario": preset, "time": times[step], "vehicle": car}
         | dict(
@@ -90,8 +91,9 @@ def figure1(out: Path, report: Report) -> str:
                 episode.beliefs[step].ravel(), np.arange(4) - 0.4, np.arange(4) + 0.4, "k", "dashed", label="truth"
             )
             for offset, result in zip((-0.27, -0.09, 0.09, 0.27), results, strict=True):
-                colour, ours = LEVEL_COLOURS[result.level], result.method == "posterior"
-                label = f"level {result.level}, {METHODS[result.method]}" + " (90%)" * ours
+                colour = LEVEL_COLOURS[result.level]
+                ours = result.method == "posterior"
+                label = f"level {result.level}, {METHODS[result.method]}" + (" (90%)" if ours else "")
                 axes.plot(
                     np.arange(4) + offset, result.history[step].ravel(), "o" if ours else "x", color=colour, label=label
                 )
@@ -158,11 +160,8 @@ def figure4(out: Path, report: Report) -> str:
             results, truth = [_inferred(preset, method, level) for level in (1, 2)], _episode(preset).beliefs
             grid = panel.subplots(2, 2, sharex=True, sharey=True)
             compare_levels(grid, load_scenario(preset), truth, results)
-            panel.suptitle(
-                f"{preset.replace('-', ' ').capitalize()}: {METHODS[method]}"
-                + ", with 90% intervals" * (method == "posterior"),
-                weight="bold",
-            )
+            remark = ", with 90% intervals" if method == "posterior" else ""
+            panel.suptitle(f"{preset.replace('-', ' ').capitalize()}: {METHODS[method]}{remark}", weight="bold")
             rows += [row for result in results for row in _estimate_rows(preset, result, range(len(truth)))]
             errors = [np.sqrt(np.mean((result.estimate - truth[-1]) ** 2)) for result in results]
             findings.append(f"{preset}, {method}: {errors[0]:.2f} and {errors[1]:.2f} m")

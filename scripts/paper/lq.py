@@ -134,9 +134,8 @@ def proposition2(out: Path, report: Report) -> str:
                 axes.semilogy(
                     scales, values, color=colour, linestyle=style, marker=".", label=label if horizon == 3 else None
                 )
-            above.set(
-                title=f"Supplement B's game at horizon {horizon}" + " (the paper's)" * (horizon == 3), ylabel="loss"
-            )
+            remark = " (the paper's)" if horizon == 3 else ""
+            above.set(title=f"Supplement B's game at horizon {horizon}{remark}", ylabel="loss")
             below.set(xlabel="s", ylabel="loss")
             for axes in (above, below):
                 axes.yaxis.set_major_formatter("{x:g}")

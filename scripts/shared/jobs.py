@@ -72,7 +72,7 @@ def _on_cores(work: Work, jobs: dict[str, Record], workers: int) -> Iterator[tup
                 del left[next(iter(batch))]
                 fruitless = 0
         finally:
-            for process in list(pool._processes.values()):
+            for process in list(pool._processes.values()):  # Before Python 3.14 a pool has no public way to stop them.
                 process.kill()
             pool.shutdown(cancel_futures=True)
 

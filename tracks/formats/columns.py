@@ -90,16 +90,16 @@ class ColumnReader:
         timeless = np.isnan(columns["frame" if "frame" in columns else "time"])
         for role, absent in (("vehicle", nameless), ("time", timeless)):
             if np.any(absent & placed):
-                place = places[np.argmax(absent & placed) % len(places)]
+                place = places[int(np.argmax(absent & placed)) % len(places)]
                 raise TrackError(f"{self._noun} {place} has a position but no {role}")
         empty = nameless | timeless
-        self._empty.update(places[row % len(places)] for row in np.flatnonzero(empty))
+        self._empty.update(places[row % len(places)] for row in np.flatnonzero(empty).tolist())
         return rows_of(columns, ~(empty | ~placed) if self.layout.is_wide else ~empty)
 
     def tracks(self, batches: Sequence[Columns], path: Path | None = None) -> Tracks:
         if not batches:
             raise TrackError("there is a header, but there are no samples")
-        columns = {
+        columns: Columns = {
             role: Labels(np.concatenate([batch[role].codes for batch in batches]), last.names)
             if isinstance(last, Labels)
             else np.concatenate([batch[role] for batch in batches])

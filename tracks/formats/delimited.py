@@ -28,7 +28,7 @@ def typed(reader: ColumnReader, rows: Sequence[Row]) -> Columns:
 
 
 def tracks_of(reader: ColumnReader, rows: Iterator[Row], path: Path | None = None) -> Tracks:
-    batches = []
+    batches: list[Columns] = []
     while batch := list(islice(rows, BATCH)):
         if len(batches) * BATCH >= MOST_ROWS:
             raise TrackError(TOO_MANY)

@@ -42,7 +42,7 @@ def _to_tracks(table: Table) -> Tracks:
     stated = [table.units[axis] for axis in axes if axis in table.units]
     if DEGREE in stated and set(stated) != {DEGREE}:
         raise TrackError(f"{' and '.join(axes)} must both be in degrees, or neither")
-    others = {"lane": columns.get("lane"), "road": road, "length": columns.get("length")}
+    others: Columns = {"lane": columns.get("lane"), "road": road, "length": columns.get("length")}
     if DEGREE in stated or (not stated and are_degrees(time, cars, points)):
         found = from_degrees(time, columns["vehicle"], points, **others)
     elif "x" in columns:
