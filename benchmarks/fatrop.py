@@ -56,7 +56,12 @@ class LaneChange:
             options |= {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O2"]}}
         self._solver = ca.nlpsol("lane_change", "fatrop", problem, options)
         lower, upper = np.hstack(limits)
-        self._bounds = {"lbx": ca.DM(lower), "ubx": ca.DM(upper), "lbg": 0, "ubg": ca.DM(np.where(is_equality, 0, np.inf))}
+        self._bounds = {
+            "lbx": ca.DM(lower),
+            "ubx": ca.DM(upper),
+            "lbg": 0,
+            "ubg": ca.DM(np.where(is_equality, 0, np.inf)),
+        }
 
     def solve(self, start, targets):
         """The controls, (14, 2, 2)."""

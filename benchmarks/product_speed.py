@@ -117,7 +117,10 @@ def steps():
         for _ in range(4):  # past the first replanning, so that all is compiled
             env.step(0 * env.action_space.sample())
     rates = np.median([list(map(steps_a_second, envs)) for _ in range(3)], axis=0)
-    rows = [[name, f"{rate:.0f}", f"{rate / rates[-1]:.0f}" if has_peer else ""] for name, rate in zip(names, rates, strict=True)]
+    rows = [
+        [name, f"{rate:.0f}", f"{rate / rates[-1]:.0f}" if has_peer else ""]
+        for name, rate in zip(names, rates, strict=True)
+    ]
     table(["random actions", "steps a second", "times `merge-v1`'s"], rows)
 
 

@@ -5,12 +5,12 @@ import io
 from functools import partial
 from importlib.util import find_spec
 
+import fatrop
+import ipopt
 import jax
 import jax.numpy as jnp
 import numpy as np
 from common import seconds, side_by_side, table
-import fatrop
-import ipopt
 from reference import queue_of, random_games, reference_games
 
 import level2
@@ -58,10 +58,15 @@ def against_others():
     compiling = seconds(ours, STARTS[0], TARGETS[0])
     worst = np.abs(np.subtract(each_game(ours)(), [game["controls"] for game in GAMES])).max()
     # As in a refit: the guess is the solution of a game whose targets differ by 5 cm.
-    nearby = {start.tobytes() + targets.tobytes(): level2.solve(GAME, start, targets + 0.05) for start, targets in zip(STARTS, TARGETS, strict=True)}
+    nearby = {
+        start.tobytes() + targets.tobytes(): level2.solve(GAME, start, targets + 0.05)
+        for start, targets in zip(STARTS, TARGETS, strict=True)
+    }
     solvers = {
         "level2.solve": ours,
-        "the same, warm-started": lambda start, targets: level2.solve(GAME, start, targets, guess=nearby[start.tobytes() + targets.tobytes()]),
+        "the same, warm-started": lambda start, targets: level2.solve(
+            GAME, start, targets, guess=nearby[start.tobytes() + targets.tobytes()]
+        ),
         "IPOPT (casadi)": ipopt.LaneChange().solve,
         "Fatrop (casadi)": fatrop.LaneChange().solve,
     }

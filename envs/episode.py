@@ -12,7 +12,7 @@ from ..games.jax_internals import inline_device, refuse_if_forked
 from ..games.packing import Packed
 from ..games.preparation import problem_of
 from ..games.problem import Problem
-from ..planners.loop import Plans, imagine, read_plans
+from ..planners.loop import Plans, imagine_now, read_plans
 from ..planners.outcome import OUTCOMES
 from . import transition
 from .task import Task
@@ -67,7 +67,7 @@ class Episode:
 
     def __getstate__(self) -> dict[str, Any]:
         packed = self._packed and jax.device_get(self._packed).unpacked()
-        return vars(self) | {"_on_device": None, "_packed": packed, "_packed_plans": jax.device_get(self._packed_plans)}
+        return vars(self) | {"_on_device": None, "_packed": packed}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         vars(self).update(saved, _packed=saved["_packed"] and Packed.of(saved["_packed"]))
@@ -104,8 +104,8 @@ class Episode:
         state, report = packed.in_python()
         if state.step % task.replan_every == 0:
             problem, parameters = self._device().problem, np.concatenate([state.beliefs[..., None], state.styles], -1)
-            self._packed_plans = imagine(problem, state.cars, parameters, task.rules.modes)
-            plans = read_plans(problem.layout, np.asarray(self._packed_plans), task.rules.modes)
+            self._packed_plans = imagine_now(problem, state.cars, parameters, task.rules.modes)
+            plans = read_plans(problem.layout, self._packed_plans, task.rules.modes)
         else:
             plans = self.now.plans
         self._now = Moment(state, report._replace(results=[]), plans)

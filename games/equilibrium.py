@@ -16,7 +16,7 @@ from .diagnosis import name_what_is_not_finite
 from .errors import GameError, is_traced
 from .game import Game
 from .inputs import checked_state, guessed_controls
-from .jax_internals import eagerly
+from .jax_internals import eagerly, outermost_jit
 from .preparation import problem_of
 from .problem import Layout, Problem
 from .sensitivity import COOPERATIVE, NEAREST, REPORT, point_width, solve_packed, unpack_point
@@ -99,12 +99,20 @@ def solve(
         return _result(layout, _traced(problem, jnp.concatenate([state, values]), mode, jax.lax.stop_gradient(start)))
     if max(state.ndim, values.ndim, start.ndim) > 1:
         return _result(layout, _solve_batch(problem, state, values, start, mode))
-    packed = np.array(eagerly(_one, problem, np.concatenate([state, values, start, [mode]])))
-    found = _result(layout, packed)
+    found = _result(layout, eagerly(solve_now, problem, state, values, mode, start))
     if found.status == Status.FAILED:
         controls = None if guess is None else unpack_point(layout, start).z[:-1, : layout.controls]
         eagerly(name_what_is_not_finite, problem, state, values, controls)
     return found
+
+
+def solve_now(
+    problem: Problem, state: np.ndarray, parameters: np.ndarray, mode: int, start: Any = None, first_step: int = 0
+) -> np.ndarray:
+    """A full result, for flat NumPy inputs, with float64 enabled. All such callers share one compiled solver."""
+    if start is None:
+        start = np.zeros(problem.layout.horizon * point_width(problem.layout))
+    return np.array(outermost_jit(_one)(problem, np.concatenate([state, parameters, start, (first_step, mode)])))
 
 
 def _first_point(layout: Layout, guess: Any, batch: bool) -> Any:
@@ -149,20 +157,18 @@ def _traced(problem: Problem, inputs: Array, mode: int, start: Array) -> Array:
     return solve_packed(problem, inputs, jnp.int32(mode), start)
 
 
-@jax.jit
 def _one(problem: Problem, joined: Array) -> Array:
-    """`joined` is `[initial state, parameters, first point, mode]`."""
+    """`joined` is `[initial state, parameters, first point, first step, mode]`."""
     inputs = problem.layout.states + problem.layout.parameters
-    return solve_packed(problem, joined[:inputs], joined[-1].astype("int32"), joined[inputs:-1])
+    return solve_packed(problem.starting_at(joined[-2]), joined[:inputs], joined[-1].astype("int32"), joined[inputs:-2])
 
 
-@jax.jit
 def _chunk(problem: Problem, joined: Array) -> Array:
     return jax.lax.map(partial(_one, problem), joined)
 
 
 def _solve_batch(problem: Problem, state: np.ndarray, values: np.ndarray, start: np.ndarray, mode: int) -> np.ndarray:
-    parts = state, values, start, np.array([mode])
+    parts = state, values, start, np.array([0, mode])
     try:
         lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     except ValueError:
@@ -179,7 +185,7 @@ def _solve_batch(problem: Problem, state: np.ndarray, values: np.ndarray, start:
         chunk = np.hstack([column[first : first + _CHUNK] for column in columns])
         # Chunks of one size compile once. The padding's mode is zero, which skips the solve.
         with jax.enable_x64(True):
-            return np.asarray(_chunk(problem, np.pad(chunk, ((0, _CHUNK - len(chunk)), (0, 0)))))
+            return np.asarray(outermost_jit(_chunk)(problem, np.pad(chunk, ((0, _CHUNK - len(chunk)), (0, 0)))))
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         results = [pool.submit(run, 0).result(), *pool.map(run, range(_CHUNK, count, _CHUNK))]

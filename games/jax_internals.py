@@ -48,6 +48,17 @@ def one_kernel(compiled: Any, *arguments: Any) -> Any:
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
+@cache
+def outermost_jit(function: Callable[..., Any]) -> Any:
+    """For a function that is only ever called from Python, as JAX takes compiler options for no other.
+
+    At LLVM's first level of optimisation the solver runs a sixth faster than at the usual one, and compiles sooner.
+    """
+    import jax
+
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 1} if has_fast_path() else None)
+
+
 def _is_plain(jaxpr: Any) -> bool:
     import jax
 

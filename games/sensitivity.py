@@ -180,6 +180,34 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return packed, jacobian @ tangents[1]
 
 
+def plan_in(layout: Layout, result: Any, arrays: Any = np) -> Any:
+    """The plan within one full result, or within each of many."""
+    stages = unpack_point(layout, result[..., : -REPORT - layout.players]).z
+    return arrays.concatenate([stages.reshape(*result.shape[:-1], -1), result[..., -REPORT:]], axis=-1)
+
+
+@jax.jit
+def _plan_and_jacobian(problem: Problem, inputs: Array, result: Array) -> tuple[Array, Array]:
+    layout = problem.layout
+    moved = _point_jacobian(problem, inputs, unpack_point(layout, result[: -REPORT - layout.players])).z
+    solved = (result[-REPORT] != Status.FAILED.value) & jnp.isfinite(sum_of_squares(moved))
+    plan = plan_in(layout, result, jnp)
+    plan = jnp.where(~solved & (np.arange(len(plan)) == len(plan) - REPORT), float(Status.FAILED), plan)
+    return plan, jnp.pad(jnp.where(solved, moved.reshape(-1, len(inputs)), 0.0), ((0, REPORT), (0, 0)))
+
+
+@jax.custom_jvp
+def solved_plan(problem: Problem, inputs: Array, result: Array) -> Array:
+    """As `solve_packed` gives it, from a full result for these inputs. So derivatives compile no second solver."""
+    return plan_in(problem.layout, result, jnp)
+
+
+@solved_plan.defjvp
+def _solved_plan_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    plan, jacobian = one_kernel(_plan_and_jacobian, *primals)
+    return plan, jacobian @ tangents[1]
+
+
 @jax.custom_jvp
 def _once_differentiable(problem: Problem, inputs: Array, mode: Array, guess: Array | None) -> tuple[Array, ...]:
     return _value_and_jacobian(problem, inputs, mode, guess)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -16,11 +16,15 @@ from .functions import GameFunction
 from .problem import FAR, BoundTarget, Definition, Layout, Problem
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stages:
-    """A game at given parameters, which are flat. `step` is always counted within the plan."""
+    """A game at given parameters, which are flat. `step` is always counted within the plan.
 
-    layout: Layout
+    The solver calls each function some dozens of times while it is traced; under `jit` each is traced once.
+    """
+
+    layout: Layout = field(metadata={"static": True})
     definition: Definition
     parameters: Array
     first_step: Any = 0
@@ -42,6 +46,7 @@ class Stages:
     def own_parameters(self, player: int) -> Any:
         return self.layout.parameter_layout.unflatten(self.parameters.reshape(self.layout.players, -1)[player])
 
+    @jax.jit
     def dynamics(self, z: Array, step: Array) -> Array:
         """The next state, flattened."""
         layout, functions = self.layout, self.definition.functions.dynamics
@@ -57,6 +62,7 @@ class Stages:
                 parts.append(jnp.zeros(layout.state_shape[-1] - size))
         return jnp.concatenate(parts)
 
+    @partial(jax.jit, static_argnums=1)
     def cost(self, player: int, z: Array, step: Array) -> Array:
         """The running cost, or at the last step the terminal one."""
         functions, own = self.definition.functions, self.own_parameters(player)
@@ -67,6 +73,7 @@ class Stages:
         terminal = self.call(functions.terminal_costs[player], step, self.layout.split(varying_if(last, z))[0], own)
         return jnp.where(last, jnp.asarray(terminal, float), jnp.asarray(running, float))
 
+    @partial(jax.jit, static_argnums=1)
     def constraint(self, index: int, z: Array, step: Array) -> Array:
         function = self.definition.functions.constraints[index]
         return jnp.asarray(self.call(function, step, *self.layout.split(z)), float).ravel()

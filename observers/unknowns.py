@@ -85,7 +85,7 @@ def prior_range(model: Model, first_state: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 @jax.jit
-def _sights(
+def _observations_and_slopes(
     problem: Problem, sensor: Partial, parameters: Array, first_step: Array, unknowns: Array
 ) -> tuple[Array, Array]:
     layout = problem.layout
@@ -114,12 +114,16 @@ def fit_first_state(
     scale = np.append(spread, np.tile(np.where(np.isfinite(span), span / 4, 1.0).ravel(), steps))
     weight = (np.isfinite(samples) / noise).ravel()
     target, unknowns = np.nan_to_num(samples).ravel(), centre
-    sights = partial(
-        _sights, problem_of(game), model.sensor, np.mean(model.bounds, axis=0).ravel(), first_plan_step(model, step)
+    predict = partial(
+        _observations_and_slopes,
+        problem_of(game),
+        model.sensor,
+        np.mean(model.bounds, axis=0).ravel(),
+        first_plan_step(model, step),
     )
     for _ in range(_FIT_STEPS):
         with jax.enable_x64(True):
-            seen, slopes = (np.nan_to_num(np.asarray(a)) for a in sights(unknowns))
+            seen, slopes = (np.nan_to_num(np.asarray(a)) for a in predict(unknowns))
         system = np.vstack([weight[:, None] * slopes, np.diag(1 / scale)])
         inverse = np.linalg.pinv(system)
         change = inverse @ np.append(weight * (target - seen), (centre - unknowns) / scale)

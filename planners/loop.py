@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..games.equilibrium import solve_now
 from ..games.problem import Layout, Problem
-from ..games.sensitivity import SKIP, solve_packed, unpack_plan
+from ..games.sensitivity import SKIP, plan_in, solve_packed, solved_plan, unpack_plan
 from ..games.stages import Stages
 
 
@@ -66,6 +67,31 @@ def imagine(problem: Problem, state: Array, beliefs: Array, modes: Array) -> Arr
         return solve_packed(problem, jnp.concatenate([state.ravel(), player[0].ravel()]), player[1], None)
 
     return jax.lax.map(solve, (beliefs, modes))
+
+
+def solve_games(problem: Problem, state: Any, beliefs: Any, modes: Any, first_step: int = 0) -> np.ndarray:
+    """The solver's full result for each player, from Python. Players who believe the same share one solve."""
+    state = state.ravel()
+    results: dict[tuple[bytes, int], np.ndarray] = {}
+    games = [(row.tobytes(), mode) for row, mode in zip(beliefs, modes.tolist(), strict=True)]
+    for row, game in zip(beliefs, games, strict=True):
+        if game not in results:
+            results[game] = solve_now(problem, state, row.ravel(), game[1], first_step=first_step)
+    return np.array([results[game] for game in games])
+
+
+def imagine_now(problem: Problem, state: Any, beliefs: Any, modes: Any, first_step: int = 0) -> np.ndarray:
+    """`imagine`, for NumPy arrays."""
+    return plan_in(problem.layout, solve_games(problem, state, beliefs, modes, first_step))
+
+
+def imagined(problem: Problem, state: Array, beliefs: Array, results: Array) -> Array:
+    """`imagine`, with its derivatives, where `solve_games` has already given the results."""
+
+    def plan(player: tuple[Array, Array]) -> Array:
+        return solved_plan(problem, jnp.concatenate([state.ravel(), player[0].ravel()]), player[1])
+
+    return jax.lax.map(plan, (beliefs, results))
 
 
 def read_plans(layout: Layout, packed: Any, modes: Any) -> Plans:

@@ -16,7 +16,7 @@ from ..games.preparation import problem_of
 from ..games.problem import Problem
 from ..games.status import Status
 from .driving import lane_change_game, rules_of
-from .loop import Play, Rules, followed, imagine, read_plans, scheduled
+from .loop import Play, Rules, followed, imagine_now, read_plans, scheduled
 from .model import Model
 from .outcome import OUTCOMES, final_progress
 from .presets import ScenarioLike, load_scenario
@@ -105,7 +105,7 @@ def _played(problem: Problem, rules: Rules, start: Play, steps: int, every: int,
         status = []
         for step in range(0, steps, every):
             now = _on_the_clock(problem, step) if clock == "episode" else problem
-            packed = np.asarray(imagine(now, states[-1], beliefs[-1], rules.modes))
+            packed = imagine_now(problem, states[-1], beliefs[-1], rules.modes, step if clock == "episode" else 0)
             status.append(read_plans(problem.layout, packed, rules.modes).status)
             if step == 0:
                 for row in beliefs[0][status[0] == Status.FAILED]:

@@ -61,7 +61,7 @@ def test_the_observers_best_response_is_the_games(ahead_by, believed):
         own, heeds = np.array([[0.0], [20], [21]]), np.array([[0.0, believed == 1.8]])
         along = drivers.accelerate(constants, around, tuple(own), constants.time_gap[None], heeds)[0]
         across = drivers.steer(constants, gains.lateral, 1.0, 0.3, 1.8)
-    np.testing.assert_allclose([across[0], along[0]], solved, atol=2e-3)
+    np.testing.assert_allclose([across[0], along[0]], solved, rtol=2e-3, atol=1e-3)
 
 
 def test_the_filter_gives_the_likelihood_of_a_dense_gaussian():

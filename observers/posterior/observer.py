@@ -25,6 +25,7 @@ from .report import Report, before_any_fit
 from .samples import Samples, with_faults, with_outliers, with_sample
 from .search import Search
 from .settings import Settings
+from .state_space import compile_together
 
 _FEWEST_SAMPLES = 3  # of each coordinate, for a first state
 _LONGEST_PAUSE = 3  # intervals between refits
@@ -120,6 +121,7 @@ class Posterior:
         noise = samples.noise + model.per_observation(model.correlated_noise)
         bank = bank._replace(start=Start(*fit_first_state(model, samples.values, noise)))
         context, hypotheses = self._context(bank), []
+        compile_together([context.space(Family(drivers, self.level)) for drivers in self.models], context.start.state)
         for level in range(1, self.level + 1):
             starts = [(cell, model.steady_start is not None) for cell in range(model.cells if level == 2 else 1)]
             unsteady = (min(level, model.cells) - 1, False)

@@ -5,6 +5,8 @@ its disturbances `w = [strays from the plans, drifts, pushes on the smooth error
 observations and the next `s`.
 """
 
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -17,7 +19,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from ...games.preparation import problem_of
 from ...games.problem import Problem
-from ...planners.loop import Play, Rules, followed, imagine, read_plans
+from ...planners.loop import Play, Rules, followed, imagined, read_plans, solve_games
 from ...planners.model import Model, first_plan_step, per_parameter
 from ..unknowns import tying
 
@@ -47,8 +49,8 @@ class SmoothError(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=0)
-def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, inputs: Array) -> Array:
-    """`inputs` is `[game state, beliefs, strays, the plan's first step]`.
+def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, inputs: Array, results: Array) -> Array:
+    """`inputs` is `[game state, beliefs, strays, the plan's first step]`, and `results` are its players' solves.
 
     Columns: value, then Jacobian. Rows: the states after each step, the observations before each, what has been
     learnt after each if players learn, the status.
@@ -60,7 +62,7 @@ def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, inputs
         state, beliefs, strays = jnp.split(inputs, (layout.states, layout.states + layout.players * layout.parameters))
         state = state.reshape(layout.state_shape)
         beliefs = beliefs.reshape(layout.players, layout.players, -1)
-        packed = imagine(problem, state, beliefs, rules.modes)
+        packed = imagined(problem, state, beliefs, results)
         later, _ = followed(problem, rules, Play(0, state, beliefs), packed, strays.reshape(steps, layout.players, -1))
         seen = jax.vmap(sensor)(jnp.concatenate([state[None], later.state[:-1]]))
         learnt = (later.beliefs - beliefs[None])[..., 0].ravel() if rules.learning else jnp.zeros(0)
@@ -146,9 +148,11 @@ class StateSpace:
         # Drift may carry an unknown past its bounds, where the game need not be defined.
         beliefs = inputs[states : -self.strays].reshape(model.belief_shape)
         np.clip(beliefs, *model.bounds, out=beliefs)
-        inputs = np.append(inputs, first_plan_step(model, time))
+        problem, first_step = problem_of(model.game), first_plan_step(model, time)
         with jax.enable_x64(True):
-            result = np.asarray(_advance(self.steps, problem_of(model.game), model.sensor, self._rules, inputs))
+            solved = solve_games(problem, inputs[:states], beliefs, model.modes, first_step)
+            inputs = np.concatenate([inputs, [first_step]])
+            result = np.asarray(_advance(self.steps, problem, model.sensor, self._rules, inputs, solved))
         played, slopes = result[:, 0], result[:, 1:] @ self._game_inputs
 
         observation_rows = self.steps * states + np.arange(steps * self.observation_size)
@@ -198,6 +202,18 @@ def _variances(space: StateSpace, noise_scale: float) -> np.ndarray:
     plays = np.repeat(~np.isin(range(game.players), space.model.outsiders), np.prod(game.control_shape[1:]))
     scaled = np.append(np.tile(plays, space.steps), np.full(space.disturbances - space.strays, noise_scale < 1))
     return np.where(scaled, noise_scale**2, 1.0)
+
+
+def compile_together(spaces: Sequence[StateSpace], game_state: np.ndarray) -> None:
+    """Play one interval in each, in threads: XLA can compile one game while Python traces another."""
+
+    def play(space: StateSpace) -> None:
+        start = np.pad(game_state.ravel(), (0, space.size - game_state.size))
+        space.interval(start, np.zeros(space.disturbances), space.steps, 0)
+
+    if len(spaces) > 1:
+        with ThreadPoolExecutor(len(spaces)) as threads:
+            list(threads.map(play, spaces))
 
 
 state_space = lru_cache(maxsize=64)(StateSpace)
