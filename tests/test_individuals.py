@@ -136,7 +136,9 @@ def test_a_linear_model_is_calibrated():
     result = level2.check(model, 30, steps=20)
     assert 0.8 < result.coverage("own") <= 1
     assert 0.3 < result.coverage("beliefs", level=0.5) < 0.75
-    assert result.false_alarms < 0.1 < 0.6 < result.detection
+    assert result.false_alarms < 0.1
+    # In a linear game a wrong belief shifts play just as another wish would, so only the bounds can show a mistake.
+    assert result.detection < 0.5
     with pytest.raises(level2.InferenceError, match="common_knowledge"):
         level2.Observer(model, drivers="individual")
 

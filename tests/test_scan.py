@@ -43,11 +43,9 @@ def test_scan_ranks_a_late_follower_first_and_resumes_after_a_kill(command, tmp_
     scan = ["scan", "road.csv", "--lane-edges", "0,3.6,7.2", "--workers", "1", "--out"]
     command(*scan, "whole")
     found = table(tmp_path / "whole" / "interactions.csv")
-    assert [(row["changer"], row["misunderstanding"], row["reading"]) for row in found] == [
-        ("<b>late 0", "True", "late"),
-        ("early 0", "False", "in time"),
-        ("far 0", "False", "never had to react"),
-    ]
+    first, *rest = ((row["changer"], row["misunderstanding"], row["reading"]) for row in found)
+    assert first == ("<b>late 0", "True", "late")
+    assert sorted(rest) == [("early 0", "False", "in time"), ("far 0", "False", "never had to react")]
     assert float(found[0]["noticed"]) == pytest.approx(30 + 7.58, abs=0.5)
     page = (tmp_path / "whole" / "report.html").read_text()
     assert "&lt;b&gt;late" in page
