@@ -5,8 +5,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import table
+from common import seconds, table
 
+TOO_MANY = 21_000_000
 READ = """
 import resource, sys, time, level2
 read, start = level2.read_tracks, time.perf_counter()
@@ -22,6 +23,11 @@ def row(index):
     return f"{car} {frame} 500 {time} {6 + 12 * lane}.25 {4.1 * step:.3f} 0 0 15 6 2 41 0 {lane} 0 0 0 0\n"
 
 
+def refused(path):
+    done = subprocess.run([sys.executable, "-c", READ, path], capture_output=True, text=True)
+    assert "20,000,000" in done.stderr, done.stderr
+
+
 if __name__ == "__main__":
     rows = []
     with tempfile.TemporaryDirectory() as folder:
@@ -31,4 +37,7 @@ if __name__ == "__main__":
             rows.append(
                 [f"{count:,}", *subprocess.check_output([sys.executable, "-c", READ, file.name], text=True).split()]
             )
+        Path(file.name).write_text("time,vehicle,lat,lon\n" + "0.1,1,1.80,12.50\n" * TOO_MANY)
+        refusal = seconds(refused, file.name)
     table(["rows", "seconds", "peak memory (MB)"], rows)
+    print(f"A file of {TOO_MANY:,} rows is refused in {refusal:.1f} s.")

@@ -247,3 +247,11 @@ def test_any_disguise_gives_the_same_change_or_a_cause():
         assert found[0].speed == pytest.approx(20, rel=0.02), seed
     assert len(refusals) < 240
     assert [cause for cause in refusals if not re.search("--units|--columns", cause)] == []
+
+
+@pytest.mark.parametrize("ticks_a_frame", [0.1, 100, 100_000])
+def test_ngsims_frames_settle_the_unit_of_its_clock(ticks_a_frame):
+    frames = np.arange(20)
+    columns = {"Vehicle_ID": 0 * frames + 1, "Frame_ID": frames, "Global_Time": ticks_a_frame * (frames + 11_630_000)}
+    tracks = level2.read_tracks(columns | {"Local_X": 0 * frames + 6.0, "Local_Y": 5.0 * frames})
+    np.testing.assert_allclose(np.diff(tracks.rows.time), 0.1, atol=1e-6)

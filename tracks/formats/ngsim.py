@@ -1,5 +1,7 @@
 """NGSIM's tables: feet, front centres, and ids that recur at each site and in each period."""
 
+from unicodedata import normalize
+
 import numpy as np
 
 from ..lanes import edges_from_labels, group_medians
@@ -17,6 +19,13 @@ _METRIC_LANES = (2.5, 5.0)  # their spacing, in the file's numbers; in feet it i
 _METRIC_CAR = 8.0  # the usual vehicle is shorter than this in metres, and longer in feet
 
 
+def _clock_scale(ticks: np.ndarray, frames: np.ndarray) -> float:
+    """A power of 1,000, where the frames show that the clock is not in milliseconds."""
+    paces = ticks[frames > 0] / (frames[frames > 0] * _FRAME)
+    pace = np.median(paces) if len(paces) else 0.0
+    return next((scale for scale in (1e-3, 1e3, 1e6) if abs(pace / scale - 1) < _CLOCK_ERROR / _FRAME), 1.0)
+
+
 def _clock(cars: np.ndarray, frame: np.ndarray, time: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Each row's time, and a number that its recording period shares."""
     one_period = np.zeros(len(cars), np.int64)
@@ -26,6 +35,8 @@ def _clock(cars: np.ndarray, frame: np.ndarray, time: np.ndarray | None) -> tupl
     ticks, frames = (np.diff(column[order])[np.diff(cars[order]) == 0] for column in (time, frame))
     if np.any(frames) and np.mean(ticks[frames != 0] == 0) > _ROUNDED_SHARE:
         return frame * _FRAME, one_period
+    scale = _clock_scale(ticks, frames)
+    time, ticks = time / scale, ticks / scale
     renumbered = len(ticks) and np.mean(np.abs(ticks - frames * _FRAME) < _CLOCK_ERROR) < 0.5
     return time - time.min(), one_period if renumbered else np.round(time / _FRAME - frame).astype(np.int64)
 
@@ -55,7 +66,7 @@ def _in_metres(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]
 def _to_tracks(table: Table) -> Tracks:
     columns, (lat, lon, length) = table.columns, _in_metres(table)
     vehicle, site = columns["vehicle"], columns.get("road") or Labels.blank(len(lat))
-    site = site.renamed(lambda name: name.strip(" .").lower())
+    site = site.renamed(lambda name: normalize("NFKC", name).strip(" .").lower())
     time, period = np.zeros(len(lat)), np.zeros(len(lat), np.int64)
     for code in np.unique(site.codes):
         here = site.codes == code
