@@ -42,7 +42,7 @@ class DriveTask(Task):
     @classmethod
     def drawing_from(
         cls,
-        road: Scenario,
+        scenario: Scenario,
         usual: Mapping[str, Any],
         drivers: DriverKind,
         *,
@@ -53,7 +53,7 @@ class DriveTask(Task):
         **others: Any,
     ) -> Self:
         """Starts, targets and beliefs are drawn at each reset. `usual` has the three ranges' defaults."""
-        cars, bounds = road.cars, state_bounds(road)
+        cars, bounds = scenario.cars, state_bounds(scenario)
         starts = _range("state_range", state_range, usual["state"], (cars, 4))
         if np.any((starts < bounds[0]) | (starts > bounds[1])):
             raise ScenarioError(f"state_range must lie within the road and the speed limits: {bounds.T.tolist()}")
@@ -61,7 +61,7 @@ class DriveTask(Task):
         beliefs[:, range(cars), range(cars)] = _range("target_range", target_range, usual["target"], (cars,))
         weights = _checked_weights(cls.usual_weights, reward_weights or {})
         numbers = {"starts": starts, "beliefs": beliefs, "reward_weights": weights, **others}
-        task = cls.of(road, (road.merging_car,), drivers, **numbers)
+        task = cls.of(scenario, (scenario.merging_car,), drivers, **numbers)
         return replace(task, terms=task.terms._replace(gap=None))  # A policy pays for the buffer instead.
 
     def driven_from_outside(self, cars: tuple[int, ...]) -> Self:
@@ -112,7 +112,7 @@ class DriveTask(Task):
     def terminated(self, events: Events) -> Array:
         return (events.contact | events.off_road)[np.array(self.agents)].any()
 
-    def out_of_road(self, cars: Array) -> Array:
+    def past_road_end(self, cars: Array) -> Array:
         return (cars[np.array(self.agents), 1] > self.state_bounds[1, 1]).any()
 
 
@@ -134,8 +134,8 @@ def _range(name: str, given: Bounds | None, default: Any, shape: tuple[int, ...]
     return np.stack([low, high])
 
 
-def around_the_start(road: Scenario, jitter: Any) -> np.ndarray:
-    return np.clip(np.array(road.initial_state) + _EITHER_WAY[:, None, None] * jitter, *state_bounds(road))
+def around_the_start(scenario: Scenario, jitter: Any) -> np.ndarray:
+    return np.clip(np.array(scenario.initial_state) + _EITHER_WAY[:, None, None] * jitter, *state_bounds(scenario))
 
 
 def cars_asked_for(cars: int | None, *fixed: Any) -> int | None:
@@ -175,15 +175,15 @@ def drive_task(
     drivers: DriverKind = "exact",
     reward_weights: Mapping[str, float] | None = None,
 ) -> DriveTask:
-    road = scenario_with(scenario, learning, steps=steps)
+    loaded = scenario_with(scenario, learning, steps=steps)
     asked = cars_asked_for(cars, initial_state, beliefs)
-    road = _with_cars(road, road.cars if asked is None else asked)
-    sides = np.array(road.road.sides)
+    loaded = _with_cars(loaded, loaded.cars if asked is None else asked)
+    sides = np.array(loaded.road.sides)
     usual = {
-        "state": around_the_start(road, _START_JITTER),
-        "target": np.diag(road.beliefs) + _EITHER_WAY[:, None] * _TARGET_JITTER,
+        "state": around_the_start(loaded, _START_JITTER),
+        "target": np.diag(loaded.beliefs) + _EITHER_WAY[:, None] * _TARGET_JITTER,
         "belief": sides - _EITHER_WAY * _BELIEF_MARGIN * np.ptp(sides),
     }
     ranges = {"state_range": state_range, "target_range": target_range, "belief_range": belief_range}
-    task = DriveTask.drawing_from(road, usual, drivers, reward_weights=reward_weights, **ranges)
+    task = DriveTask.drawing_from(loaded, usual, drivers, reward_weights=reward_weights, **ranges)
     return task.with_options({"beliefs": beliefs, "initial_state": initial_state})

@@ -55,7 +55,7 @@ class Moment(NamedTuple):
     plans: Plans
 
 
-class Episode:
+class EpisodeRunner:
     """Copies and pickles have the same future."""
 
     def __init__(self, task: Task) -> None:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ..planners.presets import ScenarioLike
 from ..planners.scenario import Scenario, Settings
 from .drive import drive_task
-from .episode import Episode, checked_action
+from .episode import EpisodeRunner, checked_action
 from .ramp import ramp_task
 from .task import DriverKind, Task, scenario_with
 from .view.display import RENDER_MODES, Display
@@ -45,7 +45,7 @@ class RoadEnv(gym.Env):
         low, high = task.observation_bounds()
         self.observation_space = gym.spaces.Box(low, high, dtype=low.dtype)
         self.action_space = gym.spaces.Box(-1.0, 1.0, (2,), np.float32)
-        self._episode = Episode(task)
+        self._episode = EpisodeRunner(task)
         self._spec: EnvSpec | None = None
 
     @property  # type: ignore[override]
@@ -77,7 +77,7 @@ class RoadEnv(gym.Env):
     @property
     def cut_short(self) -> bool:
         """Whether the episode is truncated, whatever the time limit."""
-        return self._episode.now.report.out_of_road or self.window_closed
+        return self._episode.now.report.past_road_end or self.window_closed
 
     @property
     def observed_positions(self) -> np.ndarray:
@@ -135,8 +135,8 @@ class LaneChangeEnv(RoadEnv):
         learning: bool | float | None = None,
         drivers: DriverKind = "exact",
     ) -> None:
-        road = scenario_with(scenario, learning, beliefs=beliefs, initial_state=initial_state, steps=steps)
-        super().__init__(WatchTask.of(road, (), drivers), render_mode)
+        loaded = scenario_with(scenario, learning, beliefs=beliefs, initial_state=initial_state, steps=steps)
+        super().__init__(WatchTask.of(loaded, (), drivers), render_mode)
 
 
 class LaneChangeDriveEnv(RoadEnv):

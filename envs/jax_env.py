@@ -10,6 +10,7 @@ from jax import Array
 
 from ..games.jax_internals import refuse_if_forked
 from ..games.preparation import problem_of
+from ..games.sensitivity import SKIP
 from ..planners.loop import imagine, read_plans
 from ..planners.scenario import ScenarioError
 from . import transition
@@ -30,7 +31,7 @@ class JaxEnv:
 
     def _replanned(self, state: State, report: Report) -> tuple[State, Result]:
         modes, due = self._task.rules.modes, state.step % self._task.replan_every == 0
-        fresh = imagine(self._problem, state.cars, state.parameters, modes * due)
+        fresh = imagine(self._problem, state.cars, state.parameters, jnp.where(due, modes, SKIP))
         packed = fresh if state.plans is None else jnp.where(due, fresh, state.plans)
         plans, (result,) = read_plans(self._problem.layout, packed, modes), report.results
         info = result.info | {"plans": plans.states, "status": plans.status}

@@ -9,7 +9,7 @@ import numpy as np
 from ..planners.presets import ScenarioLike
 from ..planners.scenario import ScenarioError
 from .drive import DriveTask, drive_task
-from .episode import Episode, checked_action
+from .episode import EpisodeRunner, checked_action
 from .transition import Result
 from .view.display import RENDER_MODES, Display
 
@@ -26,7 +26,7 @@ class ParallelRoadEnv(ParallelEnv):
 
     def __init__(self, task: DriveTask, render_mode: str | None) -> None:
         self.render_mode = render_mode
-        self._episode = Episode(task)
+        self._episode = EpisodeRunner(task)
         self._display = Display(render_mode)
         self.metadata = self.metadata | {"render_fps": 1 / task.scenario.dt}
         self._cars = {f"car_{car}": car for car in task.agents}

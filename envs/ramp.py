@@ -82,19 +82,19 @@ def ramp_task(
         raise ScenarioError(f"cars must be from 2 to {_MOST_CARS}, not {asked!r}")
     if not (isinstance(willing, Real) and 0 <= willing <= 1 and isinstance(lane_end, Real) and 0 < lane_end < np.inf):
         raise ScenarioError(f"willing must be from 0 to 1, and lane_end positive; not {willing!r} and {lane_end!r}")
-    road = scenario_with(scenario or ramp_scenario(int(asked or _USUAL_CARS)), learning, steps=steps)
-    if len(road.road.lane_edges) < 3 or asked not in (None, road.cars):
+    loaded = scenario_with(scenario or ramp_scenario(int(asked or _USUAL_CARS)), learning, steps=steps)
+    if len(loaded.road.lane_edges) < 3 or asked not in (None, loaded.cars):
         raise ScenarioError("a ramp's scenario needs two lanes or more, and as many cars as are asked for")
 
-    is_own = np.arange(road.cars) == road.merging_car
-    line, side = road.road.lane_edges[-2:]
-    believed = np.where(is_own, np.array([line, side])[:, None, None], np.array(road.beliefs))
+    is_own = np.arange(loaded.cars) == loaded.merging_car
+    line, side = loaded.road.lane_edges[-2:]
+    believed = np.where(is_own, np.array([line, side])[:, None, None], np.array(loaded.beliefs))
     usual = {
-        "state": around_the_start(road, np.where(is_own[:, None], _OWN_JITTER, _QUEUE_JITTER)),
-        "target": [np.diag(road.beliefs)] * 2,
+        "state": around_the_start(loaded, np.where(is_own[:, None], _OWN_JITTER, _QUEUE_JITTER)),
+        "target": [np.diag(loaded.beliefs)] * 2,
         "belief": believed,
     }
     ranges = {"state_range": state_range, "target_range": target_range, "belief_range": belief_range}
-    numbers = {"buffer": np.multiply(_BUFFER, road.car_size), "lane_end": float(lane_end), "willing": float(willing)}
-    task = RampTask.drawing_from(road, usual, drivers, reward_weights=reward_weights, **ranges, **numbers)
+    numbers = {"buffer": np.multiply(_BUFFER, loaded.car_size), "lane_end": float(lane_end), "willing": float(willing)}
+    task = RampTask.drawing_from(loaded, usual, drivers, reward_weights=reward_weights, **ranges, **numbers)
     return task.with_options({"beliefs": beliefs, "initial_state": initial_state})

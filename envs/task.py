@@ -30,6 +30,7 @@ DriverKind = Literal["exact", "individual"]
 _EDGE = 1e-6  # m: a planner may ride the road's edge
 _ENDLESS = 2e6  # m, beyond any start
 _NOISE_ROOM = 10  # standard deviations
+_LONGEST_EPISODE = 10  # times the scenario's steps, as `max_episode_steps` may be more
 _USUAL_LEARNING = 1.0  # a second
 _STATIC = ("outsiders", "agents", "drivers")  # Compiled code is made for each value of these.
 Kind = TypeVar("Kind", bound=type)
@@ -155,7 +156,7 @@ class Task:
     def terminated(self, events: Events) -> Array:
         return jnp.array(False)
 
-    def out_of_road(self, cars: Array) -> Array:
+    def past_road_end(self, cars: Array) -> Array:
         """Whether the episode is cut short at the road's far end."""
         return jnp.array(False)
 
@@ -165,7 +166,7 @@ def _observed_bounds(scenario: Scenario) -> np.ndarray:
     bounds = state_bounds(scenario)
     speeds = np.abs(bounds[:, 2:]).max(axis=0)
     if not np.isfinite(bounds[1, 1]):
-        bounds[:, 1] = np.array([-1, 1]) * (_ENDLESS + _NOISE_ROOM * speeds[1] * scenario.dt * scenario.steps)
+        bounds[:, 1] = np.array([-1, 1]) * (_ENDLESS + _LONGEST_EPISODE * speeds[1] * scenario.dt * scenario.steps)
     return bounds + np.array([[-1], [1]]) * np.append(speeds + _NOISE_ROOM * scenario.noise, speeds)
 
 

@@ -16,10 +16,10 @@ class ScenarioTimeLimit(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        self._road = cast(Any, env.unwrapped)
+        self._base_env = cast(Any, env.unwrapped)
         settings = env.spec.kwargs if env.spec else {}
         limits = [env.spec.max_episode_steps if env.spec else None, settings.get("steps")]
-        self._limit = min(filter(None, limits), default=self._road.scenario.steps)
+        self._limit = min(filter(None, limits), default=self._base_env.scenario.steps)
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
@@ -28,4 +28,10 @@ class ScenarioTimeLimit(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, _, info = self.env.step(action)
-        return observation, reward, terminated, self._road.steps_taken >= self._limit or self._road.cut_short, info
+        return (
+            observation,
+            reward,
+            terminated,
+            self._base_env.steps_taken >= self._limit or self._base_env.cut_short,
+            info,
+        )

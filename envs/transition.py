@@ -50,14 +50,14 @@ class Report(NamedTuple):
     results: list[Result]  # for each of the task's agents
     positions: Any  # (N, 2), with noise
     crashed: Any  # (N,)
-    out_of_road: Any
+    past_road_end: Any
 
 
 def _reported(task: Task, state: State, controls: Array, events: Events) -> tuple[State, Report]:
     key, for_noise = jax.random.split(state.key)
     noise = task.noise * jax.random.normal(for_noise, (task.cars, 2), state.cars.dtype)
     seen = jnp.clip(state.cars + jnp.pad(noise, ((0, 0), (0, 2))), *task.observed_bounds[:, None])
-    out_of_road = task.out_of_road(state.cars)
+    past_road_end = task.past_road_end(state.cars)
 
     def result(car: int) -> Result:
         terms = task.reward_terms(events, car)
@@ -74,11 +74,11 @@ def _reported(task: Task, state: State, controls: Array, events: Events) -> tupl
             "reward_terms": terms,
         }
         observation = task.observation(seen, state.beliefs.diagonal(), car)
-        truncated = (state.step >= task.steps) | out_of_road
+        truncated = (state.step >= task.steps) | past_road_end
         return Result(observation, sum(terms.values()), task.terminated(events), truncated, info)
 
     results = [result(car) for car in task.agents]
-    return state._replace(key=key), Report(results, seen[:, :2], events.contact | events.off_road, out_of_road)
+    return state._replace(key=key), Report(results, seen[:, :2], events.contact | events.off_road, past_road_end)
 
 
 def _drawn(key: Array, ranges: Array, *count: int) -> Array:
@@ -91,15 +91,17 @@ def reset(task: Task, key: Array) -> tuple[State, Report]:
     starts = _drawn(for_starts, task.starts, _START_DRAWS)
     # The first draw that leaves every buffer clear, or else the one that comes nearest to it.
     cars = starts[jnp.argmin(buffer_violation(task.buffer, starts).max(axis=-1))]
-    step, zeros = jnp.zeros((), int), jnp.zeros(task.cars, int)
+    step = jnp.zeros((), int)
     beliefs = scheduled(task.rules, step, _drawn(for_beliefs, task.beliefs)[..., None])[..., 0]
     styles = task.styles(jax.random.fold_in(for_beliefs, 1))
-    progress = Progress(zeros - 1, zeros, zeros)
+    progress = Progress(*(jnp.full(task.cars, value, int) for value in Progress()))
     progress = track_progress(progress, step, cars, beliefs.diagonal(), task.lane_edges, task.dt)
 
     controls = jnp.zeros((task.cars, 2), cars.dtype)
     events = task.events(cars, controls, cars, beliefs.diagonal())
-    events = events._replace(costs=jax.tree.map(jnp.zeros_like, events.costs), contact=zeros > 0, stepped=step > 0)
+    events = events._replace(
+        costs=jax.tree.map(jnp.zeros_like, events.costs), contact=jnp.zeros(task.cars, bool), stepped=jnp.array(False)
+    )
     return _reported(task, State(key, step, cars, beliefs, styles, progress), controls, events)
 
 

@@ -86,7 +86,9 @@ class LQGame:
         self.R = _symmetric(finite_array("R", [np.eye(m)] * players if R is None else R, (players, m, m)))
         if np.any(indefinite := np.linalg.eigvalsh(self.R)[:, 0] <= 0):
             raise GameError(f"player {indefinite.argmax()}'s R must be positive definite")
-        self.players, self.horizon, self.state_shape = (players, horizon, (n,) if self._shared else (players, n))
+        self.players = players
+        self.horizon = horizon
+        self.state_shape = (n,) if self._shared else (players, n)
         self._size = int(np.prod(self.state_shape))
         most = MOST_UNKNOWNS // (self._size + players * (n + m))
         if not isinstance(horizon, int | np.integer) or not 2 <= horizon <= most:
@@ -94,16 +96,22 @@ class LQGame:
 
     @cached_property
     def system(self) -> System:
-        (players, n, m), size, steps = self.B.shape, self._size, self.horizon
+        (players, n, m) = self.B.shape
+        size = self._size
+        steps = self.horizon
         each_a, each_b = block_diag(*np.broadcast_to(self.A, (players, n, n))), block_diag(*self.B)
         a, b = (self.A, np.hstack(list(self.B))) if self._shared else (each_a, each_b)
-        now, later, first = np.eye(steps - 1, steps), np.eye(steps - 1, steps, 1), np.eye(1, steps)
+        now = np.eye(steps - 1, steps)
+        later = np.eye(steps - 1, steps, 1)
+        first = np.eye(1, steps)
         by_player = np.vstack(
             [np.kron(later, np.eye(players * n)) - np.kron(now, each_a), np.kron(first, np.eye(players * n))]
         )
         by_state = np.vstack([np.kron(later, np.eye(size)) - np.kron(now, a), np.kron(first, np.eye(size))])
         acting = np.vstack([now, 0 * first])
-        states, controls, duals = steps * size, steps * players * m, steps * players * n
+        states = steps * size
+        controls = steps * players * m
+        duals = steps * players * n
         matrix = np.block(
             [
                 [np.zeros((duals, states + controls)), by_player.T],

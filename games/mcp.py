@@ -138,7 +138,9 @@ class Conditions:
 
     def _own_gradients(self, of_player: Callable[[int, Array], Array], z: Array) -> Array:
         """Each player's gradient of its own function, by the variables that it moves."""
-        size, m, n = self.layout.control_size, self.layout.controls, self.layout.state_shape[-1]
+        size = self.layout.control_size
+        m = self.layout.controls
+        n = self.layout.state_shape[-1]
         by_control, by_state = [], []
         for i in range(self.layout.players):
             gradient = jax.grad(lambda z, i=i: of_player(i, z))(z)

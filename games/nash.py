@@ -126,7 +126,9 @@ def _check_player(player: int, problem: Problem, plan: _Plan, rows: _Rows, toler
     counted, equality = rows.counted & rows.binds[player], rows.equality
     weights = np.append(1.0, np.zeros(len(counted)))
     values, slopes, _ = jax.device_get(_derivatives(player, problem, plan, counted, weights))
-    values, cost_slope, normals = values[1:], slopes[0], slopes[1:]
+    values = values[1:]
+    cost_slope = slopes[0]
+    normals = slopes[1:]
     violation = np.where(equality, np.abs(values), -values)[counted].max(initial=0.0)
     active = np.flatnonzero(counted & (equality | (values < tolerance)))
     if not (np.isfinite(cost_slope).all() and np.isfinite(normals[active]).all()):

@@ -27,7 +27,9 @@ from .stages import Stages
 from .status import Status, breaks_a_constraint
 
 REPORT = 3  # status, residual, iterations
-SKIP, NEAREST, COOPERATIVE = 0, 1, 2
+SKIP = 0
+NEAREST = 1
+COOPERATIVE = 2
 # Where equilibria form a continuum, as with a control that nothing depends on, this slight cost on moving the
 # controls picks the derivative that moves them least.
 _DERIVATIVE_PULL = 1e-11

@@ -30,7 +30,7 @@ class Status(IntEnum):
             "Found a local Nash equilibrium that meets every constraint.",
             "Some constraint could not be met, so this equilibrium violates it as little as the penalty allows. "
             "Check the initial state, raise the game's penalty, or pass a guess that meets the constraints.",
-            "Found no equilibrium; the plan is the last sound iterate. Check that each cost is bounded below "
+            "Found no equilibrium; the plan is the last accepted iterate. Check that each cost is bounded below "
             "and smooth, and that states and controls are of similar size; or pass a guess.",
         )[self]
 

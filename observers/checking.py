@@ -15,7 +15,7 @@ from ..planners.model import Model
 from ..planners.presets import ScenarioLike, load_scenario
 from .errors import InferenceError
 from .observer import Observer
-from .posterior.mixture import LEVELS
+from .posterior.mixture import QUANTILES
 from .posterior.state_space import StateSpace, state_space
 from .unknowns import prior_range
 
@@ -50,7 +50,7 @@ class Check:
         lists = (trial.own_ranks if entries == "own" else trial.belief_ranks for trial in self.trials)
         return np.array([rank for ranks in lists for rank in ranks])
 
-    def coverage(self, entries: Literal["own", "beliefs"], level: float = LEVELS[1] - LEVELS[0]) -> float:
+    def coverage(self, entries: Literal["own", "beliefs"], level: float = QUANTILES[1] - QUANTILES[0]) -> float:
         """The share of true values that the central intervals of this level hold."""
         return _share(np.abs(self.ranks(entries) - 0.5) <= level / 2)
 
@@ -68,13 +68,13 @@ class Check:
         def count(trials: list[Trial]) -> str:
             return f"{sum(trial.reported for trial in trials)} of {len(trials)}"
 
-        sound = [trial for trial in self.trials if not trial.mistaken]
+        unmistaken = [trial for trial in self.trials if not trial.mistaken]
         visible = [trial for trial in self.trials if trial.visible]
-        hidden = len(self.trials) - len(sound) - len(visible)
+        hidden = len(self.trials) - len(unmistaken) - len(visible)
         lines = [f"The 90% intervals hold {self.coverage('own'):.0%} of {len(self.ranks('own'))} own parameters."]
         if len(beliefs := self.ranks("beliefs")):
             lines.append(f"They hold {self.coverage('beliefs'):.0%} of {len(beliefs)} beliefs.")
-        lines.append(f"False alarms: {count(sound)} episodes without a misunderstanding.")
+        lines.append(f"False alarms: {count(unmistaken)} episodes without a misunderstanding.")
         lines.append(f"Detection: {count(visible)} misunderstandings that changed what was seen; {hidden} did not.")
         if unexplained := sum(not trial.explained for trial in self.trials):
             lines.append(f"In {unexplained} episodes the observer said that it could not explain the data.")
@@ -110,7 +110,9 @@ def run_trial(observer: Observer, individual: bool, first_state: ArrayLike | Non
         raise InferenceError(
             "check draws targets from anywhere on the road, so it does not serve drivers who want lanes"
         )
-    model, random, mistaken = observer.model, np.random.default_rng(seed), seed[1] % 2 == 1
+    model = observer.model
+    random = np.random.default_rng(seed)
+    mistaken = seed[1] % 2 == 1
     if individual and observer.scenario:
         model = individual_model(observer.scenario, model.game.players)
     space, noise = state_space(model, 2), model.per_observation(model.noise)

@@ -29,7 +29,7 @@ def weighed_drivers(
     drivers: Drivers, scenario: Scenario | None, exact: Model, settings: Settings
 ) -> tuple[dict[DriverKind, Model], Background]:
     """The model for each kind. `scenario` is None for a user's own model."""
-    earlier = drivers.familiarity if isinstance(drivers, Estimate) else None
+    earlier = drivers.style_posterior if isinstance(drivers, Estimate) else None
     if (earlier and not earlier.traits) or drivers == "exact" or (drivers == "auto" and scenario is None):
         return {"exact": exact}, Background(0.0)
     if scenario is None:
@@ -70,7 +70,7 @@ def _trait_keys(traits: Sequence[Trait], vehicles: Sequence[str]) -> list[tuple[
 
 def matched(earlier: Estimate, then: Sequence[str], now: Sequence[str]) -> Estimate:
     """An earlier result, with its styles in the order of the vehicles `now`. Newcomers start from the prior."""
-    known = earlier.familiarity
+    known = earlier.style_posterior
     if not known.traits or list(then) == list(now):
         return earlier
     if not set(then) & set(now):
@@ -87,4 +87,4 @@ def matched(earlier: Estimate, then: Sequence[str], now: Sequence[str]) -> Estim
         for trait in known.traits
     )
     odds = known.exact_log_odds if set(now) <= set(then) else -np.inf
-    return replace(earlier, familiarity=type(known)(odds, traits, carried @ known.mean, covariance))
+    return replace(earlier, style_posterior=type(known)(odds, traits, carried @ known.mean, covariance))

@@ -23,7 +23,7 @@ class Explanation(NamedTuple):
     estimate: Any
 
 
-class Familiarity(NamedTuple):
+class StylePosterior(NamedTuple):
     """What an episode has shown of its drivers, for the next to start from."""
 
     exact_log_odds: float
@@ -93,7 +93,7 @@ class Estimate:
             where only exact drivers were weighed.
         style_or_belief: Whether a mistaken driver and one with an unusual style explain the data about equally well.
         faults: (step, player, kind) of the latest faults in the data: a "step", "frozen" or "outliers".
-        familiarity: Opaque: what `drivers=result` starts from.
+        style_posterior: Opaque: what `drivers=result` starts from.
         misfit: Mean squared error over what the noise accounts for; near 1 for a model that fits.
         explained: False if no model tried explains the data.
         noise: The standard deviation of white noise that the latest sample was given.
@@ -133,7 +133,7 @@ class Estimate:
     style: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     style_or_belief: bool = False
     faults: tuple[tuple[int, int, str], ...] = ()
-    familiarity: Familiarity = field(default=Familiarity(np.inf), repr=False)
+    style_posterior: StylePosterior = field(default=StylePosterior(np.inf), repr=False)
 
     @property
     def misunderstanding(self) -> bool | None:
@@ -141,7 +141,7 @@ class Estimate:
         if self.log_bayes_factor is None:
             return None
         if self.lane_probability is not None:
-            return any(seen.noticing.misunderstanding for seen in self.lane_changes)
+            return bool(self.explained) and any(seen.noticing.misunderstanding for seen in self.lane_changes)
         return bool(self.explained and self.log_bayes_factor >= CONVINCING)
 
 

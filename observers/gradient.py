@@ -19,7 +19,7 @@ from ..planners.loop import imagine, read_plans, roll_out, true_parameters
 from ..planners.model import Model, first_plan_step
 from .estimate import Estimate
 from .posterior.state_space import state_space
-from .rollout import Launch
+from .rollout import ForecastStart
 from .unknowns import fit_first_state, prior_range, tying
 
 # Supplement C.
@@ -82,7 +82,7 @@ class Gradient:
         return Window(np.zeros((0, int(np.prod(self.model.observation_shape)))))
 
     def _noise(self) -> np.ndarray:
-        return np.maximum(self.model.per_observation(self.noise or self.model.noise), 1e-3)
+        return np.maximum(self.model.per_observation(self.model.noise if self.noise is None else self.noise), 1e-3)
 
     def update(self, last: Window, sample: np.ndarray) -> Window:
         model, ties = self.model, tying(self.model, self.level)
@@ -127,21 +127,20 @@ class Gradient:
             misfit=last.loss / expected if last.unknowns is not None and expected else None,
         )
 
-    def launches(self, last: Window) -> list[Launch]:
+    def forecast_starts(self, last: Window) -> list[ForecastStart]:
         if last.state is None or last.unknowns is None:
             return []
         space = state_space(self.model, self.level)
         point = np.zeros(space.size + space.disturbances)
         point[space.state], point[space.unknowns] = last.state.ravel(), last.unknowns
-        return [
-            Launch(
-                1.0,
-                space,
-                last.seen - 1,
-                space.steps,
-                1,
-                point,
-                np.zeros((len(point),) * 2),
-                np.zeros(space.disturbances),
-            )
-        ]
+        forecast_start = ForecastStart(
+            weight=1.0,
+            space=space,
+            start=last.seen - 1,
+            steps=space.steps,
+            seen=1,
+            mean=point,
+            covariance=np.zeros((len(point),) * 2),
+            later_spread=np.zeros(space.disturbances),
+        )
+        return [forecast_start]

@@ -14,14 +14,18 @@ from ..tracks.plausibility import as_traffic, say
 from ..tracks.reading import is_source, read_tracks
 from ..tracks.tracks import Tracks
 from .drivers import Drivers, matched
+from .errors import InferenceError
 from .estimate import Estimate
-from .highway.observer import Highway
-from .observer import InferenceError, Method, Noise, Observer, ObserverState
+from .observer import Method, Noise, Observer, ObserverState
 from .rollout import Forecast
 from .summary import describe
 
 LONGEST_OFFLINE = 3000  # steps
-_OFF_ROAD_SHARE = 0.2
+_OFF_ROAD_SHARE = 0.2  # of a track's samples
+_SHOULDER = 0.25  # of a lane's width: so far off the road, and so many standard deviations of the noise, is still on it
+_NOISE_ROOM = 3.0
+_FEWEST_JUDGED = 10  # samples
+_SPEED_ROOM = 1.0  # m/s beyond the scenario's limits
 Progress = Callable[[int, int], None] | None
 
 
@@ -55,13 +59,15 @@ class Inference(Estimate):
 
 def check_on_road(scenario: Scenario, vehicles: Iterable[str], positions: np.ndarray) -> None:
     """Refuse tracks of which a good part lies well off the road. A stray sample is only an outlier."""
-    margin = 0.25 * min(np.diff(scenario.road.lane_edges)) + 3 * scenario.noise
+    margin = _SHOULDER * min(np.diff(scenario.road.lane_edges)) + _NOISE_ROOM * scenario.noise
     for vehicle, track in zip(vehicles, positions.swapaxes(0, 1), strict=True):
         for name, values, (low, high) in zip(
             ("lat", "lon"), track.T, (scenario.road.sides, scenario.road.ends), strict=True
         ):
             values = values[np.isfinite(values)]
-            if np.sum((values < low - margin) | (values > high + margin)) > _OFF_ROAD_SHARE * max(len(values), 10):
+            if np.sum((values < low - margin) | (values > high + margin)) > _OFF_ROAD_SHARE * max(
+                len(values), _FEWEST_JUDGED
+            ):
                 raise InferenceError(
                     f"vehicle {vehicle} is off the scenario's road: its {name} runs from {values.min():.6g} to "
                     f"{values.max():.6g} m, and the road's from {low:g} to {high:g} m. Check the units "
@@ -75,9 +81,9 @@ def check_direction(scenario: Scenario, vehicles: Iterable[str], positions: np.n
     for vehicle, lon in zip(vehicles, positions[..., 1].T, strict=True):
         steps = np.flatnonzero(np.isfinite(lon))
         half = len(steps) // 2
-        if half >= 5:
+        if len(steps) >= _FEWEST_JUDGED:
             speed = np.median((lon[steps[-half:]] - lon[steps[:half]]) / (steps[-half:] - steps[:half])) / scenario.dt
-            if not low - 1 <= speed <= high + 1:
+            if not low - _SPEED_ROOM <= speed <= high + _SPEED_ROOM:
                 raise InferenceError(
                     f"vehicle {vehicle} moves along the road at {speed:.3g} m/s, but the scenario allows {low:g} to "
                     f"{high:g} m/s. Check the units of time and lon, and that lon grows in the direction of travel"
@@ -164,7 +170,9 @@ def infer(
         if method != "posterior" or len(times) > LONGEST_OFFLINE:
             raise InferenceError(f"an offline fit takes the posterior method and at most {LONGEST_OFFLINE} steps")
         observer.method = replace(observer.method, offline=True)
-    state, found, history, intervals, states = observer.init(), None, [], [], None
+    state = observer.init()
+    found = states = None
+    history, intervals = [], []
     for step, observation in enumerate(observations):
         state, found = observer.update(state, observation)
         history.append(found.estimate)
@@ -173,15 +181,15 @@ def infer(
             progress(step + 1, len(times))
     if found is None or found.state is None:
         raise InferenceError(f"{len(times)} steps are too few, or too sparse, for the {method} method's first fit")
-    if isinstance(observer.method, Highway):
-        state = state._replace(memory=observer.method.reviewed(state.memory))
-        found = observer.method.report(state.memory)
+    state, found = observer.conclude(state)
     if offline:
         memory, states = observer.method.finish(state.memory)
         state, found = state._replace(memory=memory), observer.presented(observer.method.report(memory))
     mirrored = isinstance(tracks, Tracks) and bool(tracks.source.mirrored & set(tracks.edges_by_road))
     if mirrored:
-        found, observations, states = replace(found, state=_mirror(found.state)), _mirror(observations), _mirror(states)
+        found = replace(found, state=_mirror(found.state))
+        observations = _mirror(observations)
+        states = _mirror(states)
     return Inference(
         **vars(found),
         vehicles=vehicles,

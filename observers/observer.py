@@ -107,6 +107,12 @@ class Observer:
         first = np.where(np.isnan(state.first_sample), sample, state.first_sample)
         return ObserverState(memory, first), self.presented(self.method.report(memory))
 
+    def conclude(self, state: ObserverState) -> tuple[ObserverState, Estimate]:
+        """After the last sample: on the highway, judge the lane changes since the last review too."""
+        if isinstance(self.method, Highway):
+            state = state._replace(memory=self.method.reviewed(state.memory))
+        return state, self.presented(self.method.report(state.memory))
+
     def forecast(self, state: ObserverState, seconds: float = 3.0, *, draws: int = 100) -> Forecast:
         """Roll the inferred players forward. The band and the chances come from `draws` sampled futures."""
         steps = self.forecast_steps(seconds)
@@ -115,8 +121,12 @@ class Observer:
         if isinstance(self.method, Highway):
             ahead = self.method.forecast(state.memory, steps, int(draws), state.first_sample)
         else:
-            launches = self.method.launches(state.memory)
-            ahead = roll_forward(launches, steps, draws, self.scenario, state.first_sample) if launches else None
+            forecast_starts = self.method.forecast_starts(state.memory)
+            ahead = (
+                roll_forward(forecast_starts, steps, draws, self.scenario, state.first_sample)
+                if forecast_starts
+                else None
+            )
         if ahead is None:
             raise InferenceError("too few samples have been seen to forecast from")
         return ahead

@@ -15,7 +15,7 @@ _NEGLIGIBLE = 0.02
 _GRAZE = 0.01  # m: a car that rides along the buffer does not violate it
 
 
-class Launch(NamedTuple):
+class ForecastStart(NamedTuple):
     """One explanation's latest replanning interval, as a Gaussian over `[s, w]`."""
 
     weight: float
@@ -58,13 +58,13 @@ class Forecast:
     buffer_violation: float | None = None
 
 
-def _future(launch: Launch, point: np.ndarray, steps: int, random: np.random.Generator | None) -> Future:
-    space, model = launch.space, launch.space.model
-    played = [space.interval(point[: space.size], point[space.size :], launch.steps, launch.start)]
-    while (done := sum(interval.steps for interval in played)) < launch.seen + steps:
-        disturbances = launch.later_spread * (random.normal(size=space.disturbances) if random else 0.0)
-        played.append(space.interval(space.end(played[-1]), disturbances, space.steps, launch.start + done))
-    ahead = slice(launch.seen, launch.seen + steps)
+def _future(forecast_start: ForecastStart, point: np.ndarray, steps: int, random: np.random.Generator | None) -> Future:
+    space, model = forecast_start.space, forecast_start.space.model
+    played = [space.interval(point[: space.size], point[space.size :], forecast_start.steps, forecast_start.start)]
+    while (done := sum(interval.steps for interval in played)) < forecast_start.seen + steps:
+        disturbances = forecast_start.later_spread * (random.normal(size=space.disturbances) if random else 0.0)
+        played.append(space.interval(space.end(played[-1]), disturbances, space.steps, forecast_start.start + done))
+    ahead = slice(forecast_start.seen, forecast_start.seen + steps)
     seen = np.concatenate([interval.value[: -space.size] for interval in played])
     return Future(
         seen.reshape(-1, *model.observation_shape)[ahead],
@@ -90,18 +90,20 @@ def _chances(scenario: Scenario, drawn: np.ndarray, targets: np.ndarray, first_l
 
 
 def roll_forward(
-    launches: list[Launch], steps: int, draws: int, scenario: Scenario | None, first_sample: np.ndarray
+    forecast_starts: list[ForecastStart], steps: int, draws: int, scenario: Scenario | None, first_sample: np.ndarray
 ) -> Forecast:
     """The expectation averages each explanation's central future, so it does not hang on the draws."""
-    weights = np.array([launch.weight for launch in launches])
+    weights = np.array([forecast_start.weight for forecast_start in forecast_starts])
     likely = np.flatnonzero(weights >= _NEGLIGIBLE * weights.max())
-    central = [_future(launches[index], launches[index].mean, steps, None) for index in likely]
+    central = [_future(forecast_starts[index], forecast_starts[index].mean, steps, None) for index in likely]
     expected = np.average([future.observations for future in central], axis=0, weights=weights[likely])
     random, futures = np.random.default_rng(0), []
     for index in np.searchsorted(np.cumsum(weights), (np.arange(draws) + 0.5) / max(draws, 1) * weights.sum()):
-        launch = launches[index]
-        point = random.multivariate_normal(launch.mean, launch.covariance, method="eigh", check_valid="ignore")
-        futures.append(_future(launch, point, steps, random))
+        forecast_start = forecast_starts[index]
+        point = random.multivariate_normal(
+            forecast_start.mean, forecast_start.covariance, method="eigh", check_valid="ignore"
+        )
+        futures.append(_future(forecast_start, point, steps, random))
     futures = futures or central
     cars = len(futures[0].beliefs)
     targets = (

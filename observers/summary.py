@@ -13,6 +13,9 @@ from ..planners.scenario import Scenario
 from .estimate import CONVINCING, SUGGESTIVE, Estimate, Noticing
 
 _OPEN_END = 0.15  # an interval that ends this near the prior's end, as a share of its range, is open there
+_CORE = 1 / 3  # of the way to each end of an interval: if that much is in one lane, it is the likeliest
+_WIDEST_FOR_A_LANE = 1.25  # lane widths
+_FAR_BETTER = 0.2  # a ratio of variances
 _NINETY = 1.645
 _FAULTS = {"step": "jumps", "frozen": "freezes", "outliers": "has a burst of outliers"}
 
@@ -43,8 +46,8 @@ def _target(found: Estimate, entry: tuple[int, int], scenario: Scenario) -> str 
     if len(lanes) == 1:
         return amount and f"lat {amount}, in lane {lanes.pop() + 1}"
     edges = np.array(scenario.road.lane_edges)
-    middle = set(lane_of((found.estimate[entry] + span / 2) / 1.5, edges))  # a third of the way to each end
-    likeliest = len(middle) == 1 and np.ptp(span) < 1.25 * np.diff(edges).min()
+    middle = set(lane_of(found.estimate[entry] + _CORE * (span - found.estimate[entry]), edges))
+    likeliest = len(middle) == 1 and np.ptp(span) < _WIDEST_FOR_A_LANE * np.diff(edges).min()
     return amount and f"lat {amount}" + (f", most likely in lane {middle.pop() + 1}" if likeliest else "")
 
 
@@ -54,7 +57,7 @@ def _sum(found: Estimate, car: int, other: int) -> str | None:
         return None
     pair = car * len(found.estimate) + np.array([car, other])
     block = found.covariance[np.ix_(pair, pair)]
-    if block.sum() > 0.2 * block.diagonal().min():
+    if block.sum() > _FAR_BETTER * block.diagonal().min():
         return None
     return f"{found.estimate.ravel()[pair].sum():.2f} ± {_NINETY * np.sqrt(max(block.sum(), 0)):.2f} m"
 
@@ -207,7 +210,7 @@ def _styles(found: Estimate, names: Sequence[str]) -> Iterator[str]:
         yield "The data favour drivers who are exactly as the scenario says."
         return
     told = []
-    for trait in found.familiarity.traits:
+    for trait in found.style_posterior.traits:
         if trait.name not in found.style:
             continue
         values, intervals = found.style[trait.name]

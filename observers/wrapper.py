@@ -7,8 +7,9 @@ import gymnasium as gym
 import numpy as np
 
 from .drivers import Drivers
+from .errors import InferenceError
 from .estimate import Estimate
-from .observer import InferenceError, Method, Noise, Observer, ObserverState
+from .observer import Method, Noise, Observer, ObserverState
 from .rollout import Forecast
 
 _SHOWN_STEPS = 600
@@ -50,20 +51,20 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
             self, level=level, method=method, window=window, noise=noise, append=append, drivers=drivers
         )
         gym.Wrapper.__init__(self, env)
-        road: Any = env.unwrapped
-        self._road = road
-        if not hasattr(road, "positions_in"):
+        base_env: Any = env.unwrapped
+        self._base_env = base_env
+        if not hasattr(base_env, "positions_in"):
             raise InferenceError("OnlineObserver wraps one level2 environment; elsewhere use level2.Observer")
-        if env.observation_space.shape != road.observation_space.shape:
+        if env.observation_space.shape != base_env.observation_space.shape:
             raise InferenceError(_COME_FIRST)
         self.observer = Observer(
-            road.scenario,
+            base_env.scenario,
             level=level,
             method=method,
             window=window,
             noise=noise,
-            outsiders=road.outsiders,
-            drivers=drivers or road.task.drivers,
+            outsiders=base_env.outsiders,
+            drivers=drivers or base_env.task.drivers,
         )
         self._append = append
         self._state: ObserverState | None = None
@@ -72,7 +73,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._forget()
         if append:
             space: Any = env.observation_space
-            (low, high), entries = road.scenario.road.sides, road.scenario.cars**2
+            (low, high), entries = base_env.scenario.road.sides, base_env.scenario.cars**2
             self.observation_space = gym.spaces.Box(
                 np.concatenate([space.low.ravel(), np.repeat([low, 0.0], entries)]).astype(space.dtype),
                 np.concatenate([space.high.ravel(), np.repeat([high, high - low], entries)]).astype(space.dtype),
@@ -91,22 +92,22 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return self.observer.forecast(self._state or self.observer.init(), seconds, draws=draws)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        with self._road.display.held():
+        with self._base_env.display.held():
             observation, info = self.env.reset(seed=seed, options=options)
         self._forget()
         return self._observe(observation, info)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        with self._road.display.held():
+        with self._base_env.display.held():
             observation, reward, terminated, truncated, info = self.env.step(action)
-        if self._road.steps_taken < self._steps_seen:  # A wrapper inside has reset it.
+        if self._base_env.steps_taken < self._steps_seen:  # A wrapper inside has reset it.
             self._forget()
         observation, info = self._observe(observation, info)
-        return observation, reward, terminated, truncated or self._road.window_closed, info
+        return observation, reward, terminated, truncated or self._base_env.window_closed, info
 
     def render(self) -> Any:
         if self._shown:
-            self._road.display.add(**self._overlay())
+            self._base_env.display.add(**self._overlay())
         return self.env.render()
 
     def _forget(self) -> None:
@@ -117,7 +118,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def _check_unchanged(self, positions: np.ndarray, skipped: int) -> None:
         """A wrapper inside may add noise or drop samples, but these must still be the present positions in metres."""
-        change = np.nan_to_num(positions - self._road.observed_positions)
+        change = np.nan_to_num(positions - self._base_env.observed_positions)
         self._samples += 1
         memory = min(self._samples, _DISTORTION_MEMORY)
         self._distortion = self._distortion + (change - self._distortion) / memory
@@ -126,7 +127,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
             raise InferenceError(_COME_FIRST)
 
     def _observe(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        positions, skipped = self._road.positions_in(observation), self._road.steps_taken - self._steps_seen
+        positions, skipped = self._base_env.positions_in(observation), self._base_env.steps_taken - self._steps_seen
         self._check_unchanged(positions, skipped)
         for sample in (*[None] * skipped, positions):
             self._state, found = self.observer.update(self._state or self.observer.init(), sample)

@@ -21,6 +21,11 @@ from .scenario import MOST_CARS, Scenario, ScenarioError
 
 _SCHEDULE_BLOCK = 8  # schedules are padded to a multiple of this, so that most share a compilation
 _STEADY_SPEED = 0.1  # m/s
+_TINY = 1e-30
+_ANYWHERE = 1e5  # m: the prior's standard deviation along the road
+# An interval narrower than this counts as identified.
+_RESOLVED_TARGET = 0.6  # lane widths
+_RESOLVED_SPEED = 2.0  # m/s
 OUTSIDER_ACCELERATION = 2.5  # m/s²: how freely an observer lets a car move that plays no game
 
 
@@ -129,7 +134,7 @@ def clearance(buffer: Array, state: Array, controls: Any = None) -> Array:
 def buffer_violation(buffer: Any, state: Any) -> Any:
     """(..., N): how far each car is inside another's buffer, in lateral metres. For NumPy and JAX alike."""
     gaps = state[..., :, None, :2] - state[..., None, :, :2]
-    squash = buffer[0] / (buffer[1] + (buffer[1] == 0))
+    squash = buffer[0] / (buffer[1] + _TINY)  # There may be no buffer.
     squared = gaps[..., 0] ** 2 + (squash * gaps[..., 1]) ** 2
     itself = np.broadcast_to(np.eye(state.shape[-2]), squared.shape)
     return ((buffer[0] - (squared + itself) ** 0.5) * (1 - itself)).max(axis=-1)
@@ -149,19 +154,9 @@ def control_bounds(scenario: Scenario) -> np.ndarray:
     return np.transpose([scenario.limits.lat_acceleration, scenario.limits.lon_acceleration])
 
 
-_IN_THE_GAME = (
-    "time_gap",
-    "standstill_gap",
-    "desired_speed",
-    "dt",
-    "horizon",
-    "buffer",
-    "penalty",
-    "car_size",
-    "road",
-    "weights",
-    "limits",
-)
+_OF_PLAY_ONLY = {"initial_state", "beliefs", "changes", "steps", "learning", "noise", "inference", "style"}
+_IN_THE_GAME = [name for name in Scenario.model_fields if name not in _OF_PLAY_ONLY]
+_MOST_GAMES = 64
 _games: dict[Any, Game] = {}
 
 
@@ -169,7 +164,7 @@ def driving_game(scenario: Scenario, cars: int, with_speeds: bool = False) -> Ga
     """Scenarios that differ only in starts or beliefs share one game, and so the work of preparing it."""
     key = (cars, with_speeds, *(getattr(scenario, name) for name in _IN_THE_GAME))
     if key not in _games:
-        if len(_games) >= 64:
+        if len(_games) >= _MOST_GAMES:
             _games.clear()
         terms = cost_terms(scenario, cars)
         # Accelerations first move a position two steps on, so the start alone decides the gaps before then.
@@ -229,7 +224,7 @@ def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()
         noise=scenario.noise,
         state_prior=(
             [(low[0] + high[0]) / 2, 0.0, 0.0, top_speed / 5],
-            [high[0] - low[0], 1e5, max(-low[2], high[2]) / 10, top_speed / 4],
+            [high[0] - low[0], _ANYWHERE, max(-low[2], high[2]) / 10, top_speed / 4],
         ),
         steady_start=None if with_speeds else _steady_start(cars),
         observe=positions,
@@ -242,7 +237,7 @@ def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()
         correlated_noise=known.correlated_noise,
         correlation_time=known.correlation_time,
         prior_range=partial(_near_the_start, np.array([known.target_reach, known.speed_reach])[wishes]),
-        resolution=np.array([0.6 * min(np.diff(scenario.road.lane_edges)), 2.0])[wishes],
+        resolution=np.array([_RESOLVED_TARGET * min(np.diff(scenario.road.lane_edges)), _RESOLVED_SPEED])[wishes],
         outsiders=outsiders,
         learning=learning_of(scenario),
         greatest_acceleration=float(np.abs(control_bounds(scenario)).max()),

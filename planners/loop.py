@@ -3,8 +3,9 @@
     imagine    at a replanning step, each player solves its game
     moved      at every step, the players move, learn from one another's controls, and follow the schedule
 
-`simulate`, the environments, the observers and the forecasts all run these. Beliefs are (N, N, parameters), and a
-car's first parameter is its target.
+`simulate`, the environments, the posterior observer and its forecasts all run these. (The highway observer and the
+aware driver roll best responses forward instead of games.) Beliefs are (N, N, parameters), and a car's first parameter
+is its target.
 """
 
 from typing import Any, NamedTuple
@@ -85,7 +86,7 @@ def imagine_now(problem: Problem, state: Any, beliefs: Any, modes: Any, first_st
     return plan_in(problem.layout, solve_games(problem, state, beliefs, modes, first_step))
 
 
-def imagined(problem: Problem, state: Array, beliefs: Array, results: Array) -> Array:
+def with_derivatives(problem: Problem, state: Array, beliefs: Array, results: Array) -> Array:
     """`imagine`, with its derivatives, where `solve_games` has already given the results."""
 
     def plan(player: tuple[Array, Array]) -> Array:

@@ -62,7 +62,7 @@ class Model:
         common_knowledge: True for those of a player's parameters that nobody is wrong about.
         correlated_noise, correlation_time: Standard deviation and time constant of a smooth observation error.
         prior_range: `f(first state) -> (lower, upper)`, to narrow the prior to where the players start.
-        resolution: The widest 90% interval that counts as identified; by default 0.3 of the bounds' range.
+        resolution: The widest 90% interval that counts as identified; by default 0.3 of the prior's range.
         outsiders: Players who do not play the game: anything may drive them.
         clock: What `step` means to the game's functions. With "plan" it starts from 0 at each replanning. With
             "episode" it runs on: a plan made at the episode's step k is given k, k + 1 and so on.

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from .scenario import Scenario
@@ -10,6 +11,7 @@ OUTCOMES = ("undecided", "merged", "deadlocked")
 UNDECIDED, MERGED, DEADLOCKED = range(3)
 STALL_SPEED = 0.15  # m/s
 STALL_SECONDS = 2.0
+_ROUNDING = 1e-6  # s
 
 
 class Progress(NamedTuple):
@@ -28,10 +30,12 @@ def track_progress(last: Progress, step: Any, car: Any, target: Any, lane_edges:
     outside that lane, and nearing it at under `STALL_SPEED`, for `STALL_SECONDS` on end."""
     lane, wanted = lane_of(car[..., 0], lane_edges), lane_of(target, lane_edges)
     merged = lane == wanted
-    approach = car[..., 2] * (2 * (wanted > lane) - 1)
-    stalled = (last.stalled_steps + 1) * (~merged & (approach < STALL_SPEED))
-    merge_step = last.merge_step + (step + 1) * (merged & (last.merge_step < 0))
-    return Progress(merge_step, stalled, MERGED * merged + DEADLOCKED * (stalled * dt >= STALL_SECONDS - 1e-6))
+    where = np.where if isinstance(merged, np.ndarray | np.generic) else jnp.where
+    approach = where(wanted > lane, car[..., 2], -car[..., 2])
+    stalled_steps = where(~merged & (approach < STALL_SPEED), last.stalled_steps + 1, 0)
+    merge_step = where(merged & (last.merge_step < 0), step, last.merge_step)
+    deadlocked = stalled_steps * dt >= STALL_SECONDS - _ROUNDING
+    return Progress(merge_step, stalled_steps, where(merged, MERGED, where(deadlocked, DEADLOCKED, UNDECIDED)))
 
 
 def final_progress(scenario: Scenario, cars: np.ndarray, targets: np.ndarray) -> Progress:

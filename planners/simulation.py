@@ -72,13 +72,17 @@ def simulate(
         with jax.enable_x64(True):
             seen = random.normal(np.asarray(jax.vmap(scenario.observe)(played.states)), noise)
         return Episode(played.states, played.controls, seen, parameters.unflatten(played.beliefs), played.status)
-    road = load_scenario(scenario).replace(**{name: value for name, value in given.items() if value is not None})
-    start = Play(0, np.array(road.initial_state), np.array(road.beliefs)[..., None])
-    played = _played(problem_of(lane_change_game(road)), rules_of(road), start, road.steps, road.replan_every, "plan")
-    states, targets, car = played.states, played.beliefs[..., 0], road.merging_car
-    progress = final_progress(road, states[:, car], targets[:, car, car])
+    loaded = load_scenario(scenario).replace(**{name: value for name, value in given.items() if value is not None})
+    start = Play(0, np.array(loaded.initial_state), np.array(loaded.beliefs)[..., None])
+    played = _played(
+        problem_of(lane_change_game(loaded)), rules_of(loaded), start, loaded.steps, loaded.replan_every, "plan"
+    )
+    states = played.states
+    targets = played.beliefs[..., 0]
+    car = loaded.merging_car
+    progress = final_progress(loaded, states[:, car], targets[:, car, car])
     merge_step = int(progress.merge_step) if progress.merge_step >= 0 else None
-    seen = random.normal(states[..., :2], road.noise)
+    seen = random.normal(states[..., :2], loaded.noise)
     return Episode(states, played.controls, seen, targets, played.status, OUTCOMES[progress.outcome], merge_step)
 
 

@@ -55,7 +55,7 @@ def run(
     from .demo_aware import play_both
     from .figures.animation import shrunk, write_gif
 
-    road = load_scenario(scenario)
+    loaded = load_scenario(scenario)
     folder = out or (None if has_display() else Path("out"))
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
@@ -63,39 +63,41 @@ def run(
         if scenario != "misread" or method != options.MethodName.posterior:
             raise ValueError("--aware plays the ramp, and takes neither --scenario nor --method")
         return play_both(seed, folder)
-    stride, frames = -(-road.steps // _MOST_FRAMES), []
-    env = OnlineObserver(LaneChangeEnv(road, render_mode="rgb_array" if folder else "human"), method=method.value)  # type: ignore[arg-type]
+    stride, frames = -(-loaded.steps // _MOST_FRAMES), []
+    env = OnlineObserver(LaneChangeEnv(loaded, render_mode="rgb_array" if folder else "human"), method=method.value)  # type: ignore[arg-type]
     with progress("Playing (the first run compiles for a while)") as report:
         observation, info = env.reset(seed=seed)
-        seen, truth, ended = [observation], [info["beliefs"]], False
+        seen = [observation]
+        truth = [info["beliefs"]]
+        ended = False
         while not ended:
             if folder and (len(seen) - 1) % stride == 0:
                 frames.append(shrunk(env.render()))
             observation, _, _, ended, info = env.step([0, 0])
             seen.append(observation)
             truth.append(info["beliefs"])
-            report(len(seen) - 1, road.steps)
+            report(len(seen) - 1, loaded.steps)
     env.close()
-    names = [str(car) for car in range(road.cars)]
+    names = [str(car) for car in range(loaded.cars)]
     print(f"Outcome: {info['outcome']}. The true beliefs at the end: {info['beliefs'].tolist()}. From positions alone:")
-    print(describe(env.latest, names, road, env.observer.model, 0.0))
+    print(describe(env.latest, names, loaded, env.observer.model, 0.0))
     if folder:
-        write_gif(folder / "demo.gif", frames, stride * road.dt)
-        _write_comparison(folder / "levels.png", road, np.array(seen), np.array(truth), method.value)
+        write_gif(folder / "demo.gif", frames, stride * loaded.dt)
+        _write_comparison(folder / "levels.png", loaded, np.array(seen), np.array(truth), method.value)
         print(f"Wrote {(folder / 'demo.gif').resolve()}\nWrote {(folder / 'levels.png').resolve()}")
 
 
-def _write_comparison(path: Path, road: Scenario, seen: Any, truth: Any, method: Any) -> None:
+def _write_comparison(path: Path, scenario: Scenario, seen: Any, truth: Any, method: Any) -> None:
     from ..observers.inference import infer
     from .figures.plots import compare_levels, figure
 
     results = []
     for level in (1, 2):
         with progress(f"Inferring at level {level}") as report:
-            results.append(infer(seen, level, method, road, progress=report, drivers="exact"))
-    with figure(path, size=(4.5 * road.cars, 0.6 + 2.7 * road.cars)) as drawing:
-        grid = drawing.subplots(road.cars, road.cars, sharex=True, sharey=True)
-        compare_levels(grid, road, truth, results)
+            results.append(infer(seen, level, method, scenario, progress=report, drivers="exact"))
+    with figure(path, size=(4.5 * scenario.cars, 0.6 + 2.7 * scenario.cars)) as drawing:
+        grid = drawing.subplots(scenario.cars, scenario.cars, sharex=True, sharey=True)
+        compare_levels(grid, scenario, truth, results)
         drawing.suptitle(
             f"Level 1 against level 2, by the {method} method"
             + (", with 90% intervals" if method == "posterior" else "")

@@ -50,7 +50,8 @@ def _frames(naive: _Run, aware: _Run) -> Iterator[np.ndarray]:
     lingered = 0
     while lingered < _LINGER:
         yield np.vstack([naive.next_frame()[:ROAD_BOTTOM], aware.next_frame()])
-        lingered += all(run.ended or run.info["merged"] for run in (naive, aware))
+        if all(run.ended or run.info["merged"] for run in (naive, aware)):
+            lingered += 1
 
 
 def play_both(seed: int, folder: Path | None) -> None:
@@ -62,7 +63,9 @@ def play_both(seed: int, folder: Path | None) -> None:
             write_gif(folder / "aware.gif", [shrunk(frame) for frame in _frames(naive, aware)], dt)
         else:
             window = Window(_WINDOW)
-            all(window.show(pygame.surfarray.make_surface(frame.swapaxes(0, 1)), dt) for frame in _frames(naive, aware))
+            for frame in _frames(naive, aware):
+                if not window.show(pygame.surfarray.make_surface(frame.swapaxes(0, 1)), dt):
+                    break
             window.close()
     print(f"The driver who ignores beliefs {naive.in_words()}.\nThe aware driver {aware.in_words()}.")
     if folder:

@@ -14,7 +14,7 @@ def run(
     *,
     seconds: Annotated[float, Option(help="How far past the last sample.")] = 3.0,
     level: options.Level = 2,
-    scenario: options.RoadName = None,
+    scenario: options.ScenarioOfTracks = None,
     as_json: options.AsJson = False,
     plot: options.Plot = None,
     noise: options.Noise = None,
@@ -23,7 +23,7 @@ def run(
     drivers: options.Drivers = options.DriversName.auto,
 ) -> None:
     """Roll the inferred drivers forward, with bands and chances."""
-    tracks, road = part.of(reading.tracks(file), scenario)
+    tracks, loaded = part.of(reading.tracks(file), scenario)
     import numpy as np
 
     from ..observers.inference import forecast, infer
@@ -31,16 +31,16 @@ def run(
     from ..observers.summary import verdict
     from .figures.plots import Recording, check_figure, draw_forecast
 
-    steps = Observer(road, drivers="exact").forecast_steps(seconds)
+    steps = Observer(loaded, drivers="exact").forecast_steps(seconds)
     if plot:
         check_figure(plot)
     with progress("Inferring") as report:
         result = infer(
-            tracks, level, scenario=road, noise=options.noise_of(noise), progress=report, drivers=drivers.value
+            tracks, level, scenario=loaded, noise=options.noise_of(noise), progress=report, drivers=drivers.value
         )
     with progress("Forecasting"):
         ahead = forecast(result, seconds, full_output=True)
-    times = result.times[-1] + road.dt * np.arange(1, steps + 1)
+    times = result.times[-1] + loaded.dt * np.arange(1, steps + 1)
     chances = {"merge": ahead.merge, "deadlock": ahead.deadlock, "buffer_violation": ahead.buffer_violation}
     if as_json:
         record = {"version": 1, "vehicles": result.vehicles, "times": times, "positions": ahead.positions}
@@ -65,4 +65,4 @@ def run(
         if ahead.status:
             print(f"Some solves in this forecast ended {ahead.status}.")
     if plot:
-        draw_forecast(plot, Recording(road, result.vehicles, result.times, result.observations), times, ahead)
+        draw_forecast(plot, Recording(loaded, result.vehicles, result.times, result.observations), times, ahead)

@@ -26,7 +26,7 @@ def run(
     *,
     level: options.Level = 2,
     method: options.Method = options.MethodName.posterior,
-    scenario: options.RoadName = None,
+    scenario: options.ScenarioOfTracks = None,
     as_json: options.AsJson = False,
     plot: options.Plot = None,
     noise: options.Noise = None,
@@ -57,16 +57,16 @@ def run(
 
         if offline or part.start is not None or part.end is not None:
             raise ValueError("--offline, --start and --end need a file, not a stream")
-        road = options.scenario_of(scenario, options.edges_of(reading.lane_edges))
+        loaded = options.scenario_of(scenario, options.edges_of(reading.lane_edges))
         mapping = wanted(**reading.settings())
         with blamed_on("standard input"):
-            _follow(Stream(sys.stdin.buffer, mapping, road.dt, part.ids), road, settings, as_json, plot)
+            _follow(Stream(sys.stdin.buffer, mapping, loaded.dt, part.ids), loaded, settings, as_json, plot)
         return
-    tracks, road = part.of(reading.tracks(file), scenario)
+    tracks, loaded = part.of(reading.tracks(file), scenario)
     from ..observers.inference import infer
 
     with progress("Inferring") as report:
-        result = infer(tracks, scenario=road, offline=offline, progress=report, **settings)
+        result = infer(tracks, scenario=loaded, offline=offline, progress=report, **settings)
     if as_json:
         print_json(
             record_of(result, result.vehicles, result.times[0]) | {"summary": result.summary(), "states": result.states}
@@ -76,7 +76,7 @@ def run(
     if plot:
         from .figures.plots import Recording, draw_inference
 
-        recording = Recording(road, result.vehicles, result.times, result.observations)
+        recording = Recording(loaded, result.vehicles, result.times, result.observations)
         draw_inference(plot, recording, result.history, result.interval_history, f"Level {level}, {method} method")
 
 
@@ -90,28 +90,31 @@ def _line(time: float, found: Estimate, vehicles: tuple[str, ...]) -> str:
     return f"{time:6.1f} s  {' | '.join(parts)}{trouble}"
 
 
-def _follow(stream: Stream, road: Scenario, settings: dict[str, Any], as_json: bool, plot: Path | None) -> None:
+def _follow(stream: Stream, scenario: Scenario, settings: dict[str, Any], as_json: bool, plot: Path | None) -> None:
     import numpy as np
 
+    from ..observers.errors import InferenceError
     from ..observers.inference import check_direction, check_on_road
-    from ..observers.observer import InferenceError, Observer
+    from ..observers.observer import Observer
     from ..observers.summary import describe
     from ..tracks.plausibility import as_traffic
     from ..tracks.tracks import Tracks
 
     observer, first = None, 0.0
-    kept: deque[tuple[Any, ...]] = deque(maxlen=None if plot else _CHECKED)
+    kept: deque[tuple[Any, ...]] = deque(maxlen=None if plot else 0)
+    latest: deque[np.ndarray] = deque(maxlen=_CHECKED)
     for vehicles, time, positions in stream:
         if observer is None:
-            observer, first = Observer(road, cars=len(vehicles), **settings), time
+            observer, first = Observer(scenario, cars=len(vehicles), **settings), time
             state = observer.init()
-        recent = np.array([*(kept[-back][1] for back in range(min(len(kept), _CHECKED), 0, -1)), positions])
-        if road.wants == "lane" and len(recent) == _OPENING:
-            opening = Tracks.from_positions(recent, road.dt, vehicles).described(**stream.source._asdict())
-            if as_traffic(opening, road.road.lane_edges).source.mirrored:
+        recent = np.array([*latest, positions])
+        latest.append(positions)
+        if scenario.wants == "lane" and len(recent) == _OPENING:
+            opening = Tracks.from_positions(recent, scenario.dt, vehicles).described(**stream.source._asdict())
+            if as_traffic(opening, scenario.road.lane_edges).source.mirrored:
                 raise InferenceError("lon falls along the road; add --units lon=-1, or give the file's path")
-        check_on_road(road, vehicles, recent)
-        check_direction(road, vehicles, recent)
+        check_on_road(scenario, vehicles, recent)
+        check_direction(scenario, vehicles, recent)
         state, found = observer.update(state, positions)
         kept.append((time, positions, found.estimate, found.interval))
         if found.state is not None and as_json:
@@ -120,13 +123,21 @@ def _follow(stream: Stream, road: Scenario, settings: dict[str, Any], as_json: b
             print(_line(time, found, vehicles), flush=True)
     if observer is None or found.state is None:
         raise InferenceError(f"the stream ended before the {settings['method']} method had enough samples for a fit")
+    streamed = found
+    _, found = observer.conclude(state)
+    if as_json and found.lane_changes != streamed.lane_changes:
+        print_json({"time": time} | record_of(found, vehicles, first))
     if not as_json:
-        print(describe(found, vehicles, road, observer.model, first))
+        print(describe(found, vehicles, scenario, observer.model, first))
     if plot:
         from .figures.plots import Recording, draw_inference
 
         times, seen, history, intervals = map(np.array, zip(*kept, strict=True))
         title = f"Level {found.level}, {found.method} method"
         draw_inference(
-            plot, Recording(road, vehicles, times, seen), history, None if found.interval is None else intervals, title
+            plot,
+            Recording(scenario, vehicles, times, seen),
+            history,
+            None if found.interval is None else intervals,
+            title,
         )

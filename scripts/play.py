@@ -34,7 +34,9 @@ def run(
     print("Up and down steer; right and left speed up and brake. Space pauses, and q quits.", flush=True)
     while not road.window_closed:
         observation, info = env.reset(seed=seed)
-        seed, total, ended = None, 0.0, False
+        seed = None
+        total = 0.0
+        ended = False
         if window := road.display.window:
             window.wait_for_key(f"Steer to lat {observation[-1]:.1f} m. Press an arrow key to start.")
             env.render()

@@ -16,7 +16,10 @@ if TYPE_CHECKING:
     from ..observers.estimate import Noticing
 
 _BEFORE, _AFTER = 5.0, 3.0  # s around the crossing that the observers see
-LATE, IN_TIME, UNCLEAR, NO_NEED = "late", "in time", "cannot tell", "never had to react"
+LATE = "late"
+IN_TIME = "in time"
+UNCLEAR = "cannot tell"
+NO_NEED = "never had to react"
 NO_FOLLOWER = "no follower"
 
 
@@ -52,20 +55,34 @@ def _reading(found: "Noticing", crossing: float) -> str:
     return NO_NEED if found.explained and not found.reacted and not found.needed else UNCLEAR
 
 
-def _for_lanes(interaction: Interaction, scenario: Scenario) -> dict[str, Any]:
-    from ..observers.highway.noticing import noticing
+def _wishes(interaction: Interaction, scenario: Scenario) -> dict[str, Any]:
+    """What a driver wants shows across the road, where the two levels agree."""
     from ..observers.inference import infer
-    from ..observers.summary import noticing_in_words
 
-    change = interaction.change
-    # What a driver wants shows across the road, where the two levels agree.
     wishes = infer(_tracks(interaction), 1, scenario=scenario)
-    car = wishes.vehicles.index(change.changer)
-    result = record_of(wishes, wishes.vehicles, wishes.times[0]) | {
+    car = wishes.vehicles.index(interaction.change.changer)
+    return record_of(wishes, wishes.vehicles, wishes.times[0]) | {
         "target": wishes.estimate[car, car],
         "target_level1": wishes.estimate[car, car],
         "target_low": wishes.interval[car, car, 0],
         "target_high": wishes.interval[car, car, 1],
+    }
+
+
+def _for_lanes(interaction: Interaction, scenario: Scenario) -> dict[str, Any]:
+    from ..observers.errors import InferenceError
+    from ..observers.highway.noticing import noticing
+    from ..observers.summary import noticing_in_words
+
+    change = interaction.change
+    try:
+        wishes = _wishes(interaction, scenario)
+    except InferenceError:  # A leader with too few samples need not cost us the others' result.
+        if not {"leader", "follower"} <= set(interaction.paths):
+            raise
+        pair = {role: interaction.paths[role] for role in ("changer", "follower")}
+        wishes = _wishes(interaction._replace(paths=pair), scenario)
+    result = wishes | {
         "log_bayes_factor": 0.0,
         "misunderstanding": False,
         "reading": NO_FOLLOWER,
@@ -96,12 +113,13 @@ def _for_offsets(interaction: Interaction, scenario: Scenario) -> dict[str, Any]
 
     one, two = (infer(_tracks(interaction), level, scenario=scenario) for level in (1, 2))
     car = two.vehicles.index(interaction.change.changer)
+    otherwise = "none shown" if two.explained else UNCLEAR
     return record_of(two, two.vehicles, two.times[0]) | {
         "target": two.estimate[car, car],
         "target_level1": one.estimate[car, car],
         "target_low": two.interval[car, car, 0],
         "target_high": two.interval[car, car, 1],
-        "reading": "misunderstanding" if two.misunderstanding else "none shown",
+        "reading": "misunderstanding" if two.misunderstanding else otherwise,
         "verdict": verdict(two, two.vehicles),
         "summary": two.summary(),
     }

@@ -34,13 +34,13 @@ def run(
         given = {"beliefs": beliefs and json.loads(beliefs), "steps": steps, "noise": noise}
     except json.JSONDecodeError:
         raise ValueError(f"--beliefs takes rows such as '[[1,3],[3,1]]', not {beliefs!r}") from None
-    road = load_scenario(scenario).replace(**{name: value for name, value in given.items() if value is not None})
+    loaded = load_scenario(scenario).replace(**{name: value for name, value in given.items() if value is not None})
     out = None if str(out) == "-" else out
     if out:
         check_writable(out)
     with progress("Simulating"):
-        episode = simulate(road, seed=seed)
-    tracks = Tracks.from_positions(episode.observations.round(6), road.dt)
+        episode = simulate(loaded, seed=seed)
+    tracks = Tracks.from_positions(episode.observations.round(6), loaded.dt)
     if out:
         write_tracks(tracks, out)
     else:
@@ -48,7 +48,7 @@ def run(
     when = f" at step {episode.merge_step}" if episode.outcome == "merged" else ""
     notes = [f"Outcome: {episode.outcome}{when}."]
     for status in (Status.RELAXED, Status.FAILED):
-        if count := (episode.status[:: road.replan_every] == status).sum():
+        if count := (episode.status[:: loaded.replan_every] == status).sum():
             notes.append(f"Solves {status}: {count}.")
     if out:
         notes.append(f"Wrote {out}")

@@ -34,13 +34,13 @@ def _axis(text: str, cars: int) -> tuple[Entry, list[float]]:
 
 
 def grid_jobs(
-    road: Scenario, axes: dict[Entry, list[float]], seeds: int = 1, method: str | None = None
+    scenario: Scenario, axes: dict[Entry, list[float]], seeds: int = 1, method: str | None = None
 ) -> list[dict[str, Any]]:
     if (runs := seeds * math.prod(map(len, axes.values()))) > MOST_RUNS:
         raise ValueError(f"that grid has {runs:,} runs, and the limit is {MOST_RUNS:,}")
-    jobs, text = [], road.to_toml()
+    jobs, text = [], scenario.to_toml()
     for values in product(*axes.values()):
-        beliefs = [list(row) for row in road.beliefs]
+        beliefs = [list(row) for row in scenario.beliefs]
         for (holder, about), value in zip(axes, values, strict=True):
             beliefs[holder][about] = value
         jobs += [{"scenario": text, "beliefs": beliefs, "seed": seed, "method": method} for seed in range(seeds)]
@@ -59,20 +59,20 @@ def play_cell(job: dict[str, Any]) -> dict[str, Any]:
     from ..planners.simulation import simulate
     from .shared.terminal import plain
 
-    road = Scenario(**tomllib.loads(job["scenario"]))
-    episode = simulate(road, beliefs=job["beliefs"], seed=job["seed"])
-    first, second = np.triu_indices(road.cars, 1)
+    scenario = Scenario(**tomllib.loads(job["scenario"]))
+    episode = simulate(scenario, beliefs=job["beliefs"], seed=job["seed"])
+    first, second = np.triu_indices(scenario.cars, 1)
     row = {
         "outcome": episode.outcome,
         "merge_step": episode.merge_step,
         "least_gap": np.linalg.norm(episode.states[:, first, :2] - episode.states[:, second, :2], axis=-1).min(),
         **{
-            f"{status}_solves": (episode.status[:: road.replan_every] == status).sum()
+            f"{status}_solves": (episode.status[:: scenario.replan_every] == status).sum()
             for status in (Status.RELAXED, Status.FAILED)
         },
     }
     if job["method"]:
-        found = infer(episode.observations, 2, job["method"], road, drivers="exact")
+        found = infer(episode.observations, 2, job["method"], scenario, drivers="exact")
         row |= {
             "log_bayes_factor": found.log_bayes_factor,
             "explained": found.explained,
@@ -156,9 +156,11 @@ def run(
     from .figures.plots import figure
     from .shared.jobs import check_some_succeeded, run_jobs
 
-    road = load_scenario(scenario)
-    grid = dict(_axis(text, road.cars) for text in vary) if vary else PAPER_GRID
-    jobs = grid_jobs(road, grid, seeds, infer and infer.value)
+    loaded = load_scenario(scenario)
+    grid = dict(_axis(text, loaded.cars) for text in vary) if vary else PAPER_GRID
+    if vary and len(grid) < len(vary):
+        raise ValueError("--vary names one entry twice; list all its values in one")
+    jobs = grid_jobs(loaded, grid, seeds, infer and infer.value)
     rows = table_of(jobs, run_jobs(play_cell, jobs, out, "Playing", *workers))
     write_records(out / "sweep.csv", rows)
     with figure(out / "map.png", size=(6.5, 5.5 if len(grid) > 1 else 2)) as drawing:

@@ -255,3 +255,23 @@ def test_ngsims_frames_settle_the_unit_of_its_clock(ticks_a_frame):
     columns = {"Vehicle_ID": 0 * frames + 1, "Frame_ID": frames, "Global_Time": ticks_a_frame * (frames + 11_630_000)}
     tracks = level2.read_tracks(columns | {"Local_X": 0 * frames + 6.0, "Local_Y": 5.0 * frames})
     np.testing.assert_allclose(np.diff(tracks.rows.time), 0.1, atol=1e-6)
+
+
+def test_a_track_that_starts_on_a_line_is_no_error():
+    time = np.arange(40) / 10
+    tracks = level2.Tracks(time, ["a"] * 40, np.maximum(3.6 - time, 1.8), 20 * time, lane_edges=(0, 3.6, 7.2))
+    assert [(change.from_lane, change.to_lane) for change in level2.lane_changes(tracks)] == [(2, 1)]
+
+
+def test_ids_stay_apart():
+    tracks = level2.Tracks([0, 1, 2, 3], ["1", "1,000", "7", "7"], [1] * 4, [0] * 4, road=list("aaab"))
+    assert set(tracks.vehicles) == {"1", "1,000", "7@a", "7@b"}
+    with pytest.raises(level2.TrackError, match="road must be"):
+        level2.Tracks([0, 1], ["1", "1"], [1, 1], [0, 0], road=["a"])
+
+
+def test_a_full_hour_with_a_reused_id_is_no_turning_clock():
+    time = np.arange(3600) + 0.5
+    ids = np.arange(3600) // 10 % 250
+    tracks = level2.read_tracks({"time": time, "vehicle": ids, "lat": 0 * time, "lon": 20 * (time % 10)})
+    assert tracks.rows.time.max() == 3599.5

@@ -63,7 +63,7 @@ def test_an_earlier_episode_narrows_the_style(pushy):
 
 
 def test_styles_follow_vehicle_ids(pushy):
-    before, after = pushy.familiarity, matched(pushy, ("0", "1"), ("1", "new")).familiarity
+    before, after = pushy.style_posterior, matched(pushy, ("0", "1"), ("1", "new")).style_posterior
     speed, buffer, second_speed = 3, 4, 9
     assert after.mean[[speed, buffer, second_speed]].tolist() == [before.mean[second_speed], before.mean[buffer], 0]
     assert after.covariance[second_speed, second_speed] == 1

@@ -9,7 +9,7 @@ from .lanes import group_medians
 from .tracks import TrackError
 
 _LEAST_MOVE = 0.05  # m
-_METRES_PER_DEGREE = 150.0  # of road, for each degree of the heading's polynomial
+_METRES_PER_POWER = 150.0  # of road, for each degree of the heading's polynomial
 _USUAL_DEGREE = 12  # at most, for a road's length alone
 _ADDED_DEGREES = (0, 2, 6, 14, 30)  # tried in turn, for a road that bends more often
 _MOST_FITTED = 20_000  # moves
@@ -62,7 +62,9 @@ class Frame(NamedTuple):
     def project(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(lat, lon)."""
         index = self._nearest(points)
-        (x, y), cos, sin = ((points - self.line[index]).T, np.cos(self.headings[index]), np.sin(self.headings[index]))
+        (x, y) = (points - self.line[index]).T
+        cos = np.cos(self.headings[index])
+        sin = np.sin(self.headings[index])
         return x * sin - y * cos, self.lengths[index] + x * cos + y * sin
 
     def follows(self, moves: Moves) -> bool:
@@ -86,7 +88,7 @@ def fit_frame(moves: Moves, added_degree: int = 0, *, kinked: bool = False) -> F
         bins = (places.real // _KINK_SPACING).astype(int)
         heading = np.interp(along, group_medians(places.real, bins)[0], group_medians(turns, bins)[0])
     else:
-        degree = min(added_degree + min(int(length / _METRES_PER_DEGREE), _USUAL_DEGREE), len(turns) - 1)
+        degree = min(added_degree + min(int(length / _METRES_PER_POWER), _USUAL_DEGREE), len(turns) - 1)
         basis, weights = (chebyshev.chebvander(2 * (places.real - start) / length - 1, degree), np.ones(len(turns)))
         for count in range(_MEDIAN_ROUNDS + _MEAN_ROUNDS):
             fitted = np.linalg.lstsq(basis * weights[:, None], turns * weights)[0]
@@ -116,7 +118,9 @@ def common_drift(lat: np.ndarray, lon: np.ndarray, cars: np.ndarray, fewest: int
     Rows are by vehicle and then time. A stretch counts if `fewest` vehicles cover it.
     """
     known = np.isfinite(lat) & np.isfinite(lon)
-    lat, lon, cars = lat[known], lon[known], cars[known]
+    lat = lat[known]
+    lon = lon[known]
+    cars = cars[known]
     drifts = [0.0]
     for stretch in _STRETCHES:
         place = np.floor(lon / stretch)

@@ -48,7 +48,7 @@ class LaneChange:
         lag_drac, lead_drac: The greatest deceleration needed to avoid a crash, in m/s².
         lag_pet, lead_pet: Post-encroachment time: how long after `time` the rear vehicle reached the place where
             the other's tail was.
-        braking: The follower's hardest, in m/s², from `began` on.
+        braking: The follower's hardest, in m/s², from `began` until 4 s after `time`.
         faults: What was wrong with these vehicles' tracks around then, in words.
     """
 

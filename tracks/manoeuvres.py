@@ -87,9 +87,11 @@ def _completed(path: Path, edges: np.ndarray, place: np.ndarray, simulated: bool
         between = np.arange(old[-1], new[0] + 1)
         if left == entered or np.diff(time[between]).max() > _LONGEST_GAP:
             continue
-        side, line = np.sign(entered - left), edges[entered + (entered < left)]
+        side = np.sign(entered - left)
+        line = edges[entered] if side > 0 else edges[entered + 1]
         width = edges[entered + 1] - edges[entered]
-        crossing = float(time[between[np.flatnonzero(side * (lat[between] - line) < 0)[-1] + 1]])
+        not_yet_over = lat[between] < line if side > 0 else lat[between] >= line
+        crossing = float(time[between[np.flatnonzero(not_yet_over).max(initial=0) + 1]])
         if path.steps[between[1:], 0].any():  # Without the tracker's step, a real change still goes a long way.
             near = path.mended(crossing - _LONGEST_GAP, crossing, crossing + _LONGEST_GAP).positions[:, 0]
             if np.abs(path.steps[between[1:], 0]).max() > width / 2 or side * (near[-1] - near[0]) < _SWERVE * width:
@@ -111,7 +113,8 @@ def _abandoned(path: Path, edges: np.ndarray, place: np.ndarray) -> Iterator[Man
             if not np.isfinite(place[[first, last]]).all() or int(place[first]) != int(place[last]):
                 continue
             left = int(place[first])
-            line, width = edges[left + (side > 0)], edges[left + 1] - edges[left]
+            line = edges[left + 1] if side > 0 else edges[left]
+            width = edges[left + 1] - edges[left]
             if 0 <= left + side < len(edges) - 1 and side * (recorded[row] - line) > -_NEAR_THE_LINE * width:
                 extent = _extent(path, time[row], line, width, side, -side)
                 yield Manoeuvre(float(time[row]), left, left + side, *extent, abandoned=True)

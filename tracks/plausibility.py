@@ -60,8 +60,10 @@ def _with_columns(tracks: Tracks, time: np.ndarray, lon: np.ndarray, road: Label
 
 
 def _in_metres_and_seconds(tracks: Tracks) -> Tracks:
-    """For tracks that did not come through a reader."""
-    rows, source, notes = tracks.rows, tracks.source, list(tracks.notes)
+    """A reader has done this already, but a `Tracks` may have been made by hand."""
+    rows = tracks.rows
+    source = tracks.source
+    notes = list(tracks.notes)
     time = rows.time
     if not source.sure_of_time and (unit := unix_time_unit(time)):
         time = time * TIME_UNITS[unit]
@@ -96,7 +98,9 @@ def _likely_unit(tracks: Tracks, interval: float, speed: float) -> str:
 
 def check_pace(tracks: Tracks) -> None:
     """The sample rate and the speeds."""
-    rows, source, interval = tracks.rows, tracks.source, tracks.sample_interval
+    rows = tracks.rows
+    source = tracks.source
+    interval = tracks.sample_interval
     velocity = velocities(rows.time, rows.vehicle, np.column_stack([rows.lat, rows.lon]))
     if not len(velocity):
         raise TrackError("no vehicle has two samples; does the vehicle column hold ids, and the time column times?")

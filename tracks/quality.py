@@ -29,7 +29,7 @@ class Fault(NamedTuple):
 
 
 class Path(NamedTuple):
-    """One vehicle's sound samples. Positions and steps are (samples, 2), as `[lat, lon]`."""
+    """One vehicle's valid samples. Positions and steps are (samples, 2), as `[lat, lon]`."""
 
     time: np.ndarray
     positions: np.ndarray
@@ -68,8 +68,8 @@ def checked_path(time: np.ndarray, positions: np.ndarray, length: float) -> tupl
     wild, steps = find_breaks(thawed, noise, bend, (time - time[0]) / dt)
     far_off = wild.any(axis=1) & ~frozen
     if far_off.any() and not (far_off | frozen).all():
-        sound = ~(far_off | frozen)
-        between = np.column_stack([np.interp(time, time[sound], axis[sound]) for axis in positions.T])
+        valid = ~(far_off | frozen)
+        between = np.column_stack([np.interp(time, time[valid], axis[valid]) for axis in positions.T])
         far_off &= (wild & (np.abs(positions - between) > _LEAST_STEP)).any(axis=1)
     faults: list[tuple[float, FaultKind]] = [(time[row], "frozen") for row in _run_starts(frozen)]
     faults += [(time[row], "outliers") for row in _run_starts(far_off)]

@@ -13,7 +13,7 @@ from .plausibility import say
 from .tracks import MOST_ROWS, MOST_STEPS, Source, TrackError, Tracks, clean_id
 from .units import following_on, unwrapped_clock
 
-_ROLL_CALL = 5  # steps in which every vehicle must appear
+_OPENING_STEPS = 5  # steps in which every vehicle must appear
 _RECENT_SECONDS = 1.0
 _EVERY_ROW = 64  # rows after each of which the opening is looked at; later, at each doubling
 
@@ -61,13 +61,13 @@ class Stream:
             opening.append(row)
             if len(opening) > MOST_ROWS:
                 raise TrackError(f"more than {MOST_ROWS:,} rows came out of order or for one vehicle only")
-            if len(opening) > _ROLL_CALL and (len(opening) <= _EVERY_ROW or len(opening).bit_count() == 1):
+            if len(opening) > _OPENING_STEPS and (len(opening) <= _EVERY_ROW or len(opening).bit_count() == 1):
                 columns = typed(self._table.reader, opening)
                 codes, names = columns["vehicle"]
                 time = unwrapped_clock(columns["time"], codes, []) if len(codes) else columns["time"]
                 present = {clean_id(names[code]) for code in set(codes)}
                 in_order = np.all(np.diff(time) > -self._dt / 2)
-                called = in_order and len(time) and np.ptp(time) > (_ROLL_CALL - 0.5) * self._dt
+                called = in_order and len(time) and np.ptp(time) > (_OPENING_STEPS - 0.5) * self._dt
                 if called and len(present) >= max(len(self._wanted or ()), 2):
                     return opening, True
         return opening, False
@@ -76,7 +76,9 @@ class Stream:
         rows = self._rows()
         opening, live = self._opening(rows)
         tracks = self._tracks(opening)
-        vehicles, origin, dt = tracks.vehicles, float(tracks.times[0]), self._dt
+        vehicles = tracks.vehicles
+        origin = float(tracks.times[0])
+        dt = self._dt
         if not live:
             yield from (Sample(vehicles, *step) for step in zip(*tracks.on_grid(dt), strict=True))
             return

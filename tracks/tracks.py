@@ -79,7 +79,8 @@ def as_text(cell: str) -> str:
 def clean_id(name: Any) -> str:
     """Without that quote or control characters. A spreadsheet or a data frame may have turned 7 into 7.0."""
     text = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(name)).strip()
-    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", re.sub(r"^'(?=[-+=@])", "", text))
+    text = re.sub(r"^'(?=[-+=@])", "", text)
+    return re.sub(r"^(-?\d+)(?!,000$)[.,]0+$", r"\1", text)  # 1,000 is a thousand.
 
 
 def id_order(name: str) -> tuple[Any, ...]:
@@ -87,6 +88,18 @@ def id_order(name: str) -> tuple[Any, ...]:
     if re.fullmatch(r"[-+]?\d{1,30}(\.\d+)?", name):
         return 0, float(name), name
     return 1, re.sub(r"\d+", lambda digits: digits[0].zfill(30), name), name
+
+
+def told_apart(vehicle: Labels, road: Labels) -> Labels:
+    """An id that occurs on several roads becomes `id@road` on each."""
+    pairs, codes = np.unique(vehicle.codes.astype(np.int64) * len(road.names) + road.codes, return_inverse=True)
+    cars, roads = np.divmod(pairs, len(road.names))
+    shared = np.bincount(cars) > 1
+    names = [
+        f"{vehicle.names[car]}@{road.names[its]}" if shared[car] else vehicle.names[car]
+        for car, its in zip(cars, roads, strict=True)
+    ]
+    return Labels(codes, names)
 
 
 class Tracks:
@@ -128,6 +141,11 @@ class Tracks:
             raise TrackError("there are no samples")
         if not np.isfinite(numbers[0]).all() or np.isinf(numbers[1:]).any():
             raise TrackError("every time must be finite, and every position finite or NaN")
+        roads = Labels.blank(len(codes)) if road is None else Labels.of(road)
+        if roads.codes.shape != codes.shape:
+            raise TrackError("road must be a column as long as the others")
+        if len(roads.names) > 1:
+            codes, names = told_apart(Labels(codes, names), roads)
         names = [clean_id(name) for name in names]
         self.vehicles = tuple(sorted({names[code] for code in np.unique(codes)}, key=id_order))
         place = {name: index for index, name in enumerate(self.vehicles)}
@@ -137,7 +155,6 @@ class Tracks:
         self.rows = self._without_repeats(np.rec.fromarrays([c[order] for c in columns], dtype=_ROW))
         self._starts = np.searchsorted(self.rows.vehicle, np.arange(len(self.vehicles) + 1))
         self._place = place
-        roads = Labels.blank(len(codes)) if road is None else Labels.of(road)
         first_rows = order[np.searchsorted(cars[order], np.arange(len(self.vehicles)))]
         self._road_of = [roads.names[code] for code in roads.codes[first_rows]]
         self.lengths = _checked_lengths(length, len(codes))[first_rows]

@@ -38,7 +38,8 @@ def unwrapped_clock(time: np.ndarray, cars: np.ndarray, notes: list[str]) -> np.
         return time
     order = np.lexsort((time, cars))
     leaps = (np.diff(cars[order]) == 0) & (np.diff(time[order]) > np.ptp(time) / 2)
-    if not leaps.any():
+    at_the_start, at_the_end = (cars[np.abs(time - edge) <= _LONGEST_TICK] for edge in (time.min(), time.max()))
+    if not np.isin(cars[order][1:][leaps], np.intersect1d(at_the_start, at_the_end)).any():
         return time
     moments = np.unique(time)
     pause = np.diff(moments).argmax()

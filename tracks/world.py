@@ -8,7 +8,7 @@ import numpy as np
 
 from .geometry import Moves, directions, straightened
 from .lanes import USUAL_WIDTH, edges_from_labels
-from .tracks import Labels, TrackError, Tracks
+from .tracks import Labels, TrackError, Tracks, told_apart
 
 _EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_990_14e-3  # WGS 84
 _LEFTMOST = 0.02  # the quantile of lateral positions that stands for the first lane's centre, where lanes are unknown
@@ -21,18 +21,6 @@ def groups_of(labels: Labels) -> Iterator[tuple[str, np.ndarray]]:
     order = np.argsort(labels.codes, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(labels.codes[order])) + 1):
         yield labels.names[labels.codes[rows[0]]], rows
-
-
-def told_apart(vehicle: Labels, road: Labels) -> Labels:
-    """An id that occurs on several roads becomes `id@road` on each."""
-    pairs, codes = np.unique(vehicle.codes.astype(np.int64) * len(road.names) + road.codes, return_inverse=True)
-    cars, roads = np.divmod(pairs, len(road.names))
-    shared = np.bincount(cars) > 1
-    names = [
-        f"{vehicle.names[car]}@{road.names[its]}" if shared[car] else vehicle.names[car]
-        for car, its in zip(cars, roads, strict=True)
-    ]
-    return Labels(codes, names)
 
 
 def tangent_plane(points: np.ndarray) -> np.ndarray:
@@ -132,7 +120,8 @@ def from_world(
     """
     road = road or Labels.blank(len(time))
     vehicle = told_apart(vehicle, road)
-    order, notes = np.lexsort((time, vehicle.codes)), []
+    notes = []
+    order = np.lexsort((time, vehicle.codes))
     order = order[np.isfinite(points[order]).all(axis=1)]
     if not len(order):
         raise TrackError("there are no vehicle samples")

@@ -14,8 +14,13 @@ import pygame
 SIZE = (1120, 640)
 MARGIN = 20
 Colour = tuple[int, int, int]
-BACKGROUND, PANEL, ASPHALT = (17, 21, 28), (28, 34, 44), (50, 56, 66)
-INK, FAINT, GOOD, WARNING = (236, 239, 244), (150, 160, 175), (110, 220, 150), (255, 115, 105)
+BACKGROUND = (17, 21, 28)
+PANEL = (28, 34, 44)
+ASPHALT = (50, 56, 66)
+INK = (236, 239, 244)
+FAINT = (150, 160, 175)
+GOOD = (110, 220, 150)
+WARNING = (255, 115, 105)
 CAR_COLOURS = (
     (86, 180, 233),
     (245, 170, 50),

@@ -16,7 +16,9 @@ _MOST_CHARTS, _MOST_IN_A_ROW = 10, 4
 def _chart(canvas: Canvas, scene: Scene, holder: int, about: int, box: tuple[float, float, float, float]) -> None:
     """With `lat` downwards, as on the road."""
     x, y, width, height = box
-    scenario, overlay, colour = scene.scenario, scene.overlay, CAR_COLOURS[holder]
+    scenario = scene.scenario
+    overlay = scene.overlay
+    colour = CAR_COLOURS[holder]
     truth, (left, right) = scene.beliefs[:, holder, about], scenario.road.sides
     span = max(min(scenario.steps, SHOWN_STEPS), len(truth) - 1)
     start, end = x + _LEFT, x + width - _RIGHT

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...planners.outcome import OUTCOMES
-from ..episode import Episode
+from ..episode import EpisodeRunner
 from .scene import Overlay, Scene
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class Display:
         finally:
             self._holding = before
 
-    def record(self, episode: Episode) -> None:
+    def record(self, episode: EpisodeRunner) -> None:
         """After each reset and step."""
         if self._render_mode is None:
             return
@@ -62,7 +62,7 @@ class Display:
         if self._render_mode == "human":
             self.render(episode)
 
-    def _scene(self, episode: Episode) -> Scene:
+    def _scene(self, episode: EpisodeRunner) -> Scene:
         (state, report, plans), task = episode.now, episode.task
         positions, beliefs = map(np.array, zip(*self._history, strict=True))
         return Scene(
@@ -79,7 +79,7 @@ class Display:
             overlay=self._overlay,
         )
 
-    def render(self, episode: Episode) -> np.ndarray | None:
+    def render(self, episode: EpisodeRunner) -> np.ndarray | None:
         if self._render_mode is None or self.closed_by_user or (self._holding and self._render_mode == "human"):
             return None
         from . import drawing, window

@@ -16,7 +16,7 @@ from .manoeuvres import Manoeuvre, acceleration_for, candidates, expected_return
 from .minds import Minds, others_of, responses_of
 from .responses import BELIEF, TARGET, WILLING, GameResponses, QueueResponses, Responses
 
-_LOYALTY = 1.0  # of return, that another place must gain before it changes its mind
+_HYSTERESIS = 1.0  # of return, that another place must gain before it changes its mind
 _ARRIVED = 0.3  # car widths from its target
 _SELDOM = 5  # replanning periods
 _NEW_EPISODE = 8.0  # standard deviations of the noise, beyond
@@ -41,19 +41,21 @@ class AwareDriver:
     """
 
     def __init__(self, env: gym.Env, *, level: int = 2) -> None:
-        road: Any = getattr(env, "unwrapped", None)
-        if not hasattr(getattr(road, "task", None), "action_for"):
+        base_env: Any = getattr(env, "unwrapped", None)
+        if not hasattr(getattr(base_env, "task", None), "action_for"):
             raise InferenceError("AwareDriver drives one LaneChangeL2Drive-v0 or LaneChangeL2Ramp-v0")
         if level not in (1, 2):
             raise InferenceError(f"level must be 1 or 2, not {level!r}")
-        rules = road.task.rules._replace(schedule=None)
-        self._task = replace(road.task, starts=None, beliefs=None, rules=rules)
-        self._display = road.display if road.render_mode else None
-        self._shape, self._level = road.observation_space.shape, level
-        self._own = road.scenario.merging_car
-        self._others = others_of(road.scenario.cars, self._own)
-        self._in_a_queue = hasattr(road.task, "lane_end")
-        self._moves = candidates(road.scenario.cars, self._in_a_queue)
+        rules = base_env.task.rules._replace(schedule=None)
+        self._task = replace(base_env.task, starts=None, beliefs=None, rules=rules)
+        self._display = base_env.display if base_env.render_mode else None
+        self._shape, self._level = base_env.observation_space.shape, level
+        self._own = base_env.scenario.merging_car
+        self._others = others_of(base_env.scenario.cars, self._own)
+        self._in_a_queue = hasattr(base_env.task, "lane_end")
+        if self._in_a_queue and not base_env.scenario.weights.gap:
+            raise InferenceError("on the ramp AwareDriver needs drivers who keep gaps; set weights.gap above 0")
+        self._moves = candidates(base_env.scenario.cars, self._in_a_queue)
         self.reset()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -152,7 +154,7 @@ class AwareDriver:
         found = expected_returns(task, responses, self._own, intervals, self._target, self._cars, self._moves, minds)
         returns, status = map(np.asarray, found)
         if self._move is not None:
-            returns = returns + _LOYALTY * (self._moves.place == self._move.place)
+            returns = returns + _HYSTERESIS * (self._moves.place == self._move.place)
         best = int(np.nan_to_num(returns, nan=-np.inf).argmax())
         self._move, self.status = Manoeuvre(*(values[best] for values in self._moves)), Status(int(status[best]))
 

@@ -28,6 +28,7 @@ _AT_THE_GAP = 0.25  # buffers from a gap's middle
 _OPENING = 1.45  # buffers: a gap this long is being opened, and is worth waiting for
 _FORCING = 0.9  # of the buffer, to which a forcing move comes
 _NEVER = 1e3  # s
+_FAR_OFF = 1e3  # m
 
 
 class Manoeuvre(NamedTuple):
@@ -63,7 +64,7 @@ def _gap(task: Any, cars: Array, own: int, target: Array, place: Array) -> _Gap:
     is_ahead = (others[None, :, 1] > others[:, None, 1]).sum(axis=1) < place
 
     def nearest(chosen: Array, side: float) -> Array:
-        lons = jnp.where(chosen & in_the_lane, others[:, 1], cars[own, 1] + side * _NEVER)
+        lons = jnp.where(chosen & in_the_lane, others[:, 1], cars[own, 1] + side * _FAR_OFF)
         first = jnp.argmin(side * lons)
         return jnp.stack([lons[first], others[first, 3]])
 
@@ -86,7 +87,9 @@ def _wanted_speed(task: Any, state: Array, own: int, gap: _Gap, pace: Array) -> 
 
 def _wanted_lat(task: Any, cars: Array, own: int, target: Array, manoeuvre: Manoeuvre) -> Array:
     """As near to the target as the others allow."""
-    (width, length), state, others = task.car_size, cars[own], cars[others_of(len(cars), own)]
+    (width, length) = task.car_size
+    state = cars[own]
+    others = cars[others_of(len(cars), own)]
     now = others[:, 1] - state[1]
     soon = now + _LOOK_AHEAD * (others[:, 3] - state[3])
     apart = jnp.abs(jnp.clip(0.0, jnp.minimum(now, soon), jnp.maximum(now, soon)))
@@ -133,8 +136,10 @@ def _return_of(
     minds: Array,
 ) -> tuple[Array, Array]:
     """Accelerations are held from one replanning to the next."""
-    steps, dt, others = task.replan_every, task.dt, others_of(len(start), own)
-    wary = replace(task, car_size=task.car_size + _CONTACT_MARGIN)
+    steps = task.replan_every
+    dt = task.dt
+    others = others_of(len(start), own)
+    enlarged = replace(task, car_size=task.car_size + _CONTACT_MARGIN)
 
     def advance(now: _Rollout, _: None) -> tuple[_Rollout, None]:
         mine = acceleration_for(task, now.cars, own, target, move._replace(place=now.place))
@@ -147,7 +152,7 @@ def _return_of(
             learnt = task.rules.learning.learnt(minds[:, BELIEF], mine[0] - theirs.expected_steering, steps)
             minds = minds.at[:, BELIEF].set(learnt)
 
-        events = wary.events(now.cars, controls, cars, jnp.full(len(cars), target))
+        events = enlarged.events(now.cars, controls, cars, jnp.full(len(cars), target))
         terms = task.reward_terms(events, own)
         earned = now.earned + now.alive * (terms.pop("crash") + steps * sum(terms.values()))
 

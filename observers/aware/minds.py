@@ -15,7 +15,7 @@ _LEAST_ERROR = 0.12  # m/s² by which a response may be off, and besides that
 _RELATIVE_ERROR = 0.25  # of its size
 _DEGREES_OF_FREEDOM = 4  # of those errors' Student distribution: a response is sometimes far off
 _JITTER = 0.01  # of the road's width, added to beliefs at each update, which keeps the particles apart
-_DOUBT = 0.005  # the share of particles whose willingness is drawn afresh at each update
+_REDRAWN_SHARE = 0.005  # the share of particles whose willingness is drawn afresh at each update
 
 
 def others_of(cars: int, own: int) -> np.ndarray:
@@ -41,7 +41,9 @@ class Minds:
         willing: float | None,
         known_belief: float | None,
     ) -> None:
-        self._random, self._sides, self._willing = np.random.default_rng(0), sides, willing
+        self._random = np.random.default_rng(0)
+        self._sides = sides
+        self._willing = willing
         self._known_belief = known_belief
         shape = len(lats), count
         targets, beliefs = (sides[0] + np.ptp(sides) * _strata(self._random, shape) for _ in range(2))
@@ -76,7 +78,7 @@ class Minds:
             jittered = random.normal(particles[..., place], _JITTER * np.ptp(self._sides))
             particles[..., place] = jittered.clip(*self._sides)
         if self._willing is not None:
-            afresh = random.random(particles.shape[:2]) < _DOUBT
+            afresh = random.random(particles.shape[:2]) < _REDRAWN_SHARE
             particles[afresh, WILLING] = random.random(afresh.sum()) < self._willing
         self.particles = particles
 

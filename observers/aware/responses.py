@@ -95,7 +95,7 @@ class QueueResponses:
     def respond(self, cars: Array, car: Array, own: int, mind: Array) -> Response:
         believed = cars[:, 0].at[own].set(mind[BELIEF])
         shares = self.queueing.gap_weights(cars, car, mind[:BELIEF], believed) / self.queueing.weight
-        place = jnp.sqrt(shares / _TABULATED_WEIGHTS[-1]) * (len(_TABULATED_WEIGHTS) - 1)
+        place = jnp.minimum(jnp.sqrt(shares / _TABULATED_WEIGHTS[-1]), 1.0) * (len(_TABULATED_WEIGHTS) - 1)
         between = jnp.maximum(1 - jnp.abs(place[:, None] - np.arange(len(_TABULATED_WEIGHTS))), 0.0)
         by_gap, by_closing, by_speed = (between @ self.gap_gains).T
 

@@ -4,7 +4,7 @@ The state is [position, speed, acceleration, wish, three stages of smooth measur
 from the lane's centre, or the desired speed. The acceleration follows the driver's plan with a lag, and strays from it.
 
 Hypotheses differ only in what the driver plans, so they have a mean each but share a covariance. There is one
-covariance for each grade of recording, since some recordings are rough and some drivers restless. A rough one, such
+covariance for each grade of recording, since some recordings are rough and some drivers erratic. A rough one, such
 as a camera's, has a smooth measurement error and accelerations that do not last; a clean one has neither.
 """
 
@@ -56,7 +56,9 @@ def dynamics_of(constants: Constants, axis: int) -> Dynamics:
         drift, reach = constants.target_drift, constants.lane_offset
         wish_kept = jnp.exp(-dt * drift**2 / (2 * reach**2))
     else:
-        drift, reach, wish_kept = constants.speed_drift, constants.speed_reach, jnp.ones(())
+        drift = constants.speed_drift
+        reach = constants.speed_reach
+        wish_kept = jnp.ones(())
     error_transition, error_noise, error_settled = _smooth_error(dt, constants.correlation_time[axis])
 
     def joined(car: Array, error: Array) -> Array:

@@ -38,7 +38,7 @@ SUSPECT_SAMPLES = 3  # such samples in a row are a step in the track
 _TINY = 1e-12
 
 
-class Setup(NamedTuple):
+class FilterModel(NamedTuple):
     """All that stays the same from step to step."""
 
     constants: Constants
@@ -50,10 +50,10 @@ class Setup(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def setup_of(constants: Constants, horizon: int, level: int, plays: Array) -> Setup:
+def filter_model_of(constants: Constants, horizon: int, level: int, plays: Array) -> FilterModel:
     lane_weights = constants.lane * jnp.exp(constants.lane_weight_spread * DEVIATIONS)
     gap_weights = constants.gap * jnp.exp(constants.gap_weight_spread * DEVIATIONS[GAP_WEIGHT_OF])
-    return Setup(
+    return FilterModel(
         constants,
         gains_of(constants, horizon, len(plays), lane_weights, gap_weights),
         (axis.dynamics_of(constants, LAT), axis.dynamics_of(constants, LON)),
@@ -104,9 +104,9 @@ class Surprise(NamedTuple):
     stepped: Any  # whether a step in the track has just been confirmed
 
 
-def first_bank(setup: Setup, style_weights: np.ndarray) -> Bank:
+def first_bank(filter_model: FilterModel, style_weights: np.ndarray) -> Bank:
     """`style_weights` is (cars, trait, 3), for the lane weight, the time gap and the gap weight."""
-    cars, lanes = len(setup.plays), len(setup.constants.centres)
+    cars, lanes = len(filter_model.plays), len(filter_model.constants.centres)
 
     def filters(styles: np.ndarray, modes: Array, dynamics: Dynamics) -> Filters:
         weights = np.full((1, GRADES, 1, 1), 1 / GRADES) * styles[:, None, :, None] * modes[:, None, None, :]
@@ -119,8 +119,8 @@ def first_bank(setup: Setup, style_weights: np.ndarray) -> Bank:
     any_lane = jnp.full((cars, lanes), 1 / lanes)
     along = style_weights[:, 1, TIME_GAP_OF] * style_weights[:, 2, GAP_WEIGHT_OF]
     return Bank(
-        filters(style_weights[:, 0], any_lane, setup.dynamics[LAT]),
-        filters(along, jnp.eye(cars), setup.dynamics[LON]),
+        filters(style_weights[:, 0], any_lane, filter_model.dynamics[LAT]),
+        filters(along, jnp.eye(cars), filter_model.dynamics[LON]),
         jnp.zeros(cars),
         any_lane,
         any_lane,
@@ -155,11 +155,11 @@ def _switched(filters: Filters, transitions: Array) -> Filters:
     return filters._replace(means=(shares[..., None] * filters.means[..., :, None, :]).sum(axis=-3), weights=weights)
 
 
-def _noticing(setup: Setup, bank: Bank, claimed: Array) -> Array:
+def _noticing(filter_model: FilterModel, bank: Bank, claimed: Array) -> Array:
     """(cars, from, to): a driver falls behind when another starts to want its lane, and then catches up."""
-    constants, itself = setup.constants, np.eye(len(claimed))
+    constants, itself = filter_model.constants, np.eye(len(claimed))
     coming = claimed @ jnp.maximum(bank.across.modes - bank.earlier_lanes, 0.0).T
-    missed = setup.unaware_share * coming * (1 - itself) * bank.present * setup.plays[:, None]
+    missed = filter_model.unaware_share * coming * (1 - itself) * bank.present * filter_model.plays[:, None]
     missed /= jnp.maximum(missed.sum(axis=1, keepdims=True), 1.0)
     from_right = missed + itself * (1 - missed.sum(axis=1, keepdims=True))
     noticed = 1 - jnp.exp(-constants.dt / constants.noticing_time)
@@ -167,22 +167,24 @@ def _noticing(setup: Setup, bank: Bank, claimed: Array) -> Array:
     return jnp.where(itself[:, :, None] > 0, from_right[:, None, :], from_wrong)
 
 
-def others_of(setup: Setup, bank: Bank) -> Array:
+def others_of(filter_model: FilterModel, bank: Bank) -> Array:
     """(cars, cars): 1 where a car can act on another."""
-    return (1 - np.eye(len(setup.plays))) * bank.present * (bank.present * setup.plays)[:, None]
+    return (1 - np.eye(len(filter_model.plays))) * bank.present * (bank.present * filter_model.plays)[:, None]
 
 
-def plans_along(setup: Setup, bank: Bank) -> tuple[Array, Array, Surroundings]:
+def plans_along(filter_model: FilterModel, bank: Bank) -> tuple[Array, Array, Surroundings]:
     """Each hypothesis's planned acceleration, what heeding each other car would add, and what each car sees."""
-    constants, state, others = setup.constants, bank.along.mean, others_of(setup, bank)
+    constants = filter_model.constants
+    state = bank.along.mean
+    others = others_of(filter_model, bank)
     in_the_way = claimed_lanes(constants, bank.across.modes, bank.across.mean[:, POSITION]) @ bank.across.modes.T
     heeds = (others * in_the_way)[:, None, :] * (1 - np.eye(len(state)))
 
     def plan(means: Array, own: Array, seen: Array, heeds: Array) -> tuple[Array, Array, Surroundings]:
-        around = surroundings(constants, setup.gains, own[POSITION], state[:, POSITION], state[:, SPEED], seen)
+        around = surroundings(constants, filter_model.gains, own[POSITION], state[:, POSITION], state[:, SPEED], seen)
         by_style = around._replace(behind=around.behind[:, None], in_front=around.in_front[:, None])
         motion = means[..., POSITION], means[..., SPEED], means[..., WISH]
-        return *accelerate(constants, by_style, motion, setup.time_gaps[:, None], heeds), around
+        return *accelerate(constants, by_style, motion, filter_model.time_gaps[:, None], heeds), around
 
     return jax.vmap(plan)(bank.along.means, state, others, heeds)
 
@@ -192,41 +194,43 @@ def feedback_along(constants: Constants, around: Surroundings) -> Array:
     return around.free[2] * jnp.array([0.0, -1.0, own_share])
 
 
-def predicted(setup: Setup, bank: Bank) -> Bank:
+def predicted(filter_model: FilterModel, bank: Bank) -> Bank:
     """One step on."""
-    constants, wanted = setup.constants, bank.across.modes
+    constants, wanted = filter_model.constants, bank.across.modes
     claimed = claimed_lanes(constants, wanted, bank.across.mean[:, POSITION])
     switching = jnp.broadcast_to(lane_switching(constants, constants.dt), (*wanted.shape, wanted.shape[1]))
-    across, along = _switched(bank.across, switching), _switched(bank.along, _noticing(setup, bank, claimed))
+    across, along = _switched(bank.across, switching), _switched(bank.along, _noticing(filter_model, bank, claimed))
 
-    means, gains = across.means, setup.gains.lateral
+    means, gains = across.means, filter_model.gains.lateral
     steering = steer(
         constants, gains[:, None], means[..., POSITION], means[..., SPEED], constants.centres + means[..., WISH]
     )
     feedback = jnp.array([-gains[USUAL, 0], -gains[USUAL, 1:].sum(), gains[USUAL, 0]])
-    covariances = axis.spread_out(setup.dynamics[LAT], across.covariances, feedback)
+    covariances = axis.spread_out(filter_model.dynamics[LAT], across.covariances, feedback)
     moved_across = across._replace(
-        means=axis.moved(setup.dynamics[LAT], means, steering, across.inertia), covariances=covariances
+        means=axis.moved(filter_model.dynamics[LAT], means, steering, across.inertia), covariances=covariances
     )
 
-    accelerations, _, around = plans_along(setup, bank._replace(across=across, along=along))
+    accelerations, _, around = plans_along(filter_model, bank._replace(across=across, along=along))
     feedbacks = jax.vmap(partial(feedback_along, constants))(around)
-    covariances = jax.vmap(partial(axis.spread_out, setup.dynamics[LON]))(along.covariances, feedbacks)
+    covariances = jax.vmap(partial(axis.spread_out, filter_model.dynamics[LON]))(along.covariances, feedbacks)
     moved_along = along._replace(
-        means=axis.moved(setup.dynamics[LON], along.means, accelerations, along.inertia), covariances=covariances
+        means=axis.moved(filter_model.dynamics[LON], along.means, accelerations, along.inertia), covariances=covariances
     )
 
     former = bank.former_lanes + (wanted - bank.former_lanes) * constants.dt / (constants.dt + _FORMER_TIME)
     return Bank(moved_across, moved_along, bank.unseen + constants.dt, wanted, former)
 
 
-def _with_sample(setup: Setup, which: int, filters: Filters, sample: Array, noise: Array) -> tuple[Filters, Surprise]:
+def _with_sample(
+    filter_model: FilterModel, which: int, filters: Filters, sample: Array, noise: Array
+) -> tuple[Filters, Surprise]:
     """For one car."""
-    constants, seen = setup.constants, jnp.isfinite(sample)
+    constants, seen = filter_model.constants, jnp.isfinite(sample)
     sample, is_first = jnp.where(seen, sample, 0.0), seen & (filters.samples == 0)
     first_means = jnp.zeros_like(filters.means).at[..., POSITION].set(sample)
     means = jnp.where(is_first, first_means, filters.means)
-    covariances = jnp.where(is_first, setup.dynamics[which].first, filters.covariances)
+    covariances = jnp.where(is_first, filter_model.dynamics[which].first, filters.covariances)
 
     miss = sample - (filters.weights * (means @ SEEN)).sum()
     room = _LEAST_JUMP + _JUMP * jnp.sqrt(axis.sample_variances(covariances, noise).max())
@@ -253,11 +257,15 @@ def _with_sample(setup: Setup, which: int, filters: Filters, sample: Array, nois
 
 
 @jax.jit
-def step(setup: Setup, bank: Bank, sample: Array, noise: Array) -> tuple[Bank, Surprise]:
+def step(filter_model: FilterModel, bank: Bank, sample: Array, noise: Array) -> tuple[Bank, Surprise]:
     """`sample` and its white `noise` are (cars, 2); NaN marks what is missing."""
-    bank = predicted(setup, bank)
-    across, surprise_across = jax.vmap(partial(_with_sample, setup, LAT))(bank.across, sample[:, LAT], noise[:, LAT])
-    along, surprise_along = jax.vmap(partial(_with_sample, setup, LON))(bank.along, sample[:, LON], noise[:, LON])
+    bank = predicted(filter_model, bank)
+    across, surprise_across = jax.vmap(partial(_with_sample, filter_model, LAT))(
+        bank.across, sample[:, LAT], noise[:, LAT]
+    )
+    along, surprise_along = jax.vmap(partial(_with_sample, filter_model, LON))(
+        bank.along, sample[:, LON], noise[:, LON]
+    )
     is_new = (bank.across.samples == 0)[:, None]
     earlier, former = (jnp.where(is_new, across.modes, lanes) for lanes in (bank.earlier_lanes, bank.former_lanes))
     unseen = jnp.where(jnp.isfinite(sample[:, LON]), 0.0, bank.unseen)

@@ -17,7 +17,7 @@ from jax import Array
 from ...planners.scenario import Scenario
 from ...tracks.kinematics import white_noise
 from ..errors import InferenceError
-from .bank import DEVIATION_WEIGHTS, Bank, Setup, first_bank, lane_holding, setup_of, step
+from .bank import DEVIATION_WEIGHTS, Bank, FilterModel, filter_model_of, first_bank, lane_holding, step
 from .drivers import SETTING_OF, Constants, constants_of
 from .forecast import moments_ahead, pooled
 
@@ -37,7 +37,7 @@ _LANES_AHEAD = 1.4  # s
 _LANE_WEIGHT = 15.0  # of the share of steps at which the likeliest lane is not the one that a car is in by then
 _SHARPNESS = 8.0  # of the smooth step that stands for "likeliest"
 _MISSED_CHANGE = 10.0  # times the cost of a false alarm
-_LEAST_CHANCE = 1e-3
+_LEAST_DISTANCE = 1e-3  # m
 _PRIOR_WEIGHT = 1.0  # of the squared log of a change, over the number of recordings
 # The least and the most. Control weights set the scale, so they stay as they are. So does the rate of lane
 # changes, since the recordings are chosen for holding one.
@@ -82,7 +82,7 @@ class _Batch(NamedTuple):
     positions: np.ndarray
     noise: np.ndarray
     roads: tuple[np.ndarray, np.ndarray]  # each one's lane edges, and how many of its lanes are real
-    launches: np.ndarray  # (forecasts, 2): the recording and the step of each; the padding has step 0
+    forecast_starts: np.ndarray  # (forecasts, 2): the recording and the step of each; the padding has step 0
 
 
 def _nearest_edges(edges: Sequence[float], lat: np.ndarray) -> np.ndarray:
@@ -110,14 +110,14 @@ def _batch(pieces: Sequence[Recording], shape: tuple[int, int, int], scenario: S
     ahead, past, second = (round(seconds / scenario.dt) for seconds in (AHEAD, _PAST, 1.0))
     positions, noise = np.full((*shape, 2), np.nan), np.ones((shape[0], shape[2], 2))
     edges, lanes = np.tile(np.arange(_LANES + 1.0), (shape[0], 1)), np.full(shape[0], _LANES)
-    launches = []
+    forecast_starts = []
     for index, (seen, lane_edges) in enumerate(pieces):
         positions[index, : len(seen), : seen.shape[1]] = seen - [0, np.nanmin(seen[..., 1])]
         noise[index, : seen.shape[1]] = np.maximum(white_noise(seen), scenario.noise)
         edges[index], lanes[index] = _nearest_edges(lane_edges, seen[..., 0]), min(len(lane_edges) - 1, _LANES)
         last = len(seen) - 1 - ahead
-        launches += [(index, now) for now in range(min(past, last), last + 1, second)]
-    return _Batch(positions, noise, (edges, lanes), np.array(launches))
+        forecast_starts += [(index, now) for now in range(min(past, last), last + 1, second)]
+    return _Batch(positions, noise, (edges, lanes), np.array(forecast_starts))
 
 
 def _batches(recordings: Sequence[Recording], scenario: Scenario) -> list[_Batch]:
@@ -128,18 +128,19 @@ def _batches(recordings: Sequence[Recording], scenario: Scenario) -> list[_Batch
     batches = [
         _batch(pieces[first::count], (-(-len(pieces) // count), steps, cars), scenario) for first in range(count)
     ]
-    most = max(len(batch.launches) for batch in batches)
+    most = max(len(batch.forecast_starts) for batch in batches)
     return [
-        batch._replace(launches=np.pad(batch.launches, ((0, most - len(batch.launches)), (0, 0)))) for batch in batches
+        batch._replace(forecast_starts=np.pad(batch.forecast_starts, ((0, most - len(batch.forecast_starts)), (0, 0))))
+        for batch in batches
     ]
 
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Score:
     cars, soon = batch.positions.shape[2], round(ahead * _LANES_AHEAD / AHEAD)
-    shared = setup_of(constants, horizon, 2, np.ones(cars))
+    shared = filter_model_of(constants, horizon, 2, np.ones(cars))
 
-    def on_road(road: tuple[Array, Array]) -> Setup:
+    def on_road(road: tuple[Array, Array]) -> FilterModel:
         return shared._replace(constants=constants._replace(lane_edges=road[0], lanes=road[1]))
 
     def filtered(positions: Any, noise: Any, road: Any) -> Any:
@@ -161,11 +162,14 @@ def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Sco
         return (weights * jax.nn.sigmoid(_SHARPNESS * (0.5 - banks.across.modes[:-soon]))).sum(axis=-1)
 
     history, surprise = jax.vmap(filtered)(batch.positions, batch.noise, batch.roads)
-    recording, now = batch.launches.T
-    launches, truth = jax.tree.map(lambda each: each[recording, now], history), batch.positions[recording, now + ahead]
+    recording, now = batch.forecast_starts.T
+    forecast_starts, truth = (
+        jax.tree.map(lambda each: each[recording, now], history),
+        batch.positions[recording, now + ahead],
+    )
     roads = jax.tree.map(lambda each: each[recording], batch.roads)
-    counted = jnp.isfinite(truth).all(axis=-1) & launches[0].present & (now > 0)[:, None]
-    misses, variances = jax.vmap(forecast)(launches, roads, jnp.nan_to_num(truth))
+    counted = jnp.isfinite(truth).all(axis=-1) & forecast_starts[0].present & (now > 0)[:, None]
+    misses, variances = jax.vmap(forecast)(forecast_starts, roads, jnp.nan_to_num(truth))
     # Across the road, a forecast's error is least if lane changes are called late; so the lanes alone judge that axis.
     misses = jnp.where(np.array([True, False]), jax.lax.stop_gradient(misses), misses)
     variances = jnp.where(np.array([True, False]), jax.lax.stop_gradient(variances), variances)
@@ -179,7 +183,7 @@ def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Sco
     distance = mean(jnp.sqrt((misses**2).sum(axis=-1) + 1e-6), counted)
     near = mean(-2 * surprise.log_likelihood, surprise.used)
     far = mean((misses**2 / variances + jnp.log(variances)).mean(axis=-1), counted)
-    loss = near + far + _DISTANCE_WEIGHT * jnp.log(distance + _LEAST_CHANCE) + _LANE_WEIGHT * mean(lanes, lanes_seen)
+    loss = near + far + _DISTANCE_WEIGHT * jnp.log(distance + _LEAST_DISTANCE) + _LANE_WEIGHT * mean(lanes, lanes_seen)
     return Score(distance, mean(surprise.square, surprise.used), counted.sum(), loss)
 
 
@@ -230,7 +234,10 @@ def calibrate(
         return Score(np.average(errors, weights=counts), misfits.mean(), int(counts.sum()), losses.mean())
 
     with jax.enable_x64(True):
-        before, logs, momentum, squares = on_all(first), first, np.zeros(len(first)), np.zeros(len(first))
+        before = on_all(first)
+        logs = first
+        momentum = np.zeros(len(first))
+        squares = np.zeros(len(first))
         for done in range(_STEPS):
             slopes = on_batch(logs, batches[done % len(batches)])[1]
             momentum += (1 - _MOMENTUM) * (slopes - momentum)

@@ -13,7 +13,7 @@ from jax import Array
 
 from . import axis
 from .axis import LAT, LON, POSITION, SEEN, SIZE, SPEED, WISH
-from .bank import Bank, Filters, Setup, claimed_lanes, others_of, predicted
+from .bank import Bank, FilterModel, Filters, claimed_lanes, others_of, predicted
 from .drivers import accelerate, steer, surroundings
 
 # Over seconds, real drivers keep to no steering law as closely as they do from one sample to the next. So each drawn
@@ -39,7 +39,7 @@ def pooled(bank: Bank) -> tuple[Bank, Array]:
 
 
 @partial(jax.jit, static_argnums=3)
-def moments_ahead(setup: Setup, bank: Bank, grades: Array, steps: int) -> tuple[Array, Array]:
+def moments_ahead(filter_model: FilterModel, bank: Bank, grades: Array, steps: int) -> tuple[Array, Array]:
     """The mean and variance of what will be seen, each (steps, cars, 2), from a `pooled` bank."""
 
     def moments(filters: Filters, shares: Array) -> Array:
@@ -47,7 +47,7 @@ def moments_ahead(setup: Setup, bank: Bank, grades: Array, steps: int) -> tuple[
         between = (filters.weights * (filters.means @ SEEN - mean[:, None, None, None]) ** 2).sum(axis=(1, 2, 3))
         return jnp.stack([mean, between + (shares * (filters.covariances @ SEEN @ SEEN)).sum(axis=1)])
 
-    settled = setup._replace(constants=setup.constants._replace(lane_change_rate=0.0))
+    settled = filter_model._replace(constants=filter_model.constants._replace(lane_change_rate=0.0))
 
     def advance(bank: Bank, _: None) -> tuple[Bank, Array]:
         bank = predicted(settled, bank)
@@ -76,8 +76,12 @@ def _drawn(key: Array, filters: Filters, roots: Array) -> Drawn:
     return Drawn(state, grade, style, mode)
 
 
-def _one_future(setup: Setup, bank: Bank, roots: Array, steps: int, key: Array) -> tuple[Array, Array, Array]:
-    constants, others, cars = setup.constants, others_of(setup, bank), np.arange(len(setup.plays))
+def _one_future(
+    filter_model: FilterModel, bank: Bank, roots: Array, steps: int, key: Array
+) -> tuple[Array, Array, Array]:
+    constants = filter_model.constants
+    others = others_of(filter_model, bank)
+    cars = np.arange(len(filter_model.plays))
 
     for_across, for_along, for_aim, for_steps = jax.random.split(key, 4)
     first = _drawn(for_across, bank.across, roots[LAT]), _drawn(for_along, bank.along, roots[LON])
@@ -85,7 +89,7 @@ def _one_future(setup: Setup, bank: Bank, roots: Array, steps: int, key: Array) 
     aims_off = jnp.hypot(_AIMING_ERROR, _CROSSING_ERROR * to_go) * jax.random.normal(for_aim, cars.shape)
 
     def moved(which: int, drawn: Drawn, planned: Array, key: Array) -> Drawn:
-        dynamics = setup.dynamics[which]
+        dynamics = filter_model.dynamics[which]
         spreads = jnp.sqrt(dynamics.noise.diagonal(axis1=1, axis2=2))[drawn.grade]
         noise = spreads * jax.random.normal(key, (len(cars), SIZE))
         return drawn._replace(state=axis.moved(dynamics, drawn.state, planned, dynamics.inertia[drawn.grade]) + noise)
@@ -99,14 +103,14 @@ def _one_future(setup: Setup, bank: Bank, roots: Array, steps: int, key: Array) 
 
         def plan(own: Array, style: Array, seen: Array, heeds: Array) -> Array:
             around = surroundings(
-                constants, setup.gains, own[POSITION], along.state[:, POSITION], along.state[:, SPEED], seen
+                constants, filter_model.gains, own[POSITION], along.state[:, POSITION], along.state[:, SPEED], seen
             )
             around = around._replace(behind=around.behind[style], in_front=around.in_front[style])
             motion = own[POSITION], own[SPEED], own[WISH]
-            return accelerate(constants, around, motion, setup.time_gaps[style], heeds)[0]
+            return accelerate(constants, around, motion, filter_model.time_gaps[style], heeds)[0]
 
         targets = constants.centres[across.mode] + across.state[:, WISH] + aims_off
-        steering = steer(constants, setup.gains.lateral[across.style], lat, across.state[:, SPEED], targets)
+        steering = steer(constants, filter_model.gains.lateral[across.style], lat, across.state[:, SPEED], targets)
         accelerations = jax.vmap(plan)(along.state, along.style, others, heeds)
         across, along = moved(LAT, across, steering, keys[1]), moved(LON, along, accelerations, keys[2])
         both = jnp.stack([across.state, along.state], axis=1)
@@ -117,12 +121,12 @@ def _one_future(setup: Setup, bank: Bank, roots: Array, steps: int, key: Array) 
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _futures(setup: Setup, bank: Bank, roots: Array, steps: int, draws: int) -> tuple[Array, Array, Array]:
-    return jax.vmap(partial(_one_future, setup, bank, roots, steps))(jax.random.split(jax.random.key(0), draws))
+def _futures(filter_model: FilterModel, bank: Bank, roots: Array, steps: int, draws: int) -> tuple[Array, Array, Array]:
+    return jax.vmap(partial(_one_future, filter_model, bank, roots, steps))(jax.random.split(jax.random.key(0), draws))
 
 
-def sampled_futures(setup: Setup, bank: Bank, steps: int, draws: int) -> tuple[Array, Array, Array]:
+def sampled_futures(filter_model: FilterModel, bank: Bank, steps: int, draws: int) -> tuple[Array, Array, Array]:
     """For each draw: what is seen (steps, cars, 2), the states (steps, cars, 4), and the last targets (cars,)."""
     # In NumPy, as JAX's batched factorisations can deadlock on a machine with few cores.
     values, vectors = np.linalg.eigh([bank.across.covariances, bank.along.covariances])
-    return _futures(setup, bank, vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :], steps, draws)
+    return _futures(filter_model, bank, vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :], steps, draws)

@@ -16,7 +16,7 @@ from ..errors import InferenceError
 from ..estimate import Estimate, LaneChangeSeen
 from ..posterior.report import before_any_fit
 from ..rollout import Forecast, forecast_of
-from .bank import DEVIATION_WEIGHTS, DEVIATIONS, SUSPECT_SAMPLES, Bank, Setup, first_bank, setup_of, step
+from .bank import DEVIATION_WEIGHTS, DEVIATIONS, SUSPECT_SAMPLES, Bank, FilterModel, filter_model_of, first_bank, step
 from .drivers import constants_of
 from .forecast import moments_ahead, pooled, sampled_futures
 from .noticing import noticing
@@ -31,7 +31,7 @@ _KEPT = 16  # lane changes, and faults
 _SAME_CHANGE = 1.0  # s between two sightings of one crossing
 _SMOOTHING = 0.4  # s on either side, for offline states
 _LEAST_NOISE = 1e-3  # m
-_STYLE_DOUBT = 0.1  # the weight of the scenario's prior beside what an earlier episode showed
+_STYLE_PRIOR_WEIGHT = 0.1  # the weight of the scenario's prior beside what an earlier episode showed
 
 
 class Memory(NamedTuple):
@@ -55,37 +55,41 @@ class Highway:
     offline: bool = False
 
     def __post_init__(self) -> None:
-        if isinstance(self.drivers, Estimate) and self.drivers.familiarity.traits not in ((), self._traits):
+        if isinstance(self.drivers, Estimate) and self.drivers.style_posterior.traits not in ((), self._traits):
             raise InferenceError(
                 "the earlier result's styles do not carry over: it has other vehicles, or another scenario"
             )
 
     @cached_property
     def _traits(self) -> tuple[Trait, ...]:
-        exact = not self.drivers.familiarity.traits if isinstance(self.drivers, Estimate) else self.drivers == "exact"
+        exact = (
+            not self.drivers.style_posterior.traits if isinstance(self.drivers, Estimate) else self.drivers == "exact"
+        )
         return () if exact else traits_of(self.scenario, self.model.game.players)
 
     @cached_property
-    def _setup(self) -> Setup:
+    def _filter_model(self) -> FilterModel:
         constants = constants_of(self.scenario)
         if not self._traits:
             zero = np.zeros(())
             constants = constants._replace(lane_weight_spread=zero, time_gap_spread=zero, gap_weight_spread=zero)
         plays = [float(car not in self.model.outsiders) for car in range(self.model.game.players)]
         with jax.enable_x64(True):
-            return setup_of(constants, self.scenario.horizon, self.level, np.array(plays))
+            return filter_model_of(constants, self.scenario.horizon, self.level, np.array(plays))
 
     @cached_property
     def _first_bank(self) -> Bank:
         weights = np.tile(DEVIATION_WEIGHTS, (self.model.game.players, 3, 1))
         if isinstance(self.drivers, Estimate) and self._traits:
-            known = self.drivers.familiarity
+            known = self.drivers.style_posterior
             mean, variance = (part.reshape(-1, 3, 1) for part in (known.mean, known.covariance.diagonal()))
             learnt = np.exp(-((DEVIATIONS - mean) ** 2) / (2 * variance))
-            weights = (1 - _STYLE_DOUBT) * learnt / learnt.sum(axis=-1, keepdims=True) + _STYLE_DOUBT * weights
-        setup = self._setup
+            weights = (1 - _STYLE_PRIOR_WEIGHT) * learnt / learnt.sum(
+                axis=-1, keepdims=True
+            ) + _STYLE_PRIOR_WEIGHT * weights
+        filter_model = self._filter_model
         with jax.enable_x64(True):
-            return first_bank(setup, weights)
+            return first_bank(filter_model, weights)
 
     def init(self) -> Memory:
         cars = self.model.game.players
@@ -117,9 +121,9 @@ class Highway:
         return np.maximum(white_noise(samples), max(least, _LEAST_NOISE))
 
     def _filtered(self, memory: Memory, sample: np.ndarray) -> Memory:
-        setup, bank = self._setup, memory.bank or self._first_bank
+        filter_model, bank = self._filter_model, memory.bank or self._first_bank
         with jax.enable_x64(True):
-            bank, surprise = step(setup, bank, sample, memory.noise)
+            bank, surprise = step(filter_model, bank, sample, memory.noise)
         square, used, stepped = (np.asarray(part) for part in (surprise.square, surprise.used, surprise.stepped))
         began, kept = memory.samples + 1 - SUSPECT_SAMPLES, 1 - 1 / _MISFIT_MEMORY
         faults = [(began, int(car), "step") for car in np.flatnonzero(stepped.any(axis=1))]
@@ -144,11 +148,9 @@ class Highway:
         seen = list(memory.lane_changes)
         for interaction in interactions_on(roads):
             change = interaction.change
-            if (
-                change.follower is None
-                or int(change.follower) in self.model.outsiders
-                or change.time < now - AFTER - _REVIEW
-            ):
+            if change.follower is None or "follower" not in interaction.paths:
+                continue
+            if int(change.follower) in self.model.outsiders or change.time < now - AFTER - _REVIEW:
                 continue
             found = noticing(interaction, self.scenario).later_by(start)
             new = LaneChangeSeen(
@@ -171,7 +173,9 @@ class Highway:
             found = before_any_fit(self.model, self.level, memory.samples, drivers)
             return replace(found, lane_probability=np.full((cars, cars, lanes), 1 / lanes))
         return replace(
-            Report(self.scenario, self._setup, bank, self._traits, self.level).estimate(memory.squares, memory.used),
+            Report(self.scenario, self._filter_model, bank, self._traits, self.level).estimate(
+                memory.squares, memory.used
+            ),
             samples=memory.samples,
             drivers=drivers,
             noise=float(memory.noise.mean()),
@@ -187,10 +191,10 @@ class Highway:
     def forecast(self, memory: Memory, steps: int, draws: int, first_sample: np.ndarray) -> Forecast | None:
         if (bank := self._ready(memory)) is None:
             return None
-        setup = self._setup
+        filter_model = self._filter_model
         with jax.enable_x64(True):
-            expected = np.asarray(moments_ahead(setup, *pooled(bank), steps)[0])
-            seen, states, targets = map(np.asarray, sampled_futures(setup, bank, steps, max(draws, 1)))
+            expected = np.asarray(moments_ahead(filter_model, *pooled(bank), steps)[0])
+            seen, states, targets = map(np.asarray, sampled_futures(filter_model, bank, steps, max(draws, 1)))
         never_seen = np.where(np.asarray(bank.along.samples) * np.asarray(bank.across.samples) == 0, np.nan, 0.0)[
             :, None
         ]

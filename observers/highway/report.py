@@ -12,14 +12,14 @@ from scipy.special import ndtr
 
 from ...planners.model import Trait
 from ...planners.scenario import Scenario
-from ..estimate import Estimate, Explanation, Familiarity
+from ..estimate import Estimate, Explanation, StylePosterior
 from .axis import POSITION, SPEED, WISH
-from .bank import DEVIATIONS, Bank, Filters, Setup, claimed_lanes, others_of, plans_along
+from .bank import DEVIATIONS, Bank, FilterModel, Filters, claimed_lanes, others_of, plans_along
 
 SURE = 0.9  # the probability from which a lane counts as identified
 _NINETY = 1.645
 _ACTS = 0.3  # m/s² by which a belief must change its holder's plan, to show in the data
-_UNSHOWN_DOUBT = 0.3  # the weight of "any lane nearby" in a belief that does not
+_UNSHOWN_PRIOR_WEIGHT = 0.3  # the weight of "any lane nearby" in a belief that does not
 _GREATEST_MISFIT = 1.5
 _GRID = 400  # points across the road, for the intervals
 _EXPLANATIONS = 6
@@ -49,26 +49,28 @@ class _Marginals(NamedTuple):
 
 
 @jax.jit
-def _marginals(setup: Setup, bank: Bank) -> _Marginals:
-    across, along, cars = bank.across, bank.along, len(setup.plays)
+def _marginals(filter_model: FilterModel, bank: Bank) -> _Marginals:
+    across = bank.across
+    along = bank.along
+    cars = len(filter_model.plays)
     wanted, lanes = across.modes, across.modes.shape[1]
 
     def variance_within(filters: Filters) -> Array:
         return (filters.weights.sum(axis=(2, 3)) * filters.covariances[..., WISH, WISH]).sum(axis=1)
 
     # A driver who has not seen another coming takes it to want the lane that it used to want.
-    claimed = claimed_lanes(setup.constants, wanted, across.mean[:, POSITION])
+    claimed = claimed_lanes(filter_model.constants, wanted, across.mean[:, POSITION])
     nearby = wanted @ (np.eye(lanes) + np.eye(lanes, k=1) + np.eye(lanes, k=-1))
     nearby /= nearby.sum(axis=1, keepdims=True)
     elsewhere = (bank.former_lanes + 1e-3 * nearby)[None] * (1 - claimed)[:, None] + _TINY
     unaware = (along.modes * (1 - np.eye(cars)))[..., None]
     believed = (1 - unaware) * wanted[None] + unaware * elsewhere / elsewhere.sum(axis=-1, keepdims=True)
 
-    extra = plans_along(setup, bank)[1]
+    extra = plans_along(filter_model, bank)[1]
     effect = jnp.abs((along.weights[..., None] * extra).sum(axis=(1, 2, 3)))
     # Heeding a car that is two lanes off would change the plan too, but no belief that is weighed does so.
-    acts = others_of(setup, bank) * effect * (claimed @ wanted.T) > _ACTS
-    doubt = (_UNSHOWN_DOUBT * ~acts * (1 - np.eye(cars)))[..., None]
+    acts = others_of(filter_model, bank) * effect * (claimed @ wanted.T) > _ACTS
+    prior_weight = (_UNSHOWN_PRIOR_WEIGHT * ~acts * (1 - np.eye(cars)))[..., None]
 
     speed_spread = (along.weights * (along.means[..., WISH] - along.mean[:, WISH, None, None, None]) ** 2).sum(
         axis=(1, 2, 3)
@@ -76,7 +78,7 @@ def _marginals(setup: Setup, bank: Bank) -> _Marginals:
     along_styles = along.weights.sum(axis=(1, 3)).reshape(cars, 3, 3)
     return _Marginals(
         wanted=wanted,
-        believed=(1 - doubt) * believed + doubt * nearby[None],
+        believed=(1 - prior_weight) * believed + prior_weight * nearby[None],
         acts=acts,
         offsets=(across.weights * across.means[..., WISH]).sum(axis=(1, 2)) / (wanted + _TINY),
         offset_spread=jnp.sqrt(variance_within(across)),
@@ -92,7 +94,7 @@ def _marginals(setup: Setup, bank: Bank) -> _Marginals:
 @dataclass(frozen=True)
 class Report:
     scenario: Scenario
-    setup: Setup
+    filter_model: FilterModel
     bank: Bank
     traits: tuple[Trait, ...]
     level: int
@@ -100,7 +102,7 @@ class Report:
     @cached_property
     def _found(self) -> _Marginals:
         with jax.enable_x64(True):
-            return _Marginals(*map(np.array, _marginals(self.setup, self.bank)))
+            return _Marginals(*map(np.array, _marginals(self.filter_model, self.bank)))
 
     @cached_property
     def _targets(self) -> np.ndarray:
@@ -127,9 +129,9 @@ class Report:
         total = sum(each.weight for each in kept)
         return tuple(Explanation(float(each.weight / total), each.estimate) for each in kept)
 
-    def _style(self) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], Familiarity]:
+    def _style(self) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], StylePosterior]:
         if not self.traits:
-            return {}, Familiarity(np.inf)
+            return {}, StylePosterior(np.inf)
         mean = self._found.styles @ DEVIATIONS
         variance = self._found.styles @ DEVIATIONS**2 - mean**2 + _BETWEEN_STYLES
         ends = mean + _NINETY * np.sqrt(variance) * np.array([-1, 1])[:, None, None]
@@ -137,7 +139,7 @@ class Report:
             trait.name: (trait.value(mean[:, index]), trait.value(ends[..., index]).T)
             for index, trait in enumerate(self.traits)
         }
-        return style, Familiarity(-np.inf, self.traits, mean.ravel(), np.diag(variance.ravel()))
+        return style, StylePosterior(-np.inf, self.traits, mean.ravel(), np.diag(variance.ravel()))
 
     def estimate(self, squares: float, used: float) -> Estimate:
         found, cars = self._found, len(self._found.wanted)
@@ -149,7 +151,7 @@ class Report:
         misfit = squares / max(used, 1.0)
         explained = bool(misfit < _GREATEST_MISFIT + 4 * np.sqrt(2 / max(used, 1.0)))
         shown = found.acts | np.eye(cars, dtype=bool) | (self.level == 1)
-        style, familiarity = self._style()
+        style, style_posterior = self._style()
         return Estimate(
             level=self.level,
             method="posterior",
@@ -167,5 +169,5 @@ class Report:
             explained=explained,
             state=found.state,
             style=style,
-            familiarity=familiarity,
+            style_posterior=style_posterior,
         )

@@ -69,7 +69,9 @@ def _next_points(context: Context, hypothesis: Hypothesis) -> tuple[np.ndarray, 
 
 def refit(context: Context, hypothesis: Hypothesis, slack: float = 1.0) -> tuple[Hypothesis, int]:
     """Solve again the intervals whose start has moved by over `slack` tolerances. Returns how many there were too."""
-    space, settings, segments = context.space(hypothesis.family), context.settings, hypothesis.segments
+    space = context.space(hypothesis.family)
+    settings = context.settings
+    segments = hypothesis.segments
     tolerance = slack * context.tolerance(hypothesis.family, hypothesis.noise_level)
     points, shortfall = _next_points(context, hypothesis)
     moves = points - [segment.tangent.checked for segment in segments]

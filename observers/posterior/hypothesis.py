@@ -136,7 +136,9 @@ def tangent_at(space: StateSpace, state: np.ndarray, steps: int, time: int) -> T
 
 def filtered(context: Context, hypothesis: Hypothesis, start: int, tangent: Tangent, before: Gaussian) -> Segment:
     """One segment for this hypothesis, whose own segments are not read."""
-    space, interval, samples = context.space(hypothesis.family), tangent.interval, context.samples
+    space = context.space(hypothesis.family)
+    interval = tangent.interval
+    samples = context.samples
     end = start + interval.steps
     added = None
     if tangent.error is not None or samples.has_offsets:

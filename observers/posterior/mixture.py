@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import ndtri, softmax
 
 from .context import Context, Family
-from .evidence import temperature
+from .evidence import temperature_for
 from .hypothesis import Hypothesis
 from .kalman import Gaussian
 
-LEVELS = (0.05, 0.95)
+QUANTILES = (0.05, 0.95)
 _POINTS = 50  # that stand for each Gaussian
 _NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
 
@@ -37,7 +37,7 @@ class Mixture(NamedTuple):
 def weights_of(context: Context, members: Sequence[Hypothesis]) -> np.ndarray:
     """`members` are of one family, best first."""
     costs = np.array([member.cost for member in members])
-    return softmax(costs / (-2 * context.settings.tempering * temperature(members[0])))
+    return softmax(costs / (-2 * context.settings.tempering * temperature_for(members[0])))
 
 
 def _weights_for_player(members: Sequence[Hypothesis], weights: np.ndarray, player: int) -> np.ndarray:
@@ -55,11 +55,13 @@ def components(
     context: Context, family: Family, members: Sequence[Hypothesis], entries: np.ndarray, share: float = 1.0
 ) -> Components:
     """Of one family, over these of its unknowns, with weights that sum to `share`."""
-    space, settings, weights = context.space(family), context.settings, weights_of(context, members)
+    space = context.space(family)
+    settings = context.settings
+    weights = weights_of(context, members)
     by_player = np.array([_weights_for_player(members, weights, player) for player in range(len(space.tying.own_of))])
     parts = [member.latest.part(space.unknowns.start + entries) for member in members]
     means = np.array([part.mean for part in parts])
-    covariances = temperature(members[0]) * np.array([part.covariance for part in parts])
+    covariances = temperature_for(members[0]) * np.array([part.covariance for part in parts])
     changed = np.outer([bool(member.label.changes) for member in members], space.tying.is_belief[entries])
     widening = np.where(changed, settings.widening_after_a_change, settings.widening)
     lower, upper = space.lower[entries], space.upper[entries]
@@ -94,8 +96,8 @@ def mix(parts: Components) -> Mixture:
     interval = np.empty((len(points), 2))
     for ends, values, mass in zip(interval, points, masses, strict=True):
         order = np.argsort(values)
-        ends[:] = np.interp(LEVELS, np.cumsum(mass[order]) - mass[order] / 2, values[order])
-    typical_width = 2 * ndtri(LEVELS[1]) * parts.weights @ parts.spreads
+        ends[:] = np.interp(QUANTILES, np.cumsum(mass[order]) - mass[order] / 2, values[order])
+    typical_width = 2 * ndtri(QUANTILES[1]) * parts.weights @ parts.spreads
     # A faint, far hypothesis can pull the mean out of the interval.
     mean = (points * masses).sum(axis=1).clip(*interval.T)
     return Mixture(mean, moments(parts).covariance, interval, np.maximum(np.diff(interval)[:, 0], typical_width))

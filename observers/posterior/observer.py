@@ -13,7 +13,7 @@ import numpy as np
 from ...games.errors import GameError
 from ...planners.model import Model
 from ..estimate import Estimate
-from ..rollout import Launch
+from ..rollout import ForecastStart
 from ..unknowns import fit_first_state
 from .bank import Bank, best_of, if_finite, leaders_of
 from .context import Background, Context, DriverKind, Family, Start
@@ -73,8 +73,8 @@ class Posterior:
             return before_any_fit(self.model, self.level, bank.origin + bank.samples.end, drivers)
         return self._report(bank).estimate()
 
-    def launches(self, bank: Bank) -> list[Launch]:
-        return self._report(bank).launches() if bank.hypotheses else []
+    def forecast_starts(self, bank: Bank) -> list[ForecastStart]:
+        return self._report(bank).forecast_starts() if bank.hypotheses else []
 
     def ranks(self, bank: Bank, values: np.ndarray) -> np.ndarray:
         """The probability that each entry of the flattened estimate is below its value."""
@@ -82,7 +82,9 @@ class Posterior:
 
     def finish(self, bank: Bank) -> tuple[Bank, np.ndarray]:
         """Refit the whole recording closely. Returns the best hypothesis's smoothed states too."""
-        context, slack, refits = self._context(bank), self.settings.offline_tolerance, self.settings.offline_refits
+        context = self._context(bank)
+        slack = self.settings.offline_tolerance
+        refits = self.settings.offline_refits
         bank = self._with(
             bank, (new for old in bank.hypotheses for new in if_finite(converged, context, old, slack, refits))
         )
@@ -146,7 +148,9 @@ class Posterior:
         """Those that are due, longest waiting first, until the sample's solves are spent."""
         own = [hypothesis for hypothesis in bank.hypotheses if hypothesis.family.drivers == drivers]
         refitted = [hypothesis for hypothesis in bank.hypotheses if hypothesis.family.drivers != drivers]
-        leaders, best, budget = leaders_of(own), best_of(own), self.settings.solves_per_sample
+        leaders = leaders_of(own)
+        best = best_of(own)
+        budget = self.settings.solves_per_sample
         for hypothesis in sorted(own, key=lambda each: (each.next_refit, each.cost)):
             if hypothesis.next_refit <= bank.samples.end and budget > 0:
                 with suppress(FloatingPointError):
@@ -201,7 +205,9 @@ class Posterior:
 
     def _adopted(self, context: Context, bank: Bank, children: list[Hypothesis]) -> Bank:
         """A newcomer's first evidence is only a promise, so it is refitted before it counts."""
-        settings, leaders, kept = self.settings, leaders_of(bank.hypotheses), list(bank.hypotheses)
+        settings = self.settings
+        leaders = leaders_of(bank.hypotheses)
+        kept = list(bank.hypotheses)
         for child in children:
             worst = leaders[child.family].cost + settings.promising_cost
             settled = (other for other in kept if not other.moving_refits and other.cost < child.linear_cost)

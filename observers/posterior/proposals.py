@@ -117,8 +117,12 @@ class Variations:
         evenly. In some the player's own wishes are drawn too; in the rest they slide along the ridge that the data
         leave open. In some, play is rolled out from the first state; the rest keep the parent's path.
         """
-        tying, prior, settings = self.space.tying, self.prior, self.context.settings
-        beliefs, own, guess = tying.beliefs_of[player], tying.own_of[player], self.unknowns
+        tying = self.space.tying
+        prior = self.prior
+        settings = self.context.settings
+        beliefs = tying.beliefs_of[player]
+        own = tying.own_of[player]
+        guess = self.unknowns
         *unit, own_choice, others_choice = scattered(draw + 1 + (cell or 0), len(guess) + 2)
         drawn = prior.scaled(settings.edge_margin + (1 - 2 * settings.edge_margin) * np.array(unit))
         if cell is None:
@@ -148,7 +152,9 @@ class Variations:
     def with_free_beliefs(self) -> Hypothesis | None:
         """A level-1 parent that no longer reaches the first sample, at level 2 from its oldest interval on."""
         family = self.parent.family._replace(level=2)
-        prior, tying, first = self.context.prior(family), self.context.space(family).tying, self.parent.segments[0]
+        prior = self.context.prior(family)
+        tying = self.context.space(family).tying
+        first = self.parent.segments[0]
         sources = np.empty(len(tying.parameter), int)
         sources[tying.places] = self.space.tying.places
         old = self.space.unknowns
@@ -175,7 +181,9 @@ class Variations:
 
         At onset 0 the parent has just changed its mind, and this revises how.
         """
-        settings, space, tying = self.context.settings, self.space, self.space.tying
+        settings = self.context.settings
+        space = self.space
+        tying = self.space.tying
         trunk = forget(self.context, self.parent, onset, keep_states)
         start = trunk.segments[0].start
         cost = settings.change_of_mind_cost if onset else settings.revision_cost

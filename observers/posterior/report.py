@@ -8,15 +8,15 @@ from scipy.special import softmax
 
 from ...games.status import Status
 from ...planners.model import Model, per_parameter
-from ..estimate import CONVINCING, SUGGESTIVE, Estimate, Explanation, Familiarity
-from ..rollout import Launch
+from ..estimate import CONVINCING, SUGGESTIVE, Estimate, Explanation, StylePosterior
+from ..rollout import ForecastStart
 from ..unknowns import prior_range
 from . import kalman
 from .bank import Bank, best_of
 from .context import Context, DriverKind, Family
 from .evidence import explains, log_bayes_factor, log_evidence, logsumexp
 from .hypothesis import Hypothesis, smoothed_states
-from .mixture import LEVELS, Components, components, joined, mix, moments, ranks, weights_of
+from .mixture import QUANTILES, Components, components, joined, mix, moments, ranks, weights_of
 from .prior import FLAT_SPREAD
 
 _DEFAULT_RESOLUTION = 0.3  # of the prior's range
@@ -35,7 +35,7 @@ def before_any_fit(model: Model, level: int, samples: int, drivers: DriverKind) 
         drivers=drivers,
         estimate=(lower + upper) / 2,
         prior=np.stack([lower, upper], axis=-1),
-        interval=lower[..., None] + span[..., None] * LEVELS,
+        interval=lower[..., None] + span[..., None] * QUANTILES,
         identified=np.zeros(span.shape, bool),
         covariance=tied * (FLAT_SPREAD * span.ravel()) ** 2,
         log_bayes_factor=0.0 if level == 2 else None,
@@ -87,7 +87,10 @@ class Report:
         return ranks(joined([self._wishes(family) for family in self._shares]), values)
 
     def estimate(self) -> Estimate:
-        context, bank, best, shape = self.context, self.bank, self.best, self.model.belief_shape
+        context = self.context
+        bank = self.bank
+        best = self.best
+        shape = self.model.belief_shape
         parts = joined([self._wishes(family) for family in self._shares])
         mixture = mix(parts)
         ranges = np.stack(prior_range(self.model, context.start.state), axis=-1).reshape(*shape[1:], 2)
@@ -120,7 +123,7 @@ class Report:
             drivers=self.drivers,
             style=self._style(),
             style_or_belief=self._style_or_belief(),
-            familiarity=self._familiarity(),
+            style_posterior=self._familiarity(),
         )
 
     @cached_property
@@ -146,10 +149,10 @@ class Report:
                 style[trait.name] = trait.value(mixture.mean[places]), trait.value(mixture.interval[places].T).T
         return style
 
-    def _familiarity(self) -> Familiarity:
+    def _familiarity(self) -> StylePosterior:
         if self._traits is None:
-            return Familiarity(self._exact_log_odds)
-        return Familiarity(self._exact_log_odds, self.context.models["individual"].traits, *moments(self._traits))
+            return StylePosterior(self._exact_log_odds)
+        return StylePosterior(self._exact_log_odds, self.context.models["individual"].traits, *moments(self._traits))
 
     def _style_or_belief(self) -> bool:
         """Whether a mistake would explain the tracks, but so would an unusual style."""
@@ -166,21 +169,21 @@ class Report:
         shares = by_style.diagonal() / (tying.mistakes @ covariance @ tying.mistakes.T).diagonal()
         return bool(factor > 0 and np.any(shares > self.context.settings.style_confusion))
 
-    def launches(self) -> list[Launch]:
-        launches = []
+    def forecast_starts(self) -> list[ForecastStart]:
+        forecast_starts = []
         for family, share in self._shares.items():
             members = self._members(family)
             for member, weight in zip(members, weights_of(self.context, members), strict=True):
-                launches.append(self._launch(member, share * weight))
-        return launches
+                forecast_starts.append(self._launch(member, share * weight))
+        return forecast_starts
 
-    def _launch(self, hypothesis: Hypothesis, weight: float) -> Launch:
+    def _launch(self, hypothesis: Hypothesis, weight: float) -> ForecastStart:
         last, samples = hypothesis.segments[-1], self.context.samples
         variances = self.context.variances(hypothesis.family, hypothesis.noise_level)
         point = kalman.last_step(
             last.update, last.interval.jacobian, variances, samples.between(last.start, last.end)[1]
         )
-        return Launch(
+        return ForecastStart(
             weight=weight,
             space=self.context.space(hypothesis.family),
             start=last.start,

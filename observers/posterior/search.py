@@ -16,7 +16,7 @@ _FEWEST_INTERVALS = 3  # in which a change of mind can be placed
 _BESIDE_A_SWITCH = 0.5  # a Gauss-Newton step that rejected switches have cut below this
 
 
-class Task(NamedTuple):
+class Proposal(NamedTuple):
     """One item of the agenda. `propose` takes how often it has come up before."""
 
     propose: Callable[[int], Hypothesis | None]
@@ -60,7 +60,7 @@ class Search:
         vague = any((spreads[own] > self.context.settings.vague_wish).any() for own in space.tying.own_of)
         return self._fits_poorly(parent) or parent.step_length < _BESIDE_A_SWITCH or (vague and self.drivers == "exact")
 
-    def _cell_tasks(self, around: Variations) -> Iterator[Task | None]:
+    def _cell_proposals(self, around: Variations) -> Iterator[Proposal | None]:
         """Given the path, a player's moves hang on its own row of beliefs alone, so rows are searched one by one."""
         model = around.space.model
         good_enough = best_of(self._hypotheses).cost + self.context.settings.known_cost
@@ -73,48 +73,48 @@ class Search:
         for cell in sorted(range(model.cells), key=lambda cell: -abs(2 * cell + 1 - model.cells)):
             for player in range(model.game.players):
                 if self.family.level == 1 and cell < 2:
-                    yield Task(partial(around.redrawn, player, cell=cell))
+                    yield Proposal(partial(around.redrawn, player, cell=cell))
                 elif self.family.level == 2 and player not in model.outsiders:
-                    task = Task(partial(around.redrawn, player, cell=cell), (self.family, player, cell))
-                    yield None if (player, cell) in known else task
+                    proposal = Proposal(partial(around.redrawn, player, cell=cell), (self.family, player, cell))
+                    yield None if (player, cell) in known else proposal
 
-    def _label_tasks(self, around: Variations) -> Iterator[Task | None]:
+    def _label_proposals(self, around: Variations) -> Iterator[Proposal | None]:
         model, label = around.space.model, around.parent.label
         if self.drivers == "exact":  # Individual drivers replan at times of their own.
             labels = {hypothesis.label for hypothesis in self._hypotheses}
             placed = label._replace(cells=around.prior.cells_of(around.unknowns))
             for phase in range(1, model.replan_every + 1):
-                task = Task(lambda _, phase=phase: around.relabelled(phase, label.steady))  # type: ignore[misc]
-                yield None if placed._replace(phase=phase) in labels else task
+                proposal = Proposal(lambda _, phase=phase: around.relabelled(phase, label.steady))  # type: ignore[misc]
+                yield None if placed._replace(phase=phase) in labels else proposal
         if model.steady_start is not None:
-            yield Task(lambda _: around.relabelled(label.phase, not label.steady))
+            yield Proposal(lambda _: around.relabelled(label.phase, not label.steady))
 
-    def _borrowed(self, source: Family, family: Family) -> Task:
+    def _borrowed(self, source: Family, family: Family) -> Proposal:
         """What one family has found is a good start for another."""
         around = self._parents[source]
         lag = self._parents[family].parent.cost - around.parent.cost
-        return Task(lambda _: around.in_family(family, patience=lag))
+        return Proposal(lambda _: around.in_family(family, patience=lag))
 
-    def _agenda(self) -> Iterator[Task | None]:
+    def _agenda(self) -> Iterator[Proposal | None]:
         """The same list at every sample; an item is None while the bank already holds a good answer to it."""
         families = [Family(self.drivers, level) for level in range(1, self.family.level + 1)]
         if not all(family in self._parents for family in families):
             return
         around = self._parents[self.family]
-        yield from self._cell_tasks(around)
-        yield from self._label_tasks(around)
+        yield from self._cell_proposals(around)
+        yield from self._label_proposals(around)
         if self.family.level == 2:
             better, worse = sorted(families, key=lambda family: self._parents[family].parent.cost)
             yield self._borrowed(better, worse)
             players = around.space.model.game.players
-            yield Task(lambda turn: self._parents[families[0]].redrawn(turn % players, turn // players, cell=0))
+            yield Proposal(lambda turn: self._parents[families[0]].redrawn(turn % players, turn // players, cell=0))
         if len(self.context.models) > 1:
             for family in families:
                 source = family._replace(drivers="individual" if self.drivers == "exact" else "exact")
                 yield self._borrowed(source, family) if source in self._parents else None
 
     def restarts(self, turn: int) -> Found:
-        """A few more starts from the first sample: the next tasks on the agenda, from its `turn` on."""
+        """A few more starts from the first sample: the next proposals on the agenda, from its `turn` on."""
         context, count = self.context, self.context.samples.end
         wanted = context.settings.proposals
         if not context.young:
@@ -126,9 +126,9 @@ class Search:
         while wanted and turn < last_turn:
             lap, place = divmod(turn, len(agenda))
             turn += 1
-            if task := agenda[place]:
-                hypotheses += if_finite(task.propose, lap)
-                cells += [task.cell] if task.cell else []
+            if proposal := agenda[place]:
+                hypotheses += if_finite(proposal.propose, lap)
+                cells += [proposal.cell] if proposal.cell else []
                 wanted -= 1
         return Found(hypotheses + self._extra_restarts(), cells, turn)
 
@@ -163,12 +163,16 @@ class Search:
 
     def changes_of_mind(self, keep_states: bool) -> tuple[list[Hypothesis], bool]:
         """After a surprise; and once a window, a review of the last change. Returns whether there was a surprise."""
-        context, settings, count = self.context, self.context.settings, self.context.samples.end
+        context = self.context
+        settings = self.context.settings
+        count = self.context.samples.end
         best, review = best_of(self._hypotheses), count % context.window == 0
         resting = count < self.bank.last_surprise + context.window // 2 and not review
         if context.young or resting or len(best.segments) < _FEWEST_INTERVALS:
             return [], False
-        leaders, step, children = leaders_of(self._hypotheses), self._surprising_since(review), []
+        leaders = leaders_of(self._hypotheses)
+        step = self._surprising_since(review)
+        children = []
         for leader in leaders.values():
             onsets = {sum(segment.start < step for segment in leader.segments[:-1])} - {0}
             if review and leader.label.changes and leader.label.changes[-1][0] == leader.segments[0].start:

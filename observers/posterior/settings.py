@@ -1,4 +1,4 @@
-"""Every tuning number of the posterior observer. `benchmarks/ablation.py` measures what each heuristic is worth."""
+"""The numbers that tune the search and the fit. `benchmarks/ablation.py` measures what each heuristic is worth."""
 
 from dataclasses import dataclass
 

@@ -19,7 +19,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from ...games.preparation import problem_of
 from ...games.problem import Problem
-from ...planners.loop import Play, Rules, followed, imagined, read_plans, solve_games
+from ...planners.loop import Play, Rules, followed, read_plans, solve_games, with_derivatives
 from ...planners.model import Model, first_plan_step, per_parameter
 from ..unknowns import tying
 
@@ -62,7 +62,7 @@ def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, inputs
         state, beliefs, strays = jnp.split(inputs, (layout.states, layout.states + layout.players * layout.parameters))
         state = state.reshape(layout.state_shape)
         beliefs = beliefs.reshape(layout.players, layout.players, -1)
-        packed = imagined(problem, state, beliefs, results)
+        packed = with_derivatives(problem, state, beliefs, results)
         later, _ = followed(problem, rules, Play(0, state, beliefs), packed, strays.reshape(steps, layout.players, -1))
         seen = jax.vmap(sensor)(jnp.concatenate([state[None], later.state[:-1]]))
         learnt = (later.beliefs - beliefs[None])[..., 0].ravel() if rules.learning else jnp.zeros(0)

@@ -12,6 +12,7 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 40, 310, 22, 140  # a chart's frame, in its own u
 _MOST_POINTS = 56  # in a line
 _MOST_TICKS = 6
 _BINS = 16
+_NARROWEST_SPAN = 0.2  # of a histogram, in its own unit
 _OUTLYING = 2.0  # percent at each end of a distribution, which its first and last bars take in
 
 Lines = dict[str, tuple[np.ndarray, np.ndarray]]  # by role: times and values
@@ -67,7 +68,9 @@ def _with_margin(title: str, lines: Lines, margin: float, moments: dict[str, Any
 
 
 def interaction_charts(interaction: Interaction, row: dict[str, Any]) -> list[Chart]:
-    paths, edges, own = interaction.paths, np.array(interaction.lane_edges), interaction.paths["changer"]
+    paths = interaction.paths
+    edges = np.array(interaction.lane_edges)
+    own = interaction.paths["changer"]
     names = ("time", "began", "noticed", "noticed_low", "noticed_high")
     moments = {name: row[name] for name in names if row.get(name) is not None and np.isfinite(row[name])}
     across = {role: (path.time, path.positions[:, 0]) for role, path in paths.items()}
@@ -96,7 +99,7 @@ class Histogram(NamedTuple):
 
 def histogram(title: str, values: np.ndarray) -> Histogram:
     low, high = np.percentile(values, [_OUTLYING, 100 - _OUTLYING], method="nearest")
-    span = (low, high) if high - low > 0.2 else (low - 0.5, high + 0.5)
+    span = (low, max(high, low + _NARROWEST_SPAN))
     counts, borders = np.histogram(np.clip(values, *span), _BINS, span)
     lefts, tops = _scaled(borders[:-1], span, _LEFT, _RIGHT), _scaled(counts, (counts.max(), 0), _TOP, _BOTTOM)
     bars = [

@@ -95,6 +95,7 @@ def write_report(
         shown=[row | {"charts": interaction_charts(row["interaction"], row)} for row in rows[:MOST_ROWS]],
         open_cards=_OPEN_CARDS,
         readings=Counter(row["reading"] for row in rows if row["reading"]),
+        about_noticing=not any("summary" in row for row in rows),  # Only the posterior observer writes one.
         distributions=_distributions(rows),
         colours=COLOURS,
         script=script,

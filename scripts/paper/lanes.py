@@ -31,9 +31,9 @@ def _inferred(preset: str, method: Any, level: int) -> Inference:
 
 
 def _draw_episode(axes: Any, preset: str, title: str) -> list[dict[str, Any]]:
-    episode, road = _episode(preset), load_scenario(preset)
-    times = road.dt * np.arange(len(episode.states))
-    paths(axes, Recording(road, ("0", "1"), times, episode.observations), episode.states)
+    episode, scenario = _episode(preset), load_scenario(preset)
+    times = scenario.dt * np.arange(len(episode.states))
+    paths(axes, Recording(scenario, ("0", "1"), times, episode.observations), episode.states)
     when = f" at step {episode.merge_step}" if episode.outcome == "merged" else ""
     axes.set_title(f"{title}: {episode.outcome}{when}")
     return [
@@ -78,12 +78,12 @@ def figure1(out: Path, report: Report) -> str:
     for method, level in product(METHODS, (1, 2)):
         results.append(_inferred(preset, method, level))
         report(len(results), 4)
-    episode, road = _episode(preset), load_scenario(preset)
-    moments = {"At the end of the misunderstanding": road.changes[0].step - 1, "At the end": road.steps}
+    episode, scenario = _episode(preset), load_scenario(preset)
+    moments = {"At the end of the misunderstanding": scenario.changes[0].step - 1, "At the end": scenario.steps}
     with figure(out / "figure1.png", out / "figure1.pdf", size=(12, 7)) as drawing:
         above, below = drawing.subfigures(2, height_ratios=[3, 4])
         tracks = _draw_episode(
-            above.subplots(), preset, f"Each thinks the other wants 3 m, until step {road.changes[0].step}"
+            above.subplots(), preset, f"Each thinks the other wants 3 m, until step {scenario.changes[0].step}"
         )
         above.legend(loc="outside upper right", ncols=2, markerscale=2.5)
         for axes, (title, step) in zip(below.subplots(1, 2, sharey=True), moments.items(), strict=True):
@@ -102,7 +102,7 @@ def figure1(out: Path, report: Report) -> str:
             axes.set_xticks(
                 range(4), [entry_title(("0", "1"), *entry).replace("thinks ", "thinks\n") for entry in np.ndindex(2, 2)]
             )
-            lanes(axes, road)
+            lanes(axes, scenario)
             axes.set(title=f"{title} (step {step})", ylabel="lat (m)")
         below.legend(
             *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, columnspacing=1, handletextpad=0.4
@@ -154,7 +154,9 @@ def figure3(out: Path, report: Report) -> str:
 
 
 def figure4(out: Path, report: Report) -> str:
-    rows, findings, cases = [], [], list(product(("late-merge", "deadlock"), METHODS))
+    rows = []
+    findings = []
+    cases = list(product(("late-merge", "deadlock"), METHODS))
     with figure(out / "figure4.png", out / "figure4.pdf", size=(14, 11)) as drawing:
         for done, (panel, (preset, method)) in enumerate(zip(drawing.subfigures(2, 2).ravel(), cases, strict=True), 1):
             results, truth = [_inferred(preset, method, level) for level in (1, 2)], _episode(preset).beliefs

@@ -32,7 +32,7 @@ def _text(description: str, metavar: str) -> Any:
 ScenarioName = Annotated[
     str, Option(help="aligned, deadlock, misread, late-merge, or a TOML file.", metavar="NAME|FILE")
 ]
-RoadName = Annotated[
+ScenarioOfTracks = Annotated[
     str | None,
     _text(
         "'highway' for real traffic, or a TOML file. Default: the paper's road, or highway if lanes are known.",
@@ -84,11 +84,15 @@ class Part(NamedTuple):
 
     def of(self, tracks: "Tracks", scenario: str | None) -> "tuple[Tracks, Scenario]":
         """With its scenario. Lanes are estimated from the whole road."""
+        from ...tracks.plausibility import as_traffic
+
+        # Degrees are real traffic, whether or not its lanes are known.
+        name = scenario or ("highway" if tracks.source.in_degrees else None)
+        if name == "highway":
+            tracks = as_traffic(tracks)  # Each direction has lanes of its own.
         start = -math.inf if self.start is None else self.start
         part = tracks.select(self.ids, start, math.inf if self.end is None else self.end)
         whole = tracks.roads()[next(iter(part.roads()))]
-        # Degrees are real traffic, whether or not its lanes are known.
-        name = scenario or ("highway" if tracks.source.in_degrees else None)
         return part, scenario_of(name, whole.lane_edges, whole)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..tracks import MOST_ROWS, Labels, TrackError, Tracks, clean_id
 from ..units import DEGREE, TIME_UNITS, unix_time_unit
 from .format import TEXT_ROLES, Columns, Table, rows_of
-from .layouts import Layout
+from .layouts import ColumnMap
 from .ngsim import NGSIM
 from .numbers import LARGEST, MISSING, NumberReader
 from .plain import OF_VEHICLE, PLAIN, lengthened
@@ -32,7 +32,7 @@ Cells = Sequence[str] | np.ndarray | Labels | Seconds
 class ColumnReader:
     """Reads one table, batch by batch. What one batch shows of labels, decimal marks and dates holds for the next."""
 
-    def __init__(self, layout: Layout, noun: str, decimal: str | None = None) -> None:
+    def __init__(self, layout: ColumnMap, noun: str, decimal: str | None = None) -> None:
         self.layout, self._noun = layout, noun
         self._notes = [f"Read as {layout.format.name}.", *layout.notes]
         self._units = dict(layout.units)
@@ -115,6 +115,6 @@ class ColumnReader:
         return found.described(notes=(*notes, *found.notes))
 
 
-def decimal_mark_of(layout: Layout, delimiter: str) -> str | None:
+def decimal_mark_of(layout: ColumnMap, delimiter: str) -> str | None:
     """NGSIM's portal quotes thousands separators, which elsewhere could be decimal commas."""
     return "." if layout.format is NGSIM and delimiter in ", " else None

@@ -80,7 +80,10 @@ def _on_lanelets(
     drives = Moves.between(points, vehicle.codes)
     both = Moves(*map(np.concatenate, zip(marks, drives._replace(owners=drives.owners + len(bounds)), strict=True)))
     bound_side, car_side = np.split(directions(both, len(bounds) + len(vehicle.names)), [len(bounds)])
-    lat, lon, edges, names = np.zeros(len(time)), np.zeros(len(time)), {}, ["", "opposite"]
+    lat = np.zeros(len(time))
+    lon = np.zeros(len(time))
+    edges = {}
+    names = ["", "opposite"]
     for side in np.unique(car_side[vehicle.codes]):
         own, rows = marks.only(bound_side[marks.owners] == side), car_side[vehicle.codes] == side
         frame = fit_frame(own, _LANELET_DEGREE) if len(own.steps) else None

@@ -45,7 +45,9 @@ class TextTable:
             for delimiter in ",;\t| ":
                 header = next(_cells([re.sub(r"\s+(?=[(\[])|^#\s*", "", line)], delimiter), [])
                 if layout := recognise(header, mapping):
-                    self.layout, self._delimiter, self._header = layout, delimiter, header
+                    self.layout = layout
+                    self._delimiter = delimiter
+                    self._header = header
                     self.reader = ColumnReader(layout, "line", decimal_mark_of(layout, delimiter))
                     self._lines = lines if layout.has_header else chain([line], lines)
                     self._above = number if layout.has_header else number - 1

@@ -45,7 +45,9 @@ def _to_tracks(table: Table) -> Tracks:
         upper, lower = (sorted(map(float, meta[f"{side}lanemarkings"].split(";"))) for side in ("upper", "lower"))
     except (KeyError, ValueError):
         raise TrackError(f"{name} must give upperLaneMarkings and lowerLaneMarkings as numbers") from None
-    vehicle, x, y = columns["vehicle"], columns["x"], columns["y"] + columns["width"] / 2
+    vehicle = columns["vehicle"]
+    x = columns["x"]
+    y = columns["y"] + columns["width"] / 2
     known = np.isfinite(y)
     side = np.bincount(vehicle.codes[known], y[known] - (upper[-1] + lower[0]) / 2, len(vehicle.names))
     is_upper = side[vehicle.codes] < 0

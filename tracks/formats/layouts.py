@@ -24,7 +24,7 @@ _NGSIM_WHOLE_NUMBERS = (0, 1, 10, 13)  # the places of ids, frames, classes and 
 _MOST_SHOWN = 12  # names, in an error
 
 
-class Layout(NamedTuple):
+class ColumnMap(NamedTuple):
     format: Format
     places: dict[str, int]  # by role
     units: dict[str, float]  # the stated ones, as factors to metres or seconds
@@ -125,7 +125,7 @@ def _wide_places(roles: Mapping[str, Sequence[str]], header: Sequence[_Name]) ->
     return shared | {axis + OF_VEHICLE + vehicle: found[axis][vehicle] for vehicle in vehicles for axis in axes}
 
 
-def _layout(declared: Format, places: dict[str, int], header: Sequence[_Name], mapping: Wanted) -> Layout:
+def _layout(declared: Format, places: dict[str, int], header: Sequence[_Name], mapping: Wanted) -> ColumnMap:
     units = {}
     for role, place in places.items():
         measure = role.partition(OF_VEHICLE)[0]
@@ -138,7 +138,7 @@ def _layout(declared: Format, places: dict[str, int], header: Sequence[_Name], m
         for place, name in enumerate(header)
         if "road" not in places and place not in places.values() and _RECORDING.fullmatch(name.whole)
     ]
-    return Layout(declared, places, units, notes=tuple(notes[:1]))
+    return ColumnMap(declared, places, units, notes=tuple(notes[:1]))
 
 
 def _is_ngsim_row(cells: Sequence[str]) -> bool:
@@ -150,7 +150,7 @@ def _is_ngsim_row(cells: Sequence[str]) -> bool:
     )
 
 
-def recognise(cells: Sequence[str], mapping: Wanted) -> Layout | None:
+def recognise(cells: Sequence[str], mapping: Wanted) -> ColumnMap | None:
     header = [_name(cell) for cell in cells]
     for declared in [PLAIN] if mapping.columns else FORMATS:
         roles = _roles(declared, mapping)
@@ -160,7 +160,7 @@ def recognise(cells: Sequence[str], mapping: Wanted) -> Layout | None:
     if wide := _wide_places(_roles(PLAIN, mapping), header):
         return _layout(PLAIN, wide, header, mapping)
     if not mapping.columns and _is_ngsim_row(cells):
-        return Layout(NGSIM, PLACES, mapping.units, has_header=False)
+        return ColumnMap(NGSIM, PLACES, mapping.units, has_header=False)
     return None
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from ..lanes import edges_from_labels, group_medians
 from ..tracks import Labels, Tracks
 from ..units import FOOT, moves_backwards
-from ..world import told_apart
 from .format import Format, Table
 
 PLACES = {"vehicle": 0, "frame": 1, "time": 3, "lat": 4, "lon": 5, "length": 8, "lane": 13}  # where there is no header
@@ -54,7 +53,9 @@ def _was_converted(table: Table) -> bool:
 
 
 def _in_metres(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    lat, lon, length = table.columns["lat"], table.columns["lon"], table.columns.get("length")
+    lat = table.columns["lat"]
+    lon = table.columns["lon"]
+    length = table.columns.get("length")
     if not _was_converted(table):
         return lat, lon, length
     table.notes.append("Its lanes are too narrow for feet, so positions were read as metres.")
@@ -78,16 +79,18 @@ def _to_tracks(table: Table) -> Tracks:
     cars = np.unique(recording * len(vehicle.names) + vehicle.codes, return_inverse=True)[1]
     backwards = moves_backwards(time, cars, lon)[cars]
     lat, lon = np.where(backwards, -lat, lat), np.where(backwards, -lon, lon)
-    keys, codes = np.unique(2 * recording + backwards, return_inverse=True)
+    if backwards.any():
+        table.notes.append("On the opposite roads both coordinates are negated, so that lon rises.")
+    keys, codes = np.unique(np.ravel_multi_index((recording, backwards), (recording.max() + 1, 2)), return_inverse=True)
     names, edges = [], {}
     for code, key in enumerate(keys):
-        place, number = divmod(key // 2, periods)
-        parts = site.names[place], f"period{number + 1}" if periods > 1 else "", "opposite" if key % 2 else ""
+        place, number, is_opposite = np.unravel_index(key, (len(site.names), periods, 2))
+        parts = site.names[place], f"period{number + 1}" if periods > 1 else "", "opposite" if is_opposite else ""
         names.append("-".join(filter(None, parts)))
         if "lane" in columns:
             edges[names[-1]] = edges_from_labels(lat[codes == code], columns["lane"].codes[codes == code])
     road = Labels(codes, names)
-    found = Tracks(time, told_apart(vehicle, road), lat, lon, lane_edges=edges, road=road, length=length)
+    found = Tracks(time, vehicle, lat, lon, lane_edges=edges, road=road, length=length)
     return found.described(sure_of_time=True, sure_of_lengths=True, sure_of_axes=True)
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..lanes import edges_from_labels
-from ..tracks import Labels, TrackError, Tracks
+from ..tracks import Labels, TrackError, Tracks, told_apart
 from ..units import DEGREE, are_degrees, unwrapped_clock
-from ..world import from_degrees, from_world, groups_of, told_apart
+from ..world import from_degrees, from_world, groups_of
 from .format import Columns, Format, Table
 
 OF_VEHICLE = "@"  # In a wide table a role is named as in lat@7.
@@ -28,8 +28,9 @@ def _on_the_road(columns: Columns, time: np.ndarray, road: Labels) -> Tracks:
     lat, edges = columns["lat"], {}
     if lane := columns.get("lane"):
         edges = {name: edges_from_labels(lat[rows], lane.codes[rows]) for name, rows in groups_of(road)}
-    vehicle = told_apart(columns["vehicle"], road)
-    return Tracks(time, vehicle, lat, columns["lon"], lane_edges=edges, road=road, length=columns.get("length"))
+    return Tracks(
+        time, columns["vehicle"], lat, columns["lon"], lane_edges=edges, road=road, length=columns.get("length")
+    )
 
 
 def _to_tracks(table: Table) -> Tracks:

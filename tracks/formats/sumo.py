@@ -34,7 +34,9 @@ def _edge_of(lane: str) -> str:
 
 def _to_tracks(table: Table) -> Tracks:
     columns = without_pedestrians(table, _on_foot(table))
-    time, vehicle, points = columns["time"], columns["vehicle"], np.column_stack([columns["x"], columns["y"]])
+    time = columns["time"]
+    vehicle = columns["vehicle"]
+    points = np.column_stack([columns["x"], columns["y"]])
     lane = columns["lane"] if "lane" in columns and any(columns["lane"].names) else None
     place = from_degrees if are_degrees(time, vehicle.codes, points) else from_world
     found = place(time, vehicle, points, lane=lane, section=lane and lane.renamed(_edge_of), lane_width=_LANE_WIDTH)

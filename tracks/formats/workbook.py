@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 from ..tracks import TrackError, Tracks
 from .columns import ColumnReader
 from .delimited import TITLE_LINES, Row, tracks_of
-from .layouts import Layout, Wanted, not_recognised, recognise
+from .layouts import ColumnMap, Wanted, not_recognised, recognise
 
 _MOST_BYTES = 2_000_000_000  # unpacked
 _SHEET_ROWS = 1_048_576  # Excel's own limit
@@ -30,7 +30,7 @@ def _rows(sheet: Any) -> Iterator[tuple[int, list[str]]]:
             yield number, cells
 
 
-def _table_in(sheet: Any, mapping: Wanted, tried: list[list[str]]) -> tuple[Layout, Iterator[Row]] | None:
+def _table_in(sheet: Any, mapping: Wanted, tried: list[list[str]]) -> tuple[ColumnMap, Iterator[Row]] | None:
     rows = _rows(sheet)
     for number, header in islice(rows, TITLE_LINES):
         if layout := recognise(header, mapping):

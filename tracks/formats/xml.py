@@ -12,7 +12,9 @@ _MOST_ELEMENTS = 5_000_000  # of a CommonRoad file, which is held whole
 
 
 def read_xml(file: BinaryIO) -> Tracks:
-    parser, tree, cars = expat.ParserCreate(), TreeBuilder(), FloatingCars()
+    parser = expat.ParserCreate()
+    tree = TreeBuilder()
+    cars = FloatingCars()
     root, count = "", 0
 
     def refuse_entities(*_: Any) -> None:
