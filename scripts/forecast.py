@@ -60,6 +60,8 @@ def run(
             + ", of a ".join(f"{name.replace('_', ' ')} {chance:.0%}" for name, chance in chances.items())
             + "."
         )
+        if loaded.wants == "lane":
+            print("A lane change that shows no sign yet mostly falls outside these bands.")
         if not result.explained:
             print(verdict(result, result.vehicles))
         if ahead.status:

@@ -1,6 +1,6 @@
 """Roll the bank forward: its mean for the expected positions, and sampled drivers for the bands.
 
-Drivers keep to the lanes that they want now: a change that shows no sign yet is not foreseen.
+The expected positions keep to the lanes that are wanted now. Sampled drivers begin new changes at the scenario's rate.
 """
 
 from functools import partial
@@ -14,10 +14,10 @@ from jax import Array
 from . import axis
 from .axis import LAT, LON, POSITION, SEEN, SIZE, SPEED, WISH
 from .bank import Bank, FilterModel, Filters, claimed_lanes, others_of, predicted
-from .drivers import accelerate, steer, surroundings
+from .drivers import Constants, accelerate, steer, surroundings
 
 # Over seconds, real drivers keep to no steering law as closely as they do from one sample to the next. So each drawn
-# driver aims off, by these standard deviations; with them the bands hold about nine in ten on recorded traffic.
+# driver aims off, by these standard deviations.
 _AIMING_ERROR = 0.4  # m
 _CROSSING_ERROR = 0.35  # of the distance to its target
 _TINY = 1e-12
@@ -76,6 +76,12 @@ def _drawn(key: Array, filters: Filters, roots: Array) -> Drawn:
     return Drawn(state, grade, style, mode)
 
 
+def _next_lanes(key: Array, lanes: Array, constants: Constants) -> Array:
+    chance, draw = constants.lane_change_rate * constants.dt, jax.random.uniform(key, lanes.shape)
+    move = jnp.where(draw < chance, -1, jnp.where(draw > 1 - chance, 1, 0))
+    return jnp.clip(lanes + move, 0, len(constants.centres) - 1).astype(lanes.dtype)
+
+
 def _one_future(
     filter_model: FilterModel, bank: Bank, roots: Array, steps: int, key: Array
 ) -> tuple[Array, Array, Array]:
@@ -95,7 +101,8 @@ def _one_future(
         return drawn._replace(state=axis.moved(dynamics, drawn.state, planned, dynamics.inertia[drawn.grade]) + noise)
 
     def advance(now: tuple[Drawn, Drawn], key: Array) -> tuple[tuple[Drawn, Drawn], tuple[Array, Array]]:
-        (across, along), keys = now, jax.random.split(key, 3)
+        (across, along), keys = now, jax.random.split(key, 4)
+        across = across._replace(mode=_next_lanes(keys[3], across.mode, constants))
         notices = jax.random.exponential(keys[0], cars.shape) * constants.noticing_time < constants.dt
         along = along._replace(mode=jnp.where(notices, cars, along.mode))
         lat, wanted = across.state[:, POSITION], jax.nn.one_hot(across.mode, len(constants.centres))
@@ -116,8 +123,8 @@ def _one_future(
         both = jnp.stack([across.state, along.state], axis=1)
         return (across, along), (both @ SEEN, jnp.concatenate([both[..., POSITION], both[..., SPEED]], axis=1))
 
-    (across, _), (seen, states) = jax.lax.scan(advance, first, jax.random.split(for_steps, steps))
-    return seen, states, constants.centres[across.mode]
+    _, (seen, states) = jax.lax.scan(advance, first, jax.random.split(for_steps, steps))
+    return seen, states, constants.centres[first[LAT].mode]
 
 
 @partial(jax.jit, static_argnums=(3, 4))
