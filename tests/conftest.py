@@ -1,6 +1,9 @@
+import gc
 import os
 import subprocess
 import sys
+import warnings
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -14,10 +17,11 @@ def compile_once(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
     os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, OPENBLAS_NUM_THREADS="1", SDL_VIDEODRIVER="dummy")
+    gc.set_threshold(100_000)  # Tracing makes millions of small objects.
     import jax
 
     jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(scope="session")
@@ -35,15 +39,38 @@ def traffic():
 
 
 @pytest.fixture
-def command(tmp_path):
-    def run(*arguments, stdin=None, fails=False):
-        line = [sys.executable, "-m", "level2.scripts", *map(str, arguments)]
-        done = subprocess.run(line, input=stdin, capture_output=True, text=True, cwd=tmp_path, timeout=300)
-        assert "Traceback" not in done.stderr, done.stderr
-        assert bool(done.returncode) == fails, done.stderr
-        return done.stderr if fails else done.stdout
+def command(tmp_path, monkeypatch, capfd):
+    """In this process, which has traced the games already. Any exception but an exit would be a traceback."""
+    from level2.scripts.cli import main
+
+    def run(*arguments, stdin="", fails=False):
+        (tmp_path / "stdin").write_text(stdin)
+        capfd.readouterr()
+        with monkeypatch.context() as patch, (tmp_path / "stdin").open() as piped, warnings.catch_warnings():
+            patch.chdir(tmp_path)
+            patch.setattr(sys, "argv", ["level2", *map(str, arguments)])
+            patch.setattr(sys, "stdin", piped)
+            with pytest.raises(SystemExit) as ended:
+                main()
+        printed = capfd.readouterr()
+        assert bool(ended.value.code) == fails, (ended.value.code, printed.err)
+        return f"{printed.err}{ended.value.code}" if fails else printed.out
 
     return run
+
+
+@pytest.fixture(scope="module")
+def quick_compilation():
+    """For modules that solve many different games once each: half the time to compile, and ten times as long to run."""
+    import jax
+
+    from level2.games import equilibrium
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(equilibrium, "outermost_jit", cache(jax.jit))
+        jax.config.update("jax_disable_most_optimizations", True)
+        yield
+        jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

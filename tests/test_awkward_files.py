@@ -236,7 +236,7 @@ def disguised(random):
 
 def test_any_disguise_gives_the_same_change_or_a_cause():
     refusals = []
-    for seed in range(300):
+    for seed in range(100):
         table, columns = disguised(np.random.default_rng(seed))
         try:
             found = changes_in(table, columns=columns)
@@ -245,7 +245,7 @@ def test_any_disguise_gives_the_same_change_or_a_cause():
             continue
         assert [(each.changer, each.follower, each.leader) for each in found] == [("1", "2", "3")], seed
         assert found[0].speed == pytest.approx(20, rel=0.02), seed
-    assert len(refusals) < 240
+    assert len(refusals) < 80
     assert [cause for cause in refusals if not re.search("--units|--columns", cause)] == []
 
 

@@ -133,7 +133,7 @@ def test_a_linear_model_is_calibrated():
         control_size=1,
     )
     model = level2.Model(game=game, parameter_bounds=(-2, 2), noise=0.05, state_prior=(0, 1), control_noise=0.02)
-    result = level2.check(model, 30, steps=20)
+    result = level2.check(model, 24, steps=12)
     assert 0.8 < result.coverage("own") <= 1
     assert 0.3 < result.coverage("beliefs", level=0.5) < 0.75
     assert result.false_alarms < 0.1

@@ -11,6 +11,8 @@ from scipy.optimize import minimize
 import level2
 from level2 import Constraint
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def one_shot(costs, **settings):
     """Each player picks one number."""

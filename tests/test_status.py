@@ -12,6 +12,8 @@ from true_status import count_outcomes
 import level2
 from level2 import Constraint, Status
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def walk(state, control):
     return state + control
