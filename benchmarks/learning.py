@@ -72,7 +72,10 @@ def figure():
 
 
 def followed(job):
-    """Whether each belief was inside its interval, and its error, at each step from FIRST_SHOWN on."""
+    """Whether each belief was inside its interval, and its error, at each step from FIRST_SHOWN on.
+
+    Also whether the change of beliefs moved any car.
+    """
     seed, changes, told = job
     random = np.random.default_rng(seed)
     first, second = random.uniform(1, 3.5, 2)
@@ -85,20 +88,27 @@ def followed(job):
     truth, estimate, ends = (
         each[FIRST_SHOWN:, [0, 1], [1, 0]] for each in (episode.beliefs, result.history, result.interval_history)
     )
-    return (ends[..., 0] <= truth) & (truth <= ends[..., 1]), estimate - truth
+    unchanged = level2.simulate(road.replace(changes=[], learning=0.0))
+    shows = np.abs(episode.states - unchanged.states)[..., :2].max() > road.noise
+    return (ends[..., 0] <= truth) & (truth <= ends[..., 1]), estimate - truth, shows
 
 
 def observer():
+    def results(changes, told, count=OBSERVED):
+        return in_parallel(followed, [(seed, changes, told) for seed in SEEDS[:count]])
+
+    sudden = results(changes=True, told=False, count=2 * OBSERVED)
     cases = {
-        "learning, at a rate that it knows": (False, True),
-        "learning, of which it is not told": (False, False),
-        "both are told the truth, once": (True, False),
+        "learning, at a rate that the observer knows": results(changes=False, told=True),
+        "learning, of which it is not told": results(changes=False, told=False),
+        "both hear the truth, and that changes how they drive": [each for each in sudden if each[-1]],
+        "both hear the truth, and it changes nothing": [each for each in sudden if not each[-1]],
     }
     rows = []
-    for name, case in cases.items():
-        held, errors = zip(*in_parallel(followed, [(seed, *case) for seed in SEEDS[:OBSERVED]]), strict=True)
-        rows.append([name, f"{np.mean(held):.0%}", f"{rms(errors):.2f}"])
-    table(["beliefs change by", "inside the 90% interval", "RMSE (m)"], rows)
+    for name, found in cases.items():
+        held, errors, _ = zip(*found, strict=True)
+        rows.append([name, len(found), f"{np.mean(held):.0%}", f"{rms(errors):.2f}"])
+    table(["beliefs change by", "episodes", "inside the 90% interval", "RMSE (m)"], rows)
 
 
 @cache
