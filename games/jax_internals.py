@@ -14,7 +14,8 @@ from typing import Any, NamedTuple, TypeVar
 
 Result = TypeVar("Result")
 
-OLDEST_TESTED, NEWEST_TESTED = (0, 10), (0, 12)
+OLDEST_TESTED = (0, 10, 1)  # In 0.10.0 XLA aborts on a kernel inside a short loop.
+NEWEST_TESTED = (0, 12)
 LIBRARY_REDUCTION = 4096  # XLA hands reductions of this many elements to a library.
 # The operations that XLA compiles itself, without calling into a library.
 _PLAIN_NAMES = """
@@ -31,7 +32,8 @@ _PLAIN = frozenset(_PLAIN_NAMES.split())
 def has_fast_path() -> bool:
     import jax
 
-    return OLDEST_TESTED <= jax.__version_info__[:2] <= NEWEST_TESTED and jax.default_backend() == "cpu"
+    version = jax.__version_info__
+    return version >= OLDEST_TESTED and version[:2] <= NEWEST_TESTED and jax.default_backend() == "cpu"
 
 
 def one_kernel(compiled: Any, *arguments: Any) -> Any:
