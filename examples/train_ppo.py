@@ -16,7 +16,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 STEPS = 8192  # between two points of the curve
-DISCOUNT = 0.99
+DISCOUNT = 0.98
 SHAPING = 4.0  # for each metre nearer to the target, in training only
 
 
@@ -49,13 +49,7 @@ if __name__ == "__main__":
     envs = VecNormalize(
         make_vec_env(lambda: gym.make(f"level2:{env_id}"), 8, seed=0, wrapper_class=Shaped), gamma=DISCOUNT
     )
-    settings = {
-        "n_steps": 256,
-        "batch_size": 256,
-        "gamma": DISCOUNT,
-        "target_kl": 0.02,
-        "policy_kwargs": {"log_std_init": -1.2},
-    }
+    settings = {"n_steps": 256, "batch_size": 256, "gamma": DISCOUNT, "policy_kwargs": {"log_std_init": -1.2}}
     policy, curve, start = PPO("MlpPolicy", envs, seed=0, **settings), [], time.process_time()
     while (spent := (time.process_time() - start) / seconds) < 1:
         policy.lr_schedule = lambda _, rate=1e-3 * (1 - spent): rate
