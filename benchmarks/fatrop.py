@@ -8,14 +8,14 @@ STATES, CONTROLS = 8, 4
 STATE_LIMITS = np.tile([[0, 0, -10, 0], [4, 50, 10, 10]], 2)
 CONTROL_LIMITS = np.tile([[-5], [3]], CONTROLS)
 # The quickest of ten settings that reach the reference controls to 1e-3. At its own tolerance, 1e-8, it can take a
-# thousand steps where the summed cost is nearly flat.
+# thousand steps where the summed cost is nearly flat. Compiling the model's functions as C gains nothing.
 SETTINGS = {"print_level": 0, "mu_init": 0.1, "tol": 1e-6}
 
 
 class LaneChange:
-    """Minimises the summed cost from the coasting rollout. With `compiled`, the model's functions become C."""
+    """Minimises the summed cost from the coasting rollout."""
 
-    def __init__(self, compiled=False):
+    def __init__(self):
         start, targets = ca.SX.sym("start", STATES), ca.SX.sym("targets", 2)
         states = [ca.SX.sym(f"state{step}", STATES) for step in range(HORIZON)]
         controls = [ca.SX.sym(f"control{step}", CONTROLS) for step in range(HORIZON - 1)]
@@ -52,8 +52,6 @@ class LaneChange:
             "fatrop": SETTINGS,
             "calc_lam_p": False,
         }
-        if compiled:
-            options |= {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O2"]}}
         self._solver = ca.nlpsol("lane_change", "fatrop", problem, options)
         lower, upper = np.hstack(limits)
         self._bounds = {
