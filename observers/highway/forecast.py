@@ -123,7 +123,8 @@ def _one_future(
         both = jnp.stack([across.state, along.state], axis=1)
         return (across, along), (both @ SEEN, jnp.concatenate([both[..., POSITION], both[..., SPEED]], axis=1))
 
-    _, (seen, states) = jax.lax.scan(advance, first, jax.random.split(for_steps, steps))
+    _, history = jax.lax.scan(advance, first, jax.random.split(for_steps, steps))
+    seen, states = history
     return seen, states, constants.centres[first[LAT].mode]
 
 
