@@ -28,7 +28,7 @@ import level2
 FIRST_PROGRAM = "import level2; level2.infer(level2.simulate(steps=20).observations, drivers={!r})"
 LANE_CHANGES = 240
 STEPPING = 3.0  # s for each environment, in each of three rounds
-SAMPLES_WITH_MORE_CARS = 20
+SAMPLES_WITH_MORE_CARS = 12
 
 
 @cache
@@ -129,11 +129,11 @@ def cars():
     for count in (2, 3, 4, 6, 8):
         road = level2.Scenario(initial_state=queue_of(count), beliefs=np.ones((count, count)))
         samples = level2.simulate(road, steps=SAMPLES_WITH_MORE_CARS).observations
-        stream(samples[:7], road)
+        stream(samples[:6], road)
         times, state = stream(samples, road)
         mean = np.mean(times[5:])
         rows.append([count, f"{1e3 * mean:.0f}", f"{mean / unit():.1f}", f"{len(pickle.dumps(state)) / 1e6:.1f}"])
-    table(["cars", "an update in the first 2 s, `exact` (ms)", "IPOPT solves", "the observer's state (MB)"], rows)
+    table(["cars", "one of the first 7 estimates, `exact` (ms)", "IPOPT solves", "the observer's state (MB)"], rows)
 
 
 if __name__ == "__main__":
