@@ -13,7 +13,9 @@ from reference import FIRST_SEED
 import level2
 
 OWN = np.eye(2, dtype=bool)
-FRESH, OF_EACH_DIFFERENCE, REPEATED = 200, 20, 16
+FRESH = 200  # episodes
+OF_EACH_DIFFERENCE = 20  # episodes
+REPEATED = 16  # pairs of drivers who are seen in earlier episodes too
 EARLIER = (0, 1, 5)
 FAR_OFF = 0.75  # m
 COLUMNS = ["false alarms", "found", "AUC", "coverage, own", "coverage, beliefs", "identified", "identified and off"]

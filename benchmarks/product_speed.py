@@ -24,11 +24,13 @@ from ipopt import LaneChange
 from reference import queue_of, reference_cases, reference_games
 
 import level2
+from level2.observers.posterior.settings import Settings
 
 FIRST_PROGRAM = "import level2; level2.infer(level2.simulate(steps=20).observations, drivers={!r})"
 LANE_CHANGES = 240
 STEPPING = 3.0  # s for each environment, in each of three rounds
-SAMPLES_WITH_MORE_CARS = 12
+FIRST_ESTIMATE = Settings().warm_up - 1  # the sample that gives it; earlier updates only store theirs
+TIMED_ESTIMATES = 8  # few, as each takes 20 s with eight cars
 
 
 @cache
@@ -128,12 +130,13 @@ def cars():
     rows = []
     for count in (2, 3, 4, 6, 8):
         road = level2.Scenario(initial_state=queue_of(count), beliefs=np.ones((count, count)))
-        samples = level2.simulate(road, steps=SAMPLES_WITH_MORE_CARS).observations
-        stream(samples[:6], road)
+        last_sample = FIRST_ESTIMATE + TIMED_ESTIMATES - 1
+        samples = level2.simulate(road, steps=last_sample).observations
+        stream(samples[: FIRST_ESTIMATE + 1], road)  # to compile
         times, state = stream(samples, road)
-        mean = np.mean(times[5:])
+        mean = np.mean(times[FIRST_ESTIMATE:])
         rows.append([count, f"{1e3 * mean:.0f}", f"{mean / unit():.1f}", f"{len(pickle.dumps(state)) / 1e6:.1f}"])
-    table(["cars", "one of the first 7 estimates, `exact` (ms)", "IPOPT solves", "the observer's state (MB)"], rows)
+    table(["cars", "an early update, `exact` (ms)", "IPOPT solves", "the observer's state (MB)"], rows)
 
 
 if __name__ == "__main__":

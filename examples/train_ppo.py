@@ -50,7 +50,9 @@ if __name__ == "__main__":
         make_vec_env(lambda: gym.make(f"level2:{env_id}"), 8, seed=0, wrapper_class=Shaped), gamma=DISCOUNT
     )
     settings = {"n_steps": 256, "batch_size": 256, "gamma": DISCOUNT, "policy_kwargs": {"log_std_init": -1.2}}
-    policy, curve, start = PPO("MlpPolicy", envs, seed=0, **settings), [], time.process_time()
+    policy = PPO("MlpPolicy", envs, seed=0, **settings)
+    curve = []
+    start = time.process_time()
     while (spent := (time.process_time() - start) / seconds) < 1:
         policy.lr_schedule = lambda _, rate=1e-3 * (1 - spent): rate
         policy.learn(STEPS, reset_num_timesteps=False)

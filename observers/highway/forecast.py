@@ -124,7 +124,7 @@ def _one_future(
         return (across, along), (both @ SEEN, jnp.concatenate([both[..., POSITION], both[..., SPEED]], axis=1))
 
     _, history = jax.lax.scan(advance, first, jax.random.split(for_steps, steps))
-    seen, states = history
+    seen, states = history  # mypy cannot infer the types of a nested unpacking here
     return seen, states, constants.centres[first[LAT].mode]
 
 
