@@ -1,6 +1,6 @@
 """The verdict on drivers who are not exactly the scenario's: python benchmarks/individuals.py [part ...].
 
-The parts are reference, fresh, differences and repeats. All four take about an hour on two cores.
+The parts are reference, fresh, no_game, differences and repeats. All take about half an hour on two cores.
 """
 
 import sys
@@ -8,30 +8,35 @@ import sys
 import numpy as np
 from common import in_parallel, table
 from individual_drivers import DIFFERENCES, earlier_trials, fresh_trial, reference_trials, trial_differing_in
+from no_game_drivers import MAKES, no_game_trial, reference_samplers
 from reference import FIRST_SEED
 
 import level2
 
 OWN = np.eye(2, dtype=bool)
-FRESH = 200  # episodes
-OF_EACH_DIFFERENCE = 20  # episodes
+FRESH = 100  # episodes
+OF_EACH_MAKE = 30  # episodes
+OF_EACH_DIFFERENCE = 10  # episodes
 REPEATED = 16  # pairs of drivers who are seen in earlier episodes too
-EARLIER = (0, 1, 5)
+EARLIER = (0, 3)
 FAR_OFF = 0.75  # m
 COLUMNS = ["false alarms", "found", "AUC", "coverage, own", "coverage, beliefs", "identified", "identified and off"]
 
 
-def outcome(trial, drivers="auto"):
-    result = level2.infer(trial.observations, drivers=drivers)
-    low, high = np.moveaxis(result.interval, -1, 0)
+def outcome_of(result, beliefs, mistaken, entries=np.s_[:]):
+    low, high = np.moveaxis(result.interval[entries], -1, 0)
     return {
-        "mistaken": trial.misunderstanding,
+        "mistaken": mistaken,
         "reported": result.misunderstanding,
         "evidence": result.log_bayes_factor,
-        "covered": (low <= trial.beliefs) & (trial.beliefs <= high),
-        "identified": result.identified,
-        "off": np.abs(result.estimate - trial.beliefs) > FAR_OFF,
+        "covered": (low <= beliefs) & (beliefs <= high),
+        "identified": result.identified[entries],
+        "off": np.abs(result.estimate[entries] - beliefs) > FAR_OFF,
     }
+
+
+def outcome(trial, drivers="auto"):
+    return outcome_of(level2.infer(trial.observations, drivers=drivers), trial.beliefs, trial.misunderstanding)
 
 
 def scores(outcomes):
@@ -54,9 +59,12 @@ def fresh_outcome(seed):
     return outcome(fresh_trial(seed))
 
 
-def outcomes_differing_in(job):
-    trial = trial_differing_in(*job)
-    return [outcome(trial, drivers) for drivers in ("individual", "auto")]
+def no_game_outcome(job):
+    return outcome(no_game_trial(*job))
+
+
+def outcome_differing_in(job):
+    return outcome(trial_differing_in(*job))
 
 
 def outcomes_after_earlier_trials(seed):
@@ -78,14 +86,21 @@ def fresh():
     table(["episodes", *COLUMNS], [[f"{FRESH} fresh", *scores(outcomes)]])
 
 
+def no_game():
+    rows = [["24 reference samplers", *scores(in_parallel(outcome, reference_samplers()))]]
+    for make in MAKES:
+        jobs = [(make, seed) for seed in range(FIRST_SEED, FIRST_SEED + OF_EACH_MAKE)]
+        rows.append([f"{OF_EACH_MAKE} fresh {make}s", *scores(in_parallel(no_game_outcome, jobs))])
+    table(["episodes", *COLUMNS], rows)
+
+
 def differences():
     seeds, rows = range(FIRST_SEED, FIRST_SEED + OF_EACH_DIFFERENCE), []
-    pairs = iter(in_parallel(outcomes_differing_in, [(what, seed) for what in DIFFERENCES for seed in seeds]))
+    outcomes = iter(in_parallel(outcome_differing_in, [(what, seed) for what in DIFFERENCES for seed in seeds]))
     for what in DIFFERENCES:
-        by_drivers = [scores(outcomes) for outcomes in zip(*(next(pairs) for _ in seeds), strict=True)]
-        rows.append([what, *(cells[column] for cells in by_drivers for column in (0, 4))])
-    header = [f"{drivers}: {COLUMNS[column]}" for drivers in ("individual", "auto") for column in (0, 4)]
-    table(["what differs", *header], rows)
+        cells = scores([next(outcomes) for _ in seeds])
+        rows.append([what, cells[0], cells[4]])
+    table(["what differs", COLUMNS[0], COLUMNS[4]], rows)
 
 
 def repeats():
@@ -95,6 +110,6 @@ def repeats():
 
 
 if __name__ == "__main__":
-    for part in (reference, fresh, differences, repeats):
+    for part in (reference, fresh, no_game, differences, repeats):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

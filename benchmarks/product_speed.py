@@ -24,12 +24,12 @@ from ipopt import LaneChange
 from reference import queue_of, reference_cases, reference_games
 
 import level2
-from level2.observers.posterior.settings import Settings
+from level2.observers.posterior.context import WARM_UP
 
 FIRST_PROGRAM = "import level2; level2.infer(level2.simulate(steps=20).observations, drivers={!r})"
 LANE_CHANGES = 240
 STEPPING = 3.0  # s for each environment, in each of three rounds
-FIRST_ESTIMATE = Settings().warm_up - 1  # the sample that gives it; earlier updates only store theirs
+FIRST_ESTIMATE = WARM_UP - 1  # the sample that gives it; earlier updates only store theirs
 TIMED_ESTIMATES = 8  # few, as each takes 20 s with eight cars
 
 

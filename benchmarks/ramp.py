@@ -11,8 +11,8 @@ import numpy as np
 from common import in_parallel, table
 
 import level2
-from level2.observers.aware.manoeuvres import Manoeuvre
-from level2.observers.aware.responses import BELIEF
+from level2.planners.driving.aware.manoeuvres import Move
+from level2.planners.driving.aware.responses import BELIEF
 
 SEEDS = range(5000, 5200)
 OWN, QUEUE = 1, [0, 2, 3]
@@ -40,7 +40,7 @@ class Rule(level2.AwareDriver):
         return int((self._cars[QUEUE, 1] > self._cars[OWN, 1]).sum())
 
     def move(self, place, distance=1.0, signals=True):
-        self._move = Manoeuvre(*map(np.array, (place, self.pace, distance, signals, NEVER)))
+        self._move = Move(*map(np.array, (place, self.pace, distance, signals, NEVER)))
 
 
 class Forcing(Rule):

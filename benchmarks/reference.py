@@ -64,7 +64,7 @@ def mismatched_episode(mismatch: float, seed: int) -> level2.Episode:
     return level2.simulate(beliefs=beliefs, initial_state=random_start(random), seed=seed)
 
 
-def fresh_case(seed: int) -> Case:
+def fresh_episode(seed: int) -> level2.Episode:
     """Like the reference episodes: every third is drawn until it deadlocks, the rest until they merge."""
     random, merges = np.random.default_rng(seed), seed % 3 != 0
     while True:
@@ -76,9 +76,14 @@ def fresh_case(seed: int) -> Case:
             start[0, 1] = random.uniform(0.96, 1.04)
         episode = level2.simulate(beliefs=beliefs, initial_state=start, seed=int(random.integers(2**32)))
         if episode.outcome == ("merged" if merges else "deadlocked") and not episode.status.any():
-            return Case(
-                beliefs, start, episode.states[..., :2], episode.observations, cramer_rao(beliefs, start), merges
-            )
+            return episode
+
+
+def fresh_case(seed: int) -> Case:
+    episode = fresh_episode(seed)
+    beliefs, start = episode.beliefs[0], episode.states[0]
+    bound = cramer_rao(beliefs, start)
+    return Case(beliefs, start, episode.states[..., :2], episode.observations, bound, episode.outcome == "merged")
 
 
 def random_games(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from common import in_parallel, table
 import level2
 from level2.observers.highway.calibration import Recording, calibrate
 from level2.observers.highway.noticing import noticing
-from level2.planners.presets import with_lanes
+from level2.planners.driving.presets import with_lanes
 from level2.tracks.lane_changes import checked_roads, interactions_on
 
 FOLDS = 3

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from ..games.game import Bounds
 from ..games.sensitivity import SKIP
-from ..planners.driving import rules_of, state_bounds
-from ..planners.presets import ScenarioLike
-from ..planners.scenario import Scenario, ScenarioError
+from ..planners.driving.game import rules_of, state_bounds
+from ..planners.driving.presets import ScenarioLike
+from ..planners.driving.scenario import Scenario, ScenarioError
 from .task import DriverKind, Events, Task, scenario_with, task_class
 
 _MOST_CARS = 4

@@ -12,11 +12,11 @@ from ..games.jax_internals import inline_device, refuse_if_forked
 from ..games.packing import Packed
 from ..games.preparation import problem_of
 from ..games.problem import Problem
+from ..planners.driving.outcome import OUTCOMES
 from ..planners.loop import Plans, imagine_now, read_plans
-from ..planners.outcome import OUTCOMES
 from . import transition
 from .task import Task
-from .transition import Report, Result, State
+from .transition import Result, State, StepReport
 
 
 def checked_action(action: Any, name: str = "an action") -> np.ndarray:
@@ -51,7 +51,7 @@ class _OnDevice(NamedTuple):
 
 class Moment(NamedTuple):
     state: State
-    report: Report
+    report: StepReport
     plans: Plans
 
 

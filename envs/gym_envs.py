@@ -10,8 +10,8 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
-from ..planners.presets import ScenarioLike
-from ..planners.scenario import Scenario, Settings
+from ..planners.driving.presets import ScenarioLike
+from ..planners.driving.scenario import Scenario, Settings
 from .drive import drive_task
 from .episode import EpisodeRunner, checked_action
 from .ramp import ramp_task

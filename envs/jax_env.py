@@ -11,11 +11,11 @@ from jax import Array
 from ..games.jax_internals import refuse_if_forked
 from ..games.preparation import problem_of
 from ..games.sensitivity import SKIP
+from ..planners.driving.scenario import ScenarioError
 from ..planners.loop import imagine, read_plans
-from ..planners.scenario import ScenarioError
 from . import transition
 from .task import Task
-from .transition import Report, Result, State
+from .transition import Result, State, StepReport
 
 _reset, _step = jax.jit(transition.reset), jax.jit(transition.step)
 
@@ -29,7 +29,7 @@ class JaxEnv:
     def __init__(self, task: Task) -> None:
         self._task, self._problem = task, problem_of(task.game, traced=True)
 
-    def _replanned(self, state: State, report: Report) -> tuple[State, Result]:
+    def _replanned(self, state: State, report: StepReport) -> tuple[State, Result]:
         modes, due = self._task.rules.modes, state.step % self._task.replan_every == 0
         fresh = imagine(self._problem, state.cars, state.parameters, jnp.where(due, modes, SKIP))
         packed = fresh if state.plans is None else jnp.where(due, fresh, state.plans)

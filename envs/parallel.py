@@ -6,8 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ..planners.presets import ScenarioLike
-from ..planners.scenario import ScenarioError
+from ..planners.driving.presets import ScenarioLike
+from ..planners.driving.scenario import ScenarioError
 from .drive import DriveTask, drive_task
 from .episode import EpisodeRunner, checked_action
 from .transition import Result

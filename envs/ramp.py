@@ -11,9 +11,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ..games.game import Bounds, Game
-from ..planners.presets import ScenarioLike
-from ..planners.ramp import ramp_game, ramp_scenario
-from ..planners.scenario import ScenarioError
+from ..planners.driving.presets import ScenarioLike
+from ..planners.driving.ramp import ramp_game, ramp_scenario
+from ..planners.driving.scenario import ScenarioError
 from .drive import DriveTask, around_the_start, cars_asked_for
 from .task import DriverKind, Events, scenario_with, task_class
 

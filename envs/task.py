@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..games.errors import finite_array
 from ..games.game import Game
-from ..planners.driving import (
+from ..planners.driving.game import (
     CostTerms,
     buffer_violation,
     control_bounds,
@@ -21,10 +21,10 @@ from ..planners.driving import (
     stage_costs,
     state_bounds,
 )
-from ..planners.individuals import drawn_styles, individual_game
+from ..planners.driving.presets import ScenarioLike, load_scenario
+from ..planners.driving.scenario import Scenario, ScenarioError
+from ..planners.driving.styles import drawn_styles, individual_game
 from ..planners.loop import Rules
-from ..planners.presets import ScenarioLike, load_scenario
-from ..planners.scenario import Scenario, ScenarioError
 
 DriverKind = Literal["exact", "individual"]
 _EDGE = 1e-6  # m: a planner may ride the road's edge

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..games.problem import Problem
-from ..planners.driving import buffer_violation
+from ..planners.driving.game import buffer_violation
+from ..planners.driving.outcome import DEADLOCKED, MERGED, Progress, track_progress
 from ..planners.loop import Play, moved, read_plans, scheduled
-from ..planners.outcome import DEADLOCKED, MERGED, Progress, track_progress
 from .task import Events, Task
 
 _START_DRAWS = 32
@@ -46,14 +46,14 @@ class Result(NamedTuple):
     info: dict[str, Any]
 
 
-class Report(NamedTuple):
+class StepReport(NamedTuple):
     results: list[Result]  # for each of the task's agents
     positions: Any  # (N, 2), with noise
     crashed: Any  # (N,)
     past_road_end: Any
 
 
-def _reported(task: Task, state: State, controls: Array, events: Events) -> tuple[State, Report]:
+def _reported(task: Task, state: State, controls: Array, events: Events) -> tuple[State, StepReport]:
     key, for_noise = jax.random.split(state.key)
     noise = task.noise * jax.random.normal(for_noise, (task.cars, 2), state.cars.dtype)
     seen = jnp.clip(state.cars + jnp.pad(noise, ((0, 0), (0, 2))), *task.observed_bounds[:, None])
@@ -78,7 +78,7 @@ def _reported(task: Task, state: State, controls: Array, events: Events) -> tupl
         return Result(observation, sum(terms.values()), task.terminated(events), truncated, info)
 
     results = [result(car) for car in task.agents]
-    return state._replace(key=key), Report(results, seen[:, :2], events.contact | events.off_road, past_road_end)
+    return state._replace(key=key), StepReport(results, seen[:, :2], events.contact | events.off_road, past_road_end)
 
 
 def _drawn(key: Array, ranges: Array, *count: int) -> Array:
@@ -86,7 +86,7 @@ def _drawn(key: Array, ranges: Array, *count: int) -> Array:
     return low + (high - low) * jax.random.uniform(key, (*count, *ranges.shape[1:]), ranges.dtype)
 
 
-def reset(task: Task, key: Array) -> tuple[State, Report]:
+def reset(task: Task, key: Array) -> tuple[State, StepReport]:
     key, for_starts, for_beliefs = jax.random.split(key, 3)
     starts = _drawn(for_starts, task.starts, _START_DRAWS)
     # The first draw that leaves every buffer clear, or else the one that comes nearest to it.
@@ -105,7 +105,7 @@ def reset(task: Task, key: Array) -> tuple[State, Report]:
     return _reported(task, State(key, step, cars, beliefs, styles, progress), controls, events)
 
 
-def step(problem: Problem, task: Task, state: State, actions: Array) -> tuple[State, Report]:
+def step(problem: Problem, task: Task, state: State, actions: Array) -> tuple[State, StepReport]:
     """`actions` is (N, 2), with zeros for the cars that are no agents."""
     plans, age = read_plans(problem.layout, state.plans, task.rules.modes), state.step % task.replan_every
     controls = task.controls(state.cars, plans.own_controls[age], jnp.clip(actions, -1, 1).astype(state.cars.dtype))

@@ -14,14 +14,14 @@ import numpy as np
 from .errors import GameError, finite_array, is_traced, is_whole
 
 ParameterShape = tuple[int, ...] | Mapping[str, Any]
-Path = tuple[str, ...]
+Keys = tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class ParameterLayout:
     """Each array's keys in the dict, and its shape for one player. A plain array has the one empty path."""
 
-    paths: tuple[Path, ...]
+    paths: tuple[Keys, ...]
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
@@ -124,7 +124,7 @@ def traced_array(name: str, value: Any, shape: tuple[int, ...]) -> jax.Array:
     return array
 
 
-def _entries(shape: Any, path: Path) -> Iterator[tuple[Path, tuple[int, ...]]]:
+def _entries(shape: Any, path: Keys) -> Iterator[tuple[Keys, tuple[int, ...]]]:
     if isinstance(shape, Mapping) and shape:
         for key, inner in shape.items():
             yield from _entries(inner, (*path, key))

@@ -1,1 +1,4 @@
-"""Infer targets and beliefs from observations, online and offline, and forecast from them."""
+"""Infer what players want and believe from observations, online and offline, and forecast from that.
+
+Only `driving` and `highway` know of roads and cars.
+"""

@@ -10,14 +10,13 @@ from numpy.typing import ArrayLike
 from ..games.inputs import checked_state
 from ..games.preparation import problem_of
 from ..games.status import Status
-from ..planners.individuals import individual_model
+from ..planners.driving.presets import ScenarioLike
+from ..planners.errors import InferenceError
 from ..planners.model import Model
-from ..planners.presets import ScenarioLike, load_scenario
-from .errors import InferenceError
+from .estimate import QUANTILES
 from .observer import Observer
-from .posterior.mixture import QUANTILES
-from .posterior.state_space import StateSpace, state_space
-from .unknowns import prior_range
+from .state_space import StateSpace, state_space
+from .unknowns import Marginals
 
 MOST_EPISODES, MOST_STEPS = 10_000, 3000
 _VISIBLE = 4.0  # standard deviations of the noise by which a mistake must move some observation
@@ -87,16 +86,14 @@ def _played(space: StateSpace, start: np.ndarray, disturbances: np.ndarray) -> t
     for count, pushes in enumerate(disturbances):
         intervals.append(space.interval(state, pushes, space.steps, count * space.steps))
         state = space.bounded(space.end(intervals[-1]))
-    seen = np.concatenate([interval.value[: -space.size] for interval in intervals])
+    seen = np.concatenate([space.seen(interval.value) for interval in intervals])
     status = max(interval.status for interval in intervals)
-    return seen.reshape(-1, space.observation_size), state[space.unknowns], status
+    return seen, state[space.unknowns], status
 
 
 def _drawn(space: StateSpace, first_state: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """A hidden state from the level-2 prior."""
-    lower, upper = (side[space.tying.parameter] for side in prior_range(space.model, first_state))
-    unknowns = random.uniform(lower, upper)
-    unknowns[space.tying.traits] = random.normal(size=len(space.tying.traits))
+    unknowns = Marginals.of(space.model, 2, None, first_state).quantiles(random.random(len(space.lower)))
     errors = [
         random.multivariate_normal(np.zeros(len(each.push)), each.covariance) for each in space.smooth_errors.values()
     ]
@@ -104,24 +101,20 @@ def _drawn(space: StateSpace, first_state: np.ndarray, random: np.random.Generat
     return space.bounded(np.pad(state, (0, space.size - len(state))))
 
 
-def run_trial(observer: Observer, individual: bool, first_state: ArrayLike | None, steps: int, seed: Any) -> Trial:
+def run_trial(observer: Observer, first_state: ArrayLike | None, steps: int, seed: Any) -> Trial:
     """`seed` is (seed, episode). In odd episodes every belief is drawn from the prior; in even ones all are true."""
-    if observer.scenario and observer.scenario.wants == "lane":
-        raise InferenceError(
-            "check draws targets from anywhere on the road, so it does not serve drivers who want lanes"
-        )
-    model = observer.model
+    method: Any = observer.method
+    model = observer.subject.population(observer.request)
     random = np.random.default_rng(seed)
     mistaken = seed[1] % 2 == 1
-    if individual and observer.scenario:
-        model = individual_model(observer.scenario, model.game.players)
+    first_state = observer.subject.usual_start if first_state is None else first_state
     space, noise = state_space(model, 2), model.per_observation(model.noise)
     mean, spread = (np.asarray(part, float) for part in model.state_prior)
     for _ in range(_ATTEMPTS):
         first = random.normal(mean, spread, model.game.state_shape) if first_state is None else first_state
         wrong = _drawn(space, checked_state(problem_of(model.game).layout, first), random)
         right, unknowns = wrong.copy(), wrong[space.unknowns]
-        truths = unknowns[space.tying.truth[space.tying.parameter]]
+        truths = unknowns[space.tying.truth]
         right[space.unknowns] = np.where(space.tying.is_belief, truths, unknowns)
         disturbances = random.normal(size=(-(-steps // space.steps), space.disturbances))
         seen, truth, status = _played(space, wrong if mistaken else right, disturbances)
@@ -135,10 +128,12 @@ def run_trial(observer: Observer, individual: bool, first_state: ArrayLike | Non
     visible = mistaken and np.any(np.abs(seen - _played(space, right, disturbances)[0]) > _VISIBLE * noise)
     state = observer.init()
     for sample in random.normal(seen, noise)[:steps]:
-        state, found = observer.update(state, sample.reshape(model.observation_shape))
-    wishes = space.tying.wishes.ravel()
-    ranks = observer.method.ranks(state.memory, truth[wishes])
+        state, _ = observer.update(state, sample.reshape(model.observation_shape))
+    state, found = observer.conclude(state)
+    wishes = space.tying.places[..., : observer.model.bounds[0][0].size].ravel()
+    ranks = method.ranks(state.memory, truth[wishes])
     counted = np.unique(wishes, return_index=True)[1]  # What is common knowledge counts once.
+    counted = counted[Marginals.of(model, 2, None, None).scale[wishes[counted]] > 0]
     is_belief = space.tying.is_belief[wishes[counted]]
     return Trial(
         mistaken=bool(mistaken),
@@ -174,11 +169,9 @@ def check(
     """
     check_sizes(episodes, steps)
     observer = Observer(scenario, drivers=drivers)
-    if initial_state is None and not isinstance(scenario, Model):
-        initial_state = load_scenario(scenario).initial_state
     trials = []
     for episode in range(episodes):
-        trials.append(run_trial(observer, drivers != "exact", initial_state, steps, (seed, episode)))
+        trials.append(run_trial(observer, initial_state, steps, (seed, episode)))
         if progress:
             progress(episode + 1, episodes)
     return Check(tuple(trials))

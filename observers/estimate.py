@@ -5,15 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..games.parameters import ParameterLayout
 from ..games.status import Status
-from ..planners.model import Trait
+from ..planners.model import Model, Trait
+from .unknowns import Marginals, tying
 
 CONVINCING = np.log(20.0)  # the log Bayes factor from which a misunderstanding is reported
 SUGGESTIVE = 1.0  # one that is worth a mention
-_MATTERED = 1.0  # m/s² of braking, from which a late follower's lateness mattered
-_PINNED_DOWN = 2.0  # s: the widest interval of a moment that counts as an answer
-_GREATEST_MISFIT = 3.0  # of a follower's track
+QUANTILES = (0.05, 0.95)  # of every interval
 
 
 class Explanation(NamedTuple):
@@ -24,53 +22,12 @@ class Explanation(NamedTuple):
 
 
 class StylePosterior(NamedTuple):
-    """What an episode has shown of its drivers, for the next to start from."""
+    """What an episode has shown of its players, for the next to start from."""
 
-    exact_log_odds: float
+    kind_costs: dict[Any, float]  # -2 log of the probability of each kind of players that is still weighed
     traits: tuple[Trait, ...] = ()
-    mean: Any = None  # of the traits' deviations, if drivers are individual
+    mean: Any = None  # of each player's traits in turn; NaN for a player who has not been seen
     covariance: Any = None
-
-
-class Noticing(NamedTuple):
-    """When a follower started to act on a lane change. Times are NaN unless it plainly reacted."""
-
-    noticed: float
-    low: float  # of the 90% interval
-    high: float
-    braking: float  # m/s²: its hardest from then on
-    needed: bool  # whether a cautious driver would have had to brake
-    log_bayes_factor: float  # for acting only after the crossing
-    misfit: float
-
-    @property
-    def reacted(self) -> bool:
-        return not np.isnan(self.noticed)
-
-    @property
-    def pinned_down(self) -> bool:
-        return bool(self.high - self.low <= _PINNED_DOWN)
-
-    @property
-    def explained(self) -> bool:
-        return self.misfit < _GREATEST_MISFIT
-
-    @property
-    def misunderstanding(self) -> bool:
-        """Whether it was late, and that mattered."""
-        mattered = self.needed and self.braking >= _MATTERED
-        return bool(self.explained and self.pinned_down and mattered and self.log_bayes_factor >= CONVINCING)
-
-    def later_by(self, seconds: float) -> "Noticing":
-        return self._replace(noticed=self.noticed + seconds, low=self.low + seconds, high=self.high + seconds)
-
-
-class LaneChangeSeen(NamedTuple):
-    changer: int
-    follower: int
-    time: float  # of the crossing
-    abandoned: bool
-    noticing: Noticing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,15 +46,18 @@ class Estimate:
         log_bayes_factor: At level 2, the natural log of the evidence for level 2 against level 1.
         log_bayes_factors: The same for each kind of drivers that is still weighed, by its name.
         drivers: "exact" or "individual": which the answer rests on.
-        style: `{name: (estimate, interval)}` of each trait, (N,) and (N, 2), if drivers are individual. It is empty
-            where only exact drivers were weighed.
-        style_or_belief: Whether a mistaken driver and one with an unusual style explain the data about equally well.
-        faults: (step, player, kind) of the latest faults in the data: a "step", "frozen" or "outliers".
+        style: `{name: (estimate, interval)}` of each trait, (N,) and (N, 2): of individual drivers, or a `Model`'s
+            parameters that are common knowledge, shared or projected.
+        style_or_belief: Whether a mistaken player and one with an unusual style explain the data about equally well.
+        faults: (step, player, kind) of what seem the latest faults in the data: a "step", "frozen", "outliers", or the
+            "wrap" of an angle that the model does not mark as one.
         style_posterior: Opaque: what `drivers=result` starts from.
         misfit: Mean squared error over what the noise accounts for; near 1 for a model that fits.
-        explained: False if no model tried explains the data.
+        explained: False if no model tried explains the data, or none did for long.
+        poor_fit: The first and the last step of the latest long stretch that no model explained, while it counts.
+        withheld: Whether the evidence, however strong, is not yet a verdict; in a stream it must first hold a while.
         noise: The standard deviation of white noise that the latest sample was given.
-        changes: (step, player) of the latest changes of mind.
+        changes: (step, player) of what seem the latest changes of mind.
         state: The game's state at the latest sample; None before the first fit.
         status: The worst `Status` of the solves behind the best explanation.
         samples: How many steps the observer has been given.
@@ -127,45 +87,37 @@ class Estimate:
     desired_speed: Any = None
     desired_speed_interval: Any = None
     lane_probability: Any = None
-    lane_changes: tuple[LaneChangeSeen, ...] = ()
+    lane_changes: tuple[Any, ...] = ()
     log_bayes_factors: dict[str, float] = field(default_factory=dict)
     drivers: str = "exact"
     style: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     style_or_belief: bool = False
     faults: tuple[tuple[int, int, str], ...] = ()
-    style_posterior: StylePosterior = field(default=StylePosterior(np.inf), repr=False)
+    poor_fit: tuple[int, int] | None = None
+    withheld: bool = False
+    style_posterior: StylePosterior = field(default=StylePosterior({}), repr=False)
 
     @property
     def misunderstanding(self) -> bool | None:
-        """Whether level 2 explains the data, and is at least 20 times as likely as level 1."""
+        """Whether level 2 explains the data, is at least 20 times as likely as level 1, and is not `withheld`."""
         if self.log_bayes_factor is None:
             return None
-        if self.lane_probability is not None:
-            return bool(self.explained) and any(seen.noticing.misunderstanding for seen in self.lane_changes)
-        return bool(self.explained and self.log_bayes_factor >= CONVINCING)
+        return bool(self.explained and self.log_bayes_factor >= CONVINCING and not self.withheld)
 
 
-def with_speeds_apart(found: Estimate) -> dict[str, Any]:
-    """The fields that change when a car's parameters are (target, desired speed)."""
-    fields: dict[str, Any] = {
-        name: getattr(found, name)[:, :, 0]
-        for name in ("estimate", "prior", "interval", "identified")
-        if getattr(found, name) is not None
-    }
-    fields["desired_speed"] = found.estimate[:, :, 1].diagonal().copy()
-    if found.interval is not None:
-        fields["desired_speed_interval"] = found.interval[:, :, 1].diagonal().T.copy()
-        fields["covariance"] = found.covariance[::2, ::2]
-        fields["hypotheses"] = tuple(Explanation(h.weight, h.estimate[..., 0]) for h in found.hypotheses)
-    return fields
-
-
-def as_dicts(found: Estimate, layout: ParameterLayout) -> dict[str, Any]:
-    """The fields that change when a game's parameters are a dict."""
-    fields = {
-        name: layout.unflatten(getattr(found, name), axis=2)
-        for name in ("estimate", "prior", "interval", "identified")
-        if getattr(found, name) is not None
-    }
-    fields["hypotheses"] = tuple(Explanation(h.weight, layout.unflatten(h.estimate)) for h in found.hypotheses)
-    return fields
+def before_any_fit(model: Model, level: int, known: np.ndarray | None) -> Estimate:
+    """The prior."""
+    prior, places = Marginals.of(model, level, known, None), tying(model, level).places.reshape(model.belief_shape)
+    mean, spread = prior.moments()
+    return Estimate(
+        level=level,
+        method="posterior",
+        samples=0,
+        estimate=mean[places],
+        prior=np.stack([prior.lower, prior.upper], axis=-1)[places],
+        interval=np.stack([prior.quantiles(share) for share in QUANTILES], axis=-1)[places],
+        identified=spread[places] == 0,
+        covariance=np.diag(spread**2)[np.ix_(places.ravel(), places.ravel())],
+        log_bayes_factor=0.0 if level == 2 else None,
+        explained=True,
+    )

@@ -15,12 +15,15 @@ from ..games.preparation import problem_of
 from ..games.problem import Problem
 from ..games.sensitivity import SKIP
 from ..games.status import Status
+from ..planners.errors import InferenceError
 from ..planners.loop import imagine, read_plans, roll_out, true_parameters
-from ..planners.model import Model, first_plan_step
+from ..planners.model import TURN, first_plan_step
 from .estimate import Estimate
-from .posterior.state_space import state_space
-from .rollout import ForecastStart
-from .unknowns import fit_first_state, prior_range, tying
+from .first_state import fit_first_state
+from .method import Request
+from .rollout import ForecastStart, Futures, roll_forward
+from .state_space import state_space
+from .unknowns import Marginals, tying
 
 # Supplement C.
 ITERATIONS = 40
@@ -28,15 +31,16 @@ LEARNING_RATE = 0.1
 THRESHOLD = 0.1
 
 
-class Window(NamedTuple):
+class WindowFit(NamedTuple):
     """The observer's state."""
 
     samples: np.ndarray
+    noise: np.ndarray
     seen: int = 0
     unknowns: np.ndarray | None = None
-    ranges: tuple[np.ndarray, np.ndarray] | None = None
+    prior: Marginals | None = None
     state: np.ndarray | None = None
-    loss: float = 0.0
+    misfit: float | None = None
     status: int = 0
 
 
@@ -62,7 +66,8 @@ def _fit(rate: float, problem: Problem, sensor: Partial, modes: Array, given: di
     def loss(padded: Array) -> tuple[Array, Any]:
         states, status = _open_loop(problem, modes, given["state"], padded[given["index"]], given["clock"])
         errors = jax.vmap(sensor)(states).reshape(samples.shape) - jnp.nan_to_num(samples)
-        return jnp.sum(jnp.where(jnp.isnan(samples), 0.0, errors) ** 2), (states[-1], status)
+        errors -= given["turns"] * jnp.round(errors / TURN)
+        return jnp.sum(jnp.where(jnp.isnan(samples), 0.0, given["weights"] * errors) ** 2), (states[-1], status)
 
     def project(padded: Array) -> Array:
         return jnp.clip(padded, given["lower"], given["upper"])
@@ -72,68 +77,83 @@ def _fit(rate: float, problem: Problem, sensor: Partial, modes: Array, given: di
 
 @dataclass(frozen=True)
 class Gradient:
-    model: Model
-    level: int
-    window: int
-    noise: float | None
-    rate: float  # 0 for a line search: the paper's rate and threshold suit only its own scale
+    request: Request
+    rate: float = 0.0  # 0 for a line search: the paper's rate and threshold suit only its own scale
 
-    def init(self) -> Window:
-        return Window(np.zeros((0, int(np.prod(self.model.observation_shape)))))
-
-    def _noise(self) -> np.ndarray:
-        return np.maximum(self.model.per_observation(self.model.noise if self.noise is None else self.noise), 1e-3)
-
-    def update(self, last: Window, sample: np.ndarray) -> Window:
-        model, ties = self.model, tying(self.model, self.level)
-        last = last._replace(samples=np.vstack([last.samples, sample])[-self.window :], seen=last.seen + 1)
-        seen = np.isfinite(last.samples)
-        # With under two samples of a coordinate, its velocity at the window's start would be a guess.
-        if len(seen) < self.window or np.any(seen.sum(axis=0) < 2):
-            return last
-        first = last.seen - self.window
-        noise = self._noise() + model.per_observation(model.correlated_noise)
-        state, _ = fit_first_state(model, last.samples, noise, first)
-        clock = np.array([first_plan_step(model, step) for step in range(first, last.seen - 1)])
-        ranges = last.ranges or prior_range(model, state)
-        start = np.mean(ranges, axis=0)[ties.parameter] if last.unknowns is None else last.unknowns
-        lower, upper = (bound.ravel()[ties.parameter] for bound in model.bounds)
-        # Padded to one length, both levels share a compilation.
-        padded = {
-            name: np.resize(values, ties.places.size)
-            for name, values in {"start": start, "lower": lower, "upper": upper}.items()
+    def __post_init__(self) -> None:
+        request = self.request
+        refused = {
+            "drivers other than exact ones": "exact" not in request.kinds or request.style is not None,
+            "noise='estimate'": request.noise == "estimate",
+            "offline fit": request.offline,
+            "parameter_prior": self._prior(None).is_normal.any(),
         }
-        given = {"samples": last.samples, "state": state, "clock": clock, "index": ties.places, **padded}
+        for setting in (setting for setting, is_asked in refused.items() if is_asked):
+            raise InferenceError(f"the gradient method takes no {setting}; use the posterior method")
+
+    def _prior(self, first_state: np.ndarray | None) -> Marginals:
+        return Marginals.of(self.request.model, self.request.level, self.request.known, first_state)
+
+    def init(self) -> WindowFit:
+        nothing = np.zeros((0, int(np.prod(self.request.model.observation_shape))))
+        return WindowFit(nothing, nothing)
+
+    def update(self, last: WindowFit, sample: np.ndarray, noise: np.ndarray) -> WindowFit:
+        model, window = self.request.model, self.request.window
+        samples, noise = np.vstack([last.samples, sample])[-window:], np.vstack([last.noise, noise])[-window:]
+        last = last._replace(samples=samples, noise=noise, seen=last.seen + 1)
+        # With under two samples of a coordinate, its velocity at the window's start would be a guess.
+        if len(samples) < window or np.any(np.isfinite(samples).sum(axis=0) < 2):
+            return last
+        first, places = last.seen - window, tying(model, self.request.level).places
+        state = fit_first_state(model, samples, noise + model.per_observation(model.correlated_noise), first).state
+        prior, widest = last.prior or self._prior(state), self._prior(None)
+        start = prior.quantiles(0.5) if last.unknowns is None else last.unknowns
+        ranges = {"start": start, "lower": widest.quantiles(0.0), "upper": widest.quantiles(1.0)}
+        given = {
+            "samples": samples,
+            "weights": noise.min() / noise if self.request.noise == "given" else np.ones(noise.shape),
+            "turns": TURN * model.is_angle,
+            "state": state,
+            "clock": np.array([first_plan_step(model, step) for step in range(first, last.seen - 1)]),
+            "index": places,
+            # Padded to one length, both levels share a compilation.
+            **{name: np.resize(values, places.size) for name, values in ranges.items()},
+        }
         with jax.enable_x64(True):
             found = jax.device_get(_fit(self.rate, problem_of(model.game), model.sensor, model.modes, given))
         if not np.isfinite(found.loss):
             return last._replace(status=Status.FAILED)
         end, status = found.extra
-        unknowns = found.point[: len(start)]
-        return last._replace(unknowns=unknowns, ranges=ranges, state=end, loss=float(found.loss), status=int(status))
-
-    def report(self, last: Window) -> Estimate:
-        ties = tying(self.model, self.level)
-        prior = np.stack(last.ranges or [bound.ravel() for bound in self.model.bounds], -1)[ties.parameter]
-        expected = np.sum(np.isfinite(last.samples) * self._noise() ** 2)
-        return Estimate(
-            level=self.level,
-            method="gradient",
-            samples=last.seen,
-            estimate=(prior.mean(axis=1) if last.unknowns is None else last.unknowns)[ties.places],
-            prior=prior[ties.places],
-            state=last.state,
-            status=Status(last.status),
-            misfit=last.loss / expected if last.unknowns is not None and expected else None,
+        misfit = float(found.loss / np.sum(np.isfinite(samples) * (given["weights"] * noise) ** 2))
+        return last._replace(
+            unknowns=found.point[: len(start)], prior=prior, state=end, misfit=misfit, status=int(status)
         )
 
-    def forecast_starts(self, last: Window) -> list[ForecastStart]:
+    def conclude(self, last: WindowFit) -> tuple[WindowFit, None]:
+        return last, None
+
+    def report(self, last: WindowFit) -> Estimate:
+        model, prior = self.request.model, last.prior or self._prior(None)
+        places = tying(model, self.request.level).places.reshape(model.belief_shape)
+        return Estimate(
+            level=self.request.level,
+            method="gradient",
+            samples=last.seen,
+            estimate=(prior.quantiles(0.5) if last.unknowns is None else last.unknowns)[places],
+            prior=np.stack([prior.lower, prior.upper], axis=-1)[places],
+            state=last.state,
+            status=Status(last.status),
+            misfit=last.misfit,
+        )
+
+    def futures(self, last: WindowFit, steps: int, draws: int) -> Futures | None:
         if last.state is None or last.unknowns is None:
-            return []
-        space = state_space(self.model, self.level)
+            return None
+        space = state_space(self.request.model, self.request.level)
         point = np.zeros(space.size + space.disturbances)
         point[space.state], point[space.unknowns] = last.state.ravel(), last.unknowns
-        forecast_start = ForecastStart(
+        start = ForecastStart(
             weight=1.0,
             space=space,
             start=last.seen - 1,
@@ -143,4 +163,4 @@ class Gradient:
             covariance=np.zeros((len(point),) * 2),
             later_spread=np.zeros(space.disturbances),
         )
-        return [forecast_start]
+        return roll_forward([start], steps, draws)

@@ -1,33 +1,30 @@
 """The observer as a stream: `init`, then `update` with each sample. It sees observations only."""
 
-from dataclasses import replace
+import warnings
 from numbers import Real
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..games.errors import is_traced
 from ..games.jax_internals import refuse_if_forked
-from ..games.parameters import ParameterLayout
-from ..planners.driving import driving_model
+from ..planners.driving.presets import ScenarioLike
+from ..planners.errors import InferenceError
 from ..planners.model import Model
-from ..planners.presets import ScenarioLike, load_scenario
-from ..planners.scenario import Scenario
-from .drivers import Drivers, check_drivers, weighed_drivers
-from .errors import InferenceError
-from .estimate import Estimate, as_dicts, with_speeds_apart
-from .gradient import LEARNING_RATE, Gradient
-from .highway.observer import Highway
-from .posterior.observer import Posterior
-from .posterior.settings import Settings
-from .rollout import Forecast, roll_forward
+from .driving.subject import subject_of
+from .estimate import Estimate
+from .filtering.noise import LEAST_NOISE
+from .method import USUAL_WINDOW, Method, Request
+from .rollout import Forecast
+from .subject import Drivers
+from .track_record import TrackRecord
 
-Method = Literal["posterior", "gradient"]
-Noise = float | Literal["estimate"] | None
+MethodChoice = Literal["posterior", "gradient"]
+Noise = ArrayLike | Literal["estimate"] | None
 LONGEST_WINDOW = 300
 LONGEST_FORECAST = 3000  # steps
 _LARGEST_VALUE = 1e12
-SETTINGS = Settings()
 
 
 class ObserverState(NamedTuple):
@@ -35,6 +32,27 @@ class ObserverState(NamedTuple):
 
     memory: Any
     first_sample: np.ndarray  # each coordinate's first value
+    record: TrackRecord = TrackRecord()
+
+
+def refuse_tracing(*values: Any) -> None:
+    if is_traced(values):
+        raise InferenceError(
+            "an observer cannot be traced by jit, vmap or grad: it searches in Python, so call it in a loop. "
+            "level2.jax_env and level2.solve can be traced"
+        )
+
+
+def checked_noise(noise: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Standard deviations in this shape. An infinite one, or NaN, leaves its value out."""
+    try:
+        spreads = np.broadcast_to(np.asarray(noise, float), shape)
+    except (TypeError, ValueError):
+        given = repr(noise) if isinstance(noise, str) else f"of shape {np.shape(np.array(noise, object))}"
+        raise InferenceError(f"noise must be 'estimate', or broadcast to shape {shape}; it is {given}") from None
+    if np.any(spreads < 0) or not (np.ndim(noise) or np.isfinite(spreads).all()):
+        raise InferenceError(f"noise must be a number from 0 up, not {spreads.flat[np.argmin(spreads >= 0)]:g}")
+    return spreads
 
 
 class Observer:
@@ -45,12 +63,13 @@ class Observer:
         level: 1 if players know one another's objectives; 2 if they may be wrong about them.
         method: "posterior", or the paper's "gradient".
         window: Steps. The gradient method fits one window; the posterior refits the last four.
-        noise: The white noise's standard deviation, or "estimate". By default it is the scenario's, unless
-            the samples are plainly noisier.
+        noise: The white noise's standard deviation, as a number or for each entry of an observation; or
+            "estimate". By default it is the scenario's, unless the samples are plainly noisier.
         cars: How many cars are seen, if not as many as the scenario has.
-        outsiders: Cars that play no game, such as one that a policy drives.
-        drivers: "exact" if drivers are just as the scenario says; "individual" if each has a style of its own;
-            "auto" to weigh the two by the data; or an earlier result for the same drivers, in the same order.
+        outsiders: Players who play no game, such as one that a policy drives.
+        drivers: "exact" if players are just as the scenario says; "individual" if each has a style of its own;
+            "auto" to weigh the two by the data; or an earlier result for the same players, in the same order.
+        known: Values that you know, shaped like the beliefs, with NaN for the rest.
     """
 
     def __init__(
@@ -58,78 +77,88 @@ class Observer:
         scenario: ScenarioLike | Model = None,
         *,
         level: int = 2,
-        method: Method = "posterior",
-        window: int = 15,
+        method: MethodChoice = "posterior",
+        window: int = USUAL_WINDOW,
         noise: Noise = None,
         cars: int | None = None,
         outsiders: tuple[int, ...] = (),
         drivers: Drivers = "auto",
+        known: Any = None,
+        _offline: bool = False,
     ) -> None:
         if level not in (1, 2):
             raise InferenceError(f"level must be 1 or 2, not {level!r}")
-        if method not in ("posterior", "gradient"):
-            raise InferenceError(f"method must be 'posterior' or 'gradient', not {method!r}")
         if not isinstance(window, int | np.integer) or not 3 <= window <= LONGEST_WINDOW:
             raise InferenceError(f"window must be a whole number from 3 to {LONGEST_WINDOW}, not {window!r}")
-        if isinstance(noise, Real) and 0 <= float(noise) < np.inf:
-            noise = float(noise)
-        elif noise is not None and (noise != "estimate" or method == "gradient"):
-            raise InferenceError(f"noise must be a number from 0 up or, for the posterior, 'estimate'; not {noise!r}")
-        self.scenario: Scenario | None = None
-        if isinstance(scenario, Model):
-            self.model = replace(scenario, outsiders=tuple(outsiders)) if outsiders else scenario
-        else:
-            self.scenario = load_scenario(scenario)
-            self.model = driving_model(self.scenario, self.scenario.cars if cars is None else cars, tuple(outsiders))
-        check_drivers(drivers)
-        self.method: Any
-        if method == "gradient":
-            if drivers not in ("auto", "exact"):
-                raise InferenceError("the gradient method knows exact drivers only; use the posterior")
-            like_the_paper = self.scenario is not None and not self.scenario.inference.speed_reach
-            rate = LEARNING_RATE if like_the_paper else 0.0
-            self.method = Gradient(self.model, int(level), int(window), noise, rate)  # type: ignore[arg-type]
-        elif self.scenario and self.scenario.wants == "lane":
-            self.method = Highway(self.scenario, self.model, int(level), noise, drivers)
-        else:
-            models, background = weighed_drivers(drivers, self.scenario, self.model, SETTINGS)
-            self.method = Posterior(self.model, models, background, int(level), int(window), noise, SETTINGS)
+        if not (
+            drivers in ("auto", "exact", "individual") if isinstance(drivers, str) else isinstance(drivers, Estimate)
+        ):
+            given = repr(drivers) if isinstance(drivers, str) else f"a {type(drivers).__name__}"
+            raise InferenceError(f"drivers must be 'auto', 'exact', 'individual' or an earlier result, not {given}")
+        self.subject = subject_of(scenario, cars, outsiders)
+        self.model = self.subject.model
+        self.scenario = getattr(self.subject, "scenario", None)
+        if cars not in (None, self.model.game.players):
+            warnings.warn(f"cars={cars} has no effect: the Model has {self.model.game.players} players", stacklevel=2)
+
+        is_estimated = isinstance(noise, str) and noise == "estimate"
+        is_given = not (noise is None or is_estimated)
+        self._noise = checked_noise(noise if is_given else self.model.noise, self.model.observation_shape)
+        request = Request(
+            model=self.model,
+            level=int(level),
+            window=int(window),
+            noise="given" if is_given else "estimate" if is_estimated else "model",
+            known=None if known is None else self.subject.known_entries(known),
+            offline=_offline,
+        )
+        self.request = self.subject.with_players(request, drivers)
+        self.method: Method = self.subject.method(method, self.request)
 
     def init(self) -> ObserverState:
         """The state before any sample."""
         return ObserverState(self.method.init(), np.full(self.model.observation_shape, np.nan))
 
-    def update(self, state: ObserverState, observation: ArrayLike | None) -> tuple[ObserverState, Estimate]:
-        """Take the next step's observation: for cars, positions (N, 2). NaN marks what is missing; None, all."""
+    def update(
+        self, state: ObserverState, observation: ArrayLike | None, *, noise: ArrayLike | None = None
+    ) -> tuple[ObserverState, Estimate]:
+        """Take the next step's observation: for cars, positions (N, 2). NaN marks what is missing; None, all.
+
+        `noise` is this sample's own, for an observer that was made with a number or an array as its `noise`.
+        """
         refuse_if_forked()
-        sample = self._checked(observation)
-        memory = self.method.update(state.memory, sample.ravel())
+        refuse_tracing(state.first_sample, observation, noise)
+        if noise is not None and self.request.noise != "given":
+            raise InferenceError("a sample's own noise needs an Observer whose noise is given, and not estimated")
+        spreads = self._noise if noise is None else checked_noise(noise, self.model.observation_shape)
+        is_left_out = ~np.isfinite(spreads)
+        sample = np.where(is_left_out, np.nan, self._checked(observation))
+        spreads = np.maximum(np.where(is_left_out, self.model.noise, spreads), LEAST_NOISE)
+
+        memory = self.method.update(state.memory, sample.ravel(), spreads.ravel())
+        found = self.method.report(memory)
+        record = state.record.after(found)
         first = np.where(np.isnan(state.first_sample), sample, state.first_sample)
-        return ObserverState(memory, first), self.presented(self.method.report(memory))
+        return ObserverState(memory, first, record), self.presented(record.applied(found, at_the_end=False))
 
     def conclude(self, state: ObserverState) -> tuple[ObserverState, Estimate]:
-        """After the last sample: on the highway, judge the lane changes since the last review too."""
-        if isinstance(self.method, Highway):
-            state = state._replace(memory=self.method.reviewed(state.memory))
-        return state, self.presented(self.method.report(state.memory))
+        """After the last sample: the verdict on all that was seen, which waits for nothing more."""
+        return self._concluded(state)[:2]
+
+    def _concluded(self, state: ObserverState) -> tuple[ObserverState, Estimate, np.ndarray | None]:
+        memory, states = self.method.conclude(state.memory)
+        found = state.record.applied(self.method.report(memory), at_the_end=True)
+        return state._replace(memory=memory), self.presented(found), states
 
     def forecast(self, state: ObserverState, seconds: float = 3.0, *, draws: int = 100) -> Forecast:
         """Roll the inferred players forward. The band and the chances come from `draws` sampled futures."""
         steps = self.forecast_steps(seconds)
         if not isinstance(draws, int | np.integer) or not 0 <= draws <= 10_000:
             raise InferenceError(f"draws must be a whole number from 0 to 10,000, not {draws!r}")
-        if isinstance(self.method, Highway):
-            ahead = self.method.forecast(state.memory, steps, int(draws), state.first_sample)
-        else:
-            forecast_starts = self.method.forecast_starts(state.memory)
-            ahead = (
-                roll_forward(forecast_starts, steps, draws, self.scenario, state.first_sample)
-                if forecast_starts
-                else None
-            )
-        if ahead is None:
+        futures = self.method.futures(state.memory, steps, int(draws))
+        if futures is None:
             raise InferenceError("too few samples have been seen to forecast from")
-        return ahead
+        return self.subject.forecast(futures, state.first_sample)
 
     def forecast_steps(self, seconds: float) -> int:
         dt = self.model.dt
@@ -152,7 +181,5 @@ class Observer:
         return sample
 
     def presented(self, found: Estimate) -> Estimate:
-        layout = ParameterLayout.of(self.model.game.parameter_shape)
-        if layout.is_dict:
-            return replace(found, **as_dicts(found, layout))
-        return replace(found, **with_speeds_apart(found)) if self.scenario and found.estimate.ndim == 3 else found
+        """A method's own estimate, in the scenario's terms."""
+        return self.subject.presented(found)

@@ -1,73 +1,66 @@
-"""What an observer does not know at the start: the first state, and the numbers that fill the beliefs."""
+"""The numbers that fill the beliefs: which entries share one, and what is known of each beforehand."""
 
-from functools import partial
+from functools import lru_cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
+from scipy.stats import truncnorm
 
-from ..games.bounds import constant_bounds
 from ..games.parameters import ParameterLayout
-from ..games.preparation import problem_of
-from ..games.problem import Problem
-from ..planners.loop import roll_out
-from ..planners.model import Model, first_plan_step, per_parameter
+from ..planners.errors import InferenceError
+from ..planners.model import Model
 
-_FIT_STEPS = 8
-_LEAST_CONTROL_SPAN = 1e-6
+FLAT_SPREAD = 12**-0.5  # the standard deviation of a flat prior, over its range
+_AS_GOOD_AS_FLAT = 30.0  # ranges: a normal prior with a wider spread
 
 
 class Tying(NamedTuple):
     """`beliefs = unknowns[places]`. At level 1 a column of the beliefs is one unknown; at level 2 each entry is."""
 
-    places: np.ndarray
+    places: np.ndarray  # (holder, about, numbers a player)
     parameter: np.ndarray  # for each unknown: which of the game's parameters, flattened, it is a value of
     holder: np.ndarray  # for each unknown: the player who holds it
     is_belief: np.ndarray  # for each unknown: whether it is about another player
-    truth: np.ndarray  # for each of the game's parameters, flattened: the unknown that is its true value
-    wishes: np.ndarray  # (holder, about, parameter): `places`, without the traits
-    own_of: list[np.ndarray]  # for each player: the unknowns that are its own wishes
-    beliefs_of: list[np.ndarray]  # for each player: the unknowns that are its beliefs, if it plays
-    traits: np.ndarray  # the unknowns that are traits
-    trait_places: np.ndarray  # (player, trait): which of `traits` it is
-    mistakes: np.ndarray  # times the unknowns: each belief, less the truth
+    is_style: np.ndarray  # for each unknown: whether it is a trait that nobody is wrong about
+    truth: np.ndarray  # for each unknown: the unknown that is its true value
+    styles: np.ndarray  # (player, trait): the unknown that is each of the model's traits
+
+    def of_unknowns(self, entries: np.ndarray) -> np.ndarray:
+        """One value for each unknown, from an array like `places` with NaN for none. Tied entries must agree."""
+        lowest, highest = np.full((2, len(self.parameter)), np.nan)
+        np.fmin.at(lowest, self.places, entries)
+        np.fmax.at(highest, self.places, entries)
+        if len(clashes := np.flatnonzero(lowest < highest)):
+            places = [place[:2].tolist() for place in np.argwhere((self.places == clashes[0]) & ~np.isnan(entries))]
+            raise InferenceError(
+                f"known gives different values for the entries {places}, which are one number: at level 1 nobody "
+                "is wrong, and at either level nobody is wrong about what is common knowledge or shared"
+            )
+        return lowest
 
 
+@lru_cache(maxsize=256)
 def tying(model: Model, level: int) -> Tying:
-    players = model.game.players
-    common = per_parameter(model, "common_knowledge", model.common_knowledge).reshape(players, -1) > 0
+    players = np.arange(model.game.players)
+    common, shared, projected = map(model.mask, ("common_knowledge", "shared_parameters", "projected_parameters"))
     size = common.shape[1]
-    first_trait = size - len(model.traits)
-    imagining, about, column = np.indices((players, players, size))
-    holder = np.where((level == 1) | common, about, imagining)
-    for index, trait in enumerate(model.traits, first_trait):
-        if trait.scope != "player":
-            holder[..., index] = about[..., index] = imagining[..., index] if trait.scope == "private" else 0
+    imagining, about, column = np.indices((len(players), len(players), size))
+    about = np.select([shared[None], projected[None]], [0, imagining], about)
+    is_agreed = np.broadcast_to(common | shared | projected, about.shape)
+    holder = np.where((level == 1) | is_agreed, about, imagining)
 
     parameter = about * size + column
     _, first, places = np.unique(holder * common.size + parameter, return_index=True, return_inverse=True)
     places = places.reshape(holder.shape)
-    is_trait = column.ravel()[first] >= first_trait
-    parameter, holder, is_belief = (array.ravel()[first] for array in (parameter, holder, holder != about))
-    own = places[np.arange(players), np.arange(players)]
-    traits = np.flatnonzero(is_trait)
-    acted_on = is_belief & ~np.isin(holder, model.outsiders)
-    beliefs, every = np.flatnonzero(acted_on), np.eye(len(holder))
+    own, traits = places[players, players], [trait.column for trait in model.traits]
     return Tying(
-        places=places.reshape(model.belief_shape),
-        parameter=parameter,
-        holder=holder,
-        is_belief=is_belief,
-        truth=own.ravel(),
-        wishes=places[..., :first_trait],
-        own_of=[np.flatnonzero((holder == player) & ~is_belief & ~is_trait) for player in range(players)],
-        beliefs_of=[np.flatnonzero((holder == player) & acted_on) for player in range(players)],
-        traits=traits,
-        trait_places=np.searchsorted(traits, own[:, first_trait:]),
-        mistakes=every[beliefs] - every[own.ravel()[parameter[beliefs]]],
+        places=places,
+        parameter=parameter.ravel()[first],
+        holder=holder.ravel()[first],
+        is_belief=(holder != about).ravel()[first],
+        is_style=(is_agreed & np.isin(column, traits)).ravel()[first],
+        truth=own.ravel()[parameter.ravel()[first]],
+        styles=own[:, traits],
     )
 
 
@@ -84,50 +77,46 @@ def prior_range(model: Model, first_state: np.ndarray) -> tuple[np.ndarray, np.n
     return lower.ravel(), upper.ravel()
 
 
-@jax.jit
-def _observations_and_slopes(
-    problem: Problem, sensor: Partial, parameters: Array, first_step: Array, unknowns: Array
-) -> tuple[Array, Array]:
-    layout = problem.layout
+class Marginals(NamedTuple):
+    """Independent priors, each a normal cut off at its ends. An infinite scale is flat, and a scale of 0 is known."""
 
-    def seen(unknowns: Array) -> Array:
-        state = unknowns[: layout.states].reshape(layout.state_shape)
-        controls = unknowns[layout.states :].reshape(-1, layout.players, layout.control_size)
-        later = roll_out(problem.starting_at(first_step), state, controls, parameters)
-        return jax.vmap(sensor)(jnp.concatenate([state[None], later])).ravel()
+    lower: np.ndarray
+    upper: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
 
-    return seen(unknowns), jax.jacfwd(seen)(unknowns)
+    @classmethod
+    def of(cls, model: Model, level: int, known: np.ndarray | None, first_state: np.ndarray | None) -> "Marginals":
+        """Of the unknowns. `known` is like `Tying.places`, but may lack the last of each player's numbers."""
+        ties = tying(model, level)
+        ends = model.bounds if first_state is None else prior_range(model, first_state)
+        lower, upper, centre, scale = (array.ravel()[ties.parameter] for array in (*ends, *model.normal_prior))
+        scale = np.where(scale > _AS_GOOD_AS_FLAT * (upper - lower), np.inf, scale)
+        if known is not None:
+            missing = ties.places.shape[2] - known.shape[2]
+            values = ties.of_unknowns(np.pad(known, ((0, 0), (0, 0), (0, missing)), constant_values=np.nan))
+            centre, scale = np.where(np.isnan(values), [centre, scale], [values, np.zeros(len(values))])
+        return cls(lower, upper, centre, scale)
 
+    @property
+    def is_normal(self) -> np.ndarray:
+        return np.isfinite(self.scale) & (self.scale > 0)
 
-def fit_first_state(
-    model: Model, samples: np.ndarray, noise: np.ndarray, step: int = 0
-) -> tuple[np.ndarray, np.ndarray]:
-    """The state at the first sample and its standard deviation, from the dynamics alone: any controls will do.
+    def _cut_normals(self) -> dict[str, np.ndarray]:
+        lower, upper, centre, scale = (array[self.is_normal] for array in self)
+        return {"a": (lower - centre) / scale, "b": (upper - centre) / scale, "loc": centre, "scale": scale}
 
-    `samples` is (steps, observation size), with NaN where missing, and begins at the episode's `step`.
-    """
-    game, steps = model.game, len(samples) - 1
-    bounds = constant_bounds("control_bounds", game.control_bounds, game.control_shape, game.horizon - 1)
-    span = np.maximum(bounds[:, 1].max(axis=0) - bounds[:, 0].min(axis=0), _LEAST_CONTROL_SPAN)
-    mean, spread = (np.broadcast_to(np.asarray(a, float), game.state_shape).ravel() for a in model.state_prior)
-    centre = np.append(mean, np.zeros(steps * span.size))
-    scale = np.append(spread, np.tile(np.where(np.isfinite(span), span / 4, 1.0).ravel(), steps))
-    weight = (np.isfinite(samples) / noise).ravel()
-    target, unknowns = np.nan_to_num(samples).ravel(), centre
-    predict = partial(
-        _observations_and_slopes,
-        problem_of(game),
-        model.sensor,
-        np.mean(model.bounds, axis=0).ravel(),
-        first_plan_step(model, step),
-    )
-    for _ in range(_FIT_STEPS):
-        with jax.enable_x64(True):
-            seen, slopes = (np.nan_to_num(np.asarray(a)) for a in predict(unknowns))
-        system = np.vstack([weight[:, None] * slopes, np.diag(1 / scale)])
-        inverse = np.linalg.pinv(system)
-        change = inverse @ np.append(weight * (target - seen), (centre - unknowns) / scale)
-        unknowns = unknowns + change
-        if np.linalg.norm(system @ change) < 1e-2:
-            break
-    return unknowns[: len(mean)].reshape(game.state_shape), np.linalg.norm(inverse[: len(mean)], axis=1)
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """(mean, standard deviation)."""
+        mean = np.where(self.scale == 0, self.centre, (self.lower + self.upper) / 2)
+        variance = np.where(self.scale == 0, 0.0, FLAT_SPREAD * (self.upper - self.lower)) ** 2
+        if self.is_normal.any():
+            mean[self.is_normal], variance[self.is_normal] = truncnorm.stats(**self._cut_normals())
+        return mean, np.sqrt(variance)
+
+    def quantiles(self, shares: np.ndarray | float) -> np.ndarray:
+        shares = np.broadcast_to(shares, self.scale.shape)
+        values = np.where(self.scale == 0, self.centre, self.lower + shares * (self.upper - self.lower))
+        if self.is_normal.any():
+            values[self.is_normal] = truncnorm.ppf(shares[self.is_normal], **self._cut_normals())
+        return values

@@ -6,11 +6,11 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from .drivers import Drivers
-from .errors import InferenceError
+from ..planners.errors import InferenceError
 from .estimate import Estimate
-from .observer import Method, Noise, Observer, ObserverState
+from .observer import MethodChoice, Noise, Observer, ObserverState
 from .rollout import Forecast
+from .subject import Drivers
 
 _SHOWN_STEPS = 600
 _SHOWN_SECONDS, _SHOWN_DRAWS = 2.0, 8
@@ -40,7 +40,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self,
         env: gym.Env,
         level: int = 2,
-        method: Method = "posterior",
+        method: MethodChoice = "posterior",
         window: int = 15,
         *,
         noise: Noise = None,

@@ -1,1 +1,1 @@
-"""Driving scenarios as games, and players who each replan by solving the game that they believe in."""
+"""Players who each replan by solving the game that they believe in. Only `driving` knows of roads and cars."""

@@ -3,12 +3,10 @@
     imagine    at a replanning step, each player solves its game
     moved      at every step, the players move, learn from one another's controls, and follow the schedule
 
-`simulate`, the environments, the posterior observer and its forecasts all run these. (The highway observer and the
-aware driver roll best responses forward instead of games.) Beliefs are (N, N, parameters), and a car's first parameter
-is its target.
+`simulate`, the environments, the posterior observer and its forecasts all run these. Beliefs are (N, N, parameters).
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -21,24 +19,17 @@ from ..games.sensitivity import SKIP, plan_in, solve_packed, solved_plan, unpack
 from ..games.stages import Stages
 
 
-class Learning(NamedTuple):
-    """A driver moves its belief about a car's target by how far that car's steering differs from what it expected."""
+class LearningRule(Protocol):
+    """How players revise their beliefs from one another's controls. It must be a JAX pytree."""
 
-    rate: Any  # a second
-    steering_gain: Any  # m/s² of lateral acceleration for each metre to a target
-    targets: Any  # the lowest and highest that can be believed
-    dt: Any
-
-    def learnt(self, believed: Any, surprise: Any, steps: Any = 1, arrays: Any = jnp) -> Any:
-        """After the other car steered by `surprise` more than expected, for so many steps. `arrays` may be NumPy."""
-        share = 1 - arrays.exp(-self.rate * self.dt * steps)
-        return arrays.clip(believed + share * surprise / self.steering_gain, *self.targets)
+    def revised(self, beliefs: Array, expected: Array, controls: Array) -> Array:
+        """The beliefs a step later. `expected[i][j]` is the control that player i expected of player j."""
 
 
 class Rules(NamedTuple):
     modes: Any  # what the solver is asked for each player; SKIP for one that plays no game
-    schedule: Any = None  # a row for each change of belief: step, holder, about, target
-    learning: Learning | None = None
+    schedule: Any = None  # a row for each change of belief: step, holder, about, parameter, value
+    learning: LearningRule | None = None
 
 
 class Play(NamedTuple):
@@ -114,9 +105,9 @@ def scheduled(rules: Rules, step: Any, beliefs: Array) -> Array:
     holder, about, parameter = np.indices(beliefs.shape).astype(float)
 
     def apply(beliefs: Array, change: Array) -> tuple[Array, None]:
-        due, its_holder, its_about, target = change
-        hit = (due == step.astype(float)) & (holder == its_holder) & (about == its_about) & (parameter == 0)
-        return jnp.where(hit, target, beliefs), None
+        due, its_holder, its_about, its_parameter, value = change
+        hit = (due == step.astype(float)) & (holder == its_holder) & (about == its_about) & (parameter == its_parameter)
+        return jnp.where(hit, value, beliefs), None
 
     return jax.lax.scan(apply, beliefs, rules.schedule)[0]
 
@@ -125,8 +116,7 @@ def _learnt(rules: Rules, beliefs: Array, expected: Array, controls: Array) -> A
     if rules.learning is None:
         return beliefs
     learns = (rules.modes != SKIP)[:, None] & ~np.eye(len(beliefs), dtype=bool)
-    targets = rules.learning.learnt(beliefs[..., 0], controls[None, :, 0] - expected[..., 0])
-    return beliefs.at[..., 0].set(jnp.where(learns, targets, beliefs[..., 0]))
+    return jnp.where(learns[..., None], rules.learning.revised(beliefs, expected, controls), beliefs)
 
 
 def _next_state(problem: Problem, parameters: Array, state: Array, controls: Array, age: Any) -> Array:

@@ -1,7 +1,7 @@
 """A game, how its players replan, and what an observer sees of them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -16,18 +16,21 @@ from ..games.errors import GameError
 from ..games.game import Bounds, Game
 from ..games.parameters import ParameterLayout
 from ..games.sensitivity import SKIP
-from .loop import Learning
+from .loop import LearningRule
+
+TURN = 2 * np.pi
+_FARTHEST_PRIOR = 6.0  # standard deviations by which a prior's mean may lie outside the bounds
 
 
 class Trait(NamedTuple):
-    """A part of a player's style. The game's parameter is its deviation: how many `spread`s it is from `usual`."""
+    """A part of a player's style, and one of the game's parameters. Its value is `usual` plus so many `spread`s."""
 
     name: str
-    # "player": each has its own, which all know. "private": each imagines that all have its own. "shared": one for all.
-    scope: Literal["player", "private", "shared"]
+    column: int  # among one player's parameters, flattened
     usual: tuple[float, ...]  # for each player
-    spread: float
-    relative: bool  # whether `spread` is of the logarithm
+    spread: float = 1.0
+    relative: bool = False  # whether `spread` is of the logarithm
+    shared: bool = False  # whether all players have one value
 
     def value(self, deviations: np.ndarray) -> np.ndarray:
         """In the trait's own units. The last axis is the player's."""
@@ -48,7 +51,9 @@ class Model:
 
     Attributes:
         game: The game that each player solves, with its own beliefs as the parameters.
-        parameter_bounds: (lower, upper) of the game's parameters. The observer's prior is flat between them.
+        parameter_bounds: (lower, upper) of the game's parameters.
+        parameter_prior: (mean, standard deviation) of a normal prior, cut off at the bounds, on each parameter and on
+            each belief about it. An infinite standard deviation, the default, is flat; zero makes the value known.
         noise: The standard deviation of the white noise on an observation.
         state_prior: (mean, standard deviation) of the first state, as an observer knows it.
         steady_start: A matrix whose product with the flattened first state is within about 1 of zero if play
@@ -59,7 +64,15 @@ class Model:
         selection: As in `solve`.
         control_noise: How far players stray from their planned controls, each step, in the observer's eyes.
         parameter_drift: The standard deviation of a parameter's change in one second.
-        common_knowledge: True for those of a player's parameters that nobody is wrong about.
+        common_knowledge: True for those of a player's parameters that nobody is wrong about. These are its style.
+        shared_parameters: True for those that have one value for all players, which nobody is wrong about.
+        projected_parameters: True for those of which each player takes everyone to have its own value. That is part
+            of its style, and no misunderstanding.
+        angles: True for the entries of an observation that wrap at 2 pi.
+        greatest_acceleration: Of what is observed, in its units a second squared. If given, a jump, a burst of
+            outliers or a frozen stretch in a track is set aside. Lone outliers always are.
+        learning: How players revise their beliefs at each step: a JAX pytree with a method
+            `revised(beliefs, expected_controls, controls) -> beliefs`, on beliefs of shape (N, N, numbers a player).
         correlated_noise, correlation_time: Standard deviation and time constant of a smooth observation error.
         prior_range: `f(first state) -> (lower, upper)`, to narrow the prior to where the players start.
         resolution: The widest 90% interval that counts as identified; by default 0.3 of the prior's range.
@@ -88,10 +101,12 @@ class Model:
     outsiders: tuple[int, ...] = ()
     cells: int = 4
     clock: Literal["plan", "episode"] = "plan"
-    # What only the built-in driving models know; see DrivingModel.
-    traits: tuple[Trait, ...] = field(default=(), init=False, repr=False)
-    greatest_acceleration: float | None = field(default=None, init=False, repr=False)
-    learning: Learning | None = field(default=None, init=False, repr=False)
+    parameter_prior: Any = (0.0, np.inf)
+    shared_parameters: Any = False
+    projected_parameters: Any = False
+    angles: ArrayLike = False
+    greatest_acceleration: float | None = None
+    learning: LearningRule | None = None
 
     def __post_init__(self) -> None:
         game = self.game
@@ -118,7 +133,36 @@ class Model:
         per_parameter(self, "parameter_drift", self.parameter_drift)
         if self.resolution is not None:
             per_parameter(self, "resolution", self.resolution, least=1e-12)
-        per_parameter(self, "common_knowledge", self.common_knowledge)
+        if self.greatest_acceleration is not None:
+            _spread("greatest_acceleration", self.greatest_acceleration, (), least=1e-12)
+        if self.learning is not None and not hasattr(self.learning, "revised"):
+            raise GameError("learning must have a method revised(beliefs, expected_controls, controls)")
+        self._check_prior()
+        self._check_masks()
+
+    def _check_prior(self) -> None:
+        (mean, spread), (lower, upper) = self.normal_prior, self.bounds
+        if not np.all(spread >= 0):
+            raise GameError("parameter_prior's spread must not be negative or NaN; an infinite one is flat")
+        if not np.all(np.isfinite(mean) | np.isinf(spread)):
+            raise GameError("parameter_prior's mean must be finite")
+        if np.any(np.maximum(lower - mean, mean - upper) > _FARTHEST_PRIOR * spread):
+            raise GameError("parameter_prior lies wholly outside parameter_bounds")
+
+    def _check_masks(self) -> None:
+        self.mask("common_knowledge")
+        for name in ("shared_parameters", "projected_parameters"):
+            mask = self.mask(name)
+            if np.any(mask != mask[0]):
+                raise GameError(f"{name} must mark the same parameters for every player")
+            for values in (*self.bounds, *(self.normal_prior if name == "shared_parameters" else ())):
+                marked = values.reshape(mask.shape)[:, mask[0]]
+                if not np.allclose(marked, marked[0], equal_nan=True):
+                    raise GameError(f"what {name} marks needs the same bounds for all, and if shared the same prior")
+        if np.any(self.mask("shared_parameters") & self.mask("projected_parameters")):
+            raise GameError("a parameter cannot be in both shared_parameters and projected_parameters")
+        if self.angles is not False:  # Without angles, `observe` is not run before it is needed.
+            _spread("angles", self.angles, self.observation_shape)
 
     @property
     def parameter_shape(self) -> tuple[int, ...]:
@@ -131,12 +175,30 @@ class Model:
 
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        try:
-            sides = [_side(self.parameter_bounds, side) for side in (0, 1)]
-        except (TypeError, ValueError):
-            raise GameError("parameter_bounds must be (lower, upper), or a dict of such pairs") from None
+        sides = _pair("parameter_bounds", "(lower, upper)", self.parameter_bounds)
         lower, upper = (per_parameter(self, "parameter_bounds", side, least=-np.inf) for side in sides)
         return lower, upper
+
+    @cached_property
+    def normal_prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """`parameter_prior`, as two arrays in `parameter_shape`."""
+        layout, parts = ParameterLayout.of(self.game.parameter_shape), ("mean", "spread")
+        given = zip(parts, _pair("parameter_prior", "(mean, spread)", self.parameter_prior), strict=True)
+        mean, spread = (layout.broadcast(f"parameter_prior's {part}", one, (self.game.players,)) for part, one in given)
+        return mean, spread
+
+    def mask(self, name: str) -> np.ndarray:
+        """A setting that marks parameters, as (players, numbers a player)."""
+        return per_parameter(self, name, getattr(self, name)).reshape(self.game.players, -1) > 0
+
+    @property
+    def traits(self) -> tuple[Trait, ...]:
+        """The parameters that make up a style: those that are common knowledge, shared or projected."""
+        shared = self.mask("shared_parameters")
+        is_trait = (self.mask("common_knowledge") | shared | self.mask("projected_parameters")).any(axis=0)
+        labels, zeros = ParameterLayout.of(self.game.parameter_shape).labels(), (0.0,) * self.game.players
+        columns = np.flatnonzero(is_trait).tolist()
+        return tuple(Trait(labels[column], column, zeros, shared=bool(shared[0, column])) for column in columns)
 
     @cached_property
     def modes(self) -> np.ndarray:
@@ -164,6 +226,15 @@ class Model:
     def per_observation(self, value: ArrayLike) -> np.ndarray:
         return np.broadcast_to(np.asarray(value, float), self.observation_shape).ravel()
 
+    @cached_property
+    def is_angle(self) -> np.ndarray:
+        """For each entry of a flattened observation."""
+        return self.per_observation(self.angles) > 0
+
+    def unwrapped(self, values: Any, near: Any) -> Any:
+        """Flat observations, each angle moved by whole turns to lie nearest to `near`. For NumPy and JAX alike."""
+        return values - TURN * self.is_angle * ((values - near) / TURN).round()
+
 
 def per_parameter(model: Model, name: str, value: Any, least: float = 0.0) -> np.ndarray:
     """A setting about the parameters, checked, in `model.parameter_shape`."""
@@ -174,6 +245,13 @@ def per_parameter(model: Model, name: str, value: Any, least: float = 0.0) -> np
 def first_plan_step(model: Model, step: int) -> int:
     """What the game's functions are told at the start of a plan that is made at the episode's `step`."""
     return step if model.clock == "episode" else 0
+
+
+def _pair(name: str, form: str, setting: Any) -> list[Any]:
+    try:
+        return [_side(setting, side) for side in (0, 1)]
+    except (TypeError, ValueError):
+        raise GameError(f"{name} must be {form}, or a dict of such pairs") from None
 
 
 def _side(bounds: Any, side: int) -> Any:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
 from ..games.diagnosis import name_what_is_not_finite
 from ..games.errors import GameError
@@ -15,11 +14,8 @@ from ..games.inputs import checked_state
 from ..games.preparation import problem_of
 from ..games.problem import Problem
 from ..games.status import Status
-from .driving import lane_change_game, rules_of
 from .loop import Play, Rules, followed, imagine_now, read_plans, scheduled
 from .model import Model
-from .outcome import OUTCOMES, final_progress
-from .presets import ScenarioLike, load_scenario
 
 
 @dataclass(frozen=True)
@@ -43,47 +39,22 @@ class Episode:
     merge_step: int | None = None
 
 
-def simulate(
-    scenario: ScenarioLike | Model = None,
-    *,
-    beliefs: Any = None,
-    initial_state: ArrayLike | None = None,
-    steps: int | None = None,
-    seed: int | None = 0,
-) -> Episode:
-    """Let each player replan under its own beliefs. The seed sets the observation noise alone.
-
-    `beliefs`, `initial_state` and `steps` override a driving scenario's; a `Model` needs all three. If any solve
-    fails, a `RuntimeWarning` says so.
-    """
+def simulate_model(model: Model, beliefs: Any, initial_state: Any, steps: Any, seed: int | None) -> Episode:
     given = {"beliefs": beliefs, "initial_state": initial_state, "steps": steps}
-    random = np.random.default_rng(seed)
-    if isinstance(scenario, Model):
-        if missing := [name for name, value in given.items() if value is None]:
-            raise GameError(f"simulating a Model needs {' and '.join(missing)}")
-        if not isinstance(steps, int | np.integer) or not 1 <= steps <= 1_000_000:
-            raise GameError(f"steps must be a whole number from 1 to 1,000,000, not {steps!r}")
-        problem = problem_of(scenario.game)
-        parameters, players = problem.layout.parameter_layout, scenario.game.players
-        first_beliefs = parameters.flatten("beliefs", beliefs, (players, players))
-        start = Play(0, checked_state(problem.layout, initial_state), first_beliefs)
-        noise = scenario.per_observation(scenario.noise).reshape(scenario.observation_shape)
-        played = _played(problem, Rules(scenario.modes), start, steps, scenario.replan_every, scenario.clock)
-        with jax.enable_x64(True):
-            seen = random.normal(np.asarray(jax.vmap(scenario.observe)(played.states)), noise)
-        return Episode(played.states, played.controls, seen, parameters.unflatten(played.beliefs), played.status)
-    loaded = load_scenario(scenario).replace(**{name: value for name, value in given.items() if value is not None})
-    start = Play(0, np.array(loaded.initial_state), np.array(loaded.beliefs)[..., None])
-    played = _played(
-        problem_of(lane_change_game(loaded)), rules_of(loaded), start, loaded.steps, loaded.replan_every, "plan"
-    )
-    states = played.states
-    targets = played.beliefs[..., 0]
-    car = loaded.merging_car
-    progress = final_progress(loaded, states[:, car], targets[:, car, car])
-    merge_step = int(progress.merge_step) if progress.merge_step >= 0 else None
-    seen = random.normal(states[..., :2], loaded.noise)
-    return Episode(states, played.controls, seen, targets, played.status, OUTCOMES[progress.outcome], merge_step)
+    if missing := [name for name, value in given.items() if value is None]:
+        raise GameError(f"simulating a Model needs {' and '.join(missing)}")
+    if not isinstance(steps, int | np.integer) or not 1 <= steps <= 1_000_000:
+        raise GameError(f"steps must be a whole number from 1 to 1,000,000, not {steps!r}")
+    problem = problem_of(model.game)
+    parameters, players = problem.layout.parameter_layout, model.game.players
+    first_beliefs = parameters.flatten("beliefs", beliefs, (players, players))
+    start = Play(0, checked_state(problem.layout, initial_state), first_beliefs)
+    noise = model.per_observation(model.noise).reshape(model.observation_shape)
+    rules = Rules(model.modes, learning=model.learning)
+    played = play_out(problem, rules, start, int(steps), model.replan_every, model.clock)
+    with jax.enable_x64(True):
+        seen = np.random.default_rng(seed).normal(np.asarray(jax.vmap(model.observe)(played.states)), noise)
+    return Episode(played.states, played.controls, seen, parameters.unflatten(played.beliefs), played.status)
 
 
 @jax.jit
@@ -94,14 +65,14 @@ def _on_the_clock(problem: Problem, step: Array) -> Problem:
 _scheduled, _followed = jax.jit(scheduled), jax.jit(followed)
 
 
-class _Played(NamedTuple):
+class Played(NamedTuple):
     states: np.ndarray
     beliefs: np.ndarray
     controls: np.ndarray
     status: np.ndarray
 
 
-def _played(problem: Problem, rules: Rules, start: Play, steps: int, every: int, clock: str) -> _Played:
+def play_out(problem: Problem, rules: Rules, start: Play, steps: int, every: int, clock: str) -> Played:
     no_strays = np.zeros((every, problem.layout.players, problem.layout.control_size))
     with jax.enable_x64(True):
         states, beliefs = [start.state], [np.asarray(_scheduled(rules, 0, start.beliefs))]
@@ -120,7 +91,7 @@ def _played(problem: Problem, rules: Rules, start: Play, steps: int, every: int,
             controls.extend(np.asarray(applied))
     _warn_of_failures(np.array(status), every)
     by_step = np.repeat(status, every, axis=0)[:steps]
-    return _Played(np.array(states[: steps + 1]), np.array(beliefs[: steps + 1]), np.array(controls[:steps]), by_step)
+    return Played(np.array(states[: steps + 1]), np.array(beliefs[: steps + 1]), np.array(controls[:steps]), by_step)
 
 
 def _warn_of_failures(status: np.ndarray, every: int) -> None:
@@ -131,5 +102,5 @@ def _warn_of_failures(status: np.ndarray, every: int) -> None:
             f"{len(failed)} of {status.size} solves failed, first player {player}'s at step {replanning * every}, so "
             f"this episode is not equilibrium play; `status` marks them. {Status.FAILED.message}",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -18,11 +18,11 @@ def check_episode(job: dict[str, Any]) -> dict[str, Any]:
 
     from ..observers.checking import run_trial
     from ..observers.observer import Observer
-    from ..planners.scenario import Scenario
+    from ..planners.driving.scenario import Scenario
 
     scenario = Scenario(**tomllib.loads(job["scenario"]))
     observer = Observer(scenario, drivers=job["drivers"])
-    return run_trial(observer, job["drivers"] != "exact", scenario.initial_state, job["steps"], job["seed"])._asdict()
+    return run_trial(observer, None, job["steps"], job["seed"])._asdict()
 
 
 def _draw_calibration(path: Path, result: Check) -> None:
@@ -56,7 +56,7 @@ def run(
 ) -> None:
     """Simulate from the observer's prior, infer, and count coverage, false alarms and detection."""
     from ..observers.checking import Check, Trial, check_sizes
-    from ..planners.presets import load_scenario
+    from ..planners.driving.presets import load_scenario
     from .shared.jobs import check_some_succeeded, run_jobs
 
     check_sizes(episodes, steps)

@@ -13,7 +13,7 @@ from .shared import options
 from .shared.terminal import progress
 
 if TYPE_CHECKING:
-    from ..planners.scenario import Scenario
+    from ..planners.driving.scenario import Scenario
 
 _MOST_FRAMES = 300
 
@@ -49,9 +49,8 @@ def run(
     import numpy as np
 
     from ..envs.gym_envs import LaneChangeEnv
-    from ..observers.summary import describe
     from ..observers.wrapper import OnlineObserver
-    from ..planners.presets import load_scenario
+    from ..planners.driving.presets import load_scenario
     from .demo_aware import play_both
     from .figures.animation import shrunk, write_gif
 
@@ -80,7 +79,7 @@ def run(
     env.close()
     names = [str(car) for car in range(loaded.cars)]
     print(f"Outcome: {info['outcome']}. The true beliefs at the end: {info['beliefs'].tolist()}. From positions alone:")
-    print(describe(env.latest, names, loaded, env.observer.model, 0.0))
+    print(env.observer.subject.describe(env.latest, names, 0.0))
     if folder:
         write_gif(folder / "demo.gif", frames, stride * loaded.dt)
         _write_comparison(folder / "levels.png", loaded, np.array(seen), np.array(truth), method.value)

@@ -10,7 +10,7 @@ from ..envs.gym_envs import LaneChangeRampEnv
 from ..envs.view.canvas import pygame
 from ..envs.view.drawing import ROAD_BOTTOM
 from ..envs.view.window import Window
-from ..observers.aware.driver import AwareDriver
+from ..planners.driving.aware.driver import AwareDriver
 from .figures.animation import shrunk, write_gif
 from .shared.terminal import progress
 

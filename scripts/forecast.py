@@ -28,8 +28,7 @@ def run(
 
     from ..observers.inference import forecast, infer
     from ..observers.observer import Observer
-    from ..observers.summary import verdict
-    from .figures.plots import Recording, check_figure, draw_forecast
+    from .figures.plots import Observed, check_figure, draw_forecast
 
     steps = Observer(loaded, drivers="exact").forecast_steps(seconds)
     if plot:
@@ -63,8 +62,8 @@ def run(
         if loaded.wants == "lane":
             print("A lane change that shows no sign yet mostly falls outside these bands.")
         if not result.explained:
-            print(verdict(result, result.vehicles))
+            print(result.verdict())
         if ahead.status:
             print(f"Some solves in this forecast ended {ahead.status}.")
     if plot:
-        draw_forecast(plot, Recording(loaded, result.vehicles, result.times, result.observations), times, ahead)
+        draw_forecast(plot, Observed(loaded, result.vehicles, result.times, result.observations), times, ahead)

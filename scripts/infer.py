@@ -14,7 +14,7 @@ from .shared.terminal import print_json, progress, record_of
 
 if TYPE_CHECKING:
     from ..observers.estimate import Estimate
-    from ..planners.scenario import Scenario
+    from ..planners.driving.scenario import Scenario
     from ..tracks.stream import Stream
 
 _CHECKED = 50  # of a stream's latest steps
@@ -74,9 +74,9 @@ def run(
     else:
         print(result.summary())
     if plot:
-        from .figures.plots import Recording, draw_inference
+        from .figures.plots import Observed, draw_inference
 
-        recording = Recording(loaded, result.vehicles, result.times, result.observations)
+        recording = Observed(loaded, result.vehicles, result.times, result.observations)
         draw_inference(plot, recording, result.history, result.interval_history, f"Level {level}, {method} method")
 
 
@@ -93,10 +93,9 @@ def _line(time: float, found: Estimate, vehicles: tuple[str, ...]) -> str:
 def _follow(stream: Stream, scenario: Scenario, settings: dict[str, Any], as_json: bool, plot: Path | None) -> None:
     import numpy as np
 
-    from ..observers.errors import InferenceError
-    from ..observers.inference import check_direction, check_on_road
+    from ..observers.driving.plausibility import check_direction, check_on_road
     from ..observers.observer import Observer
-    from ..observers.summary import describe
+    from ..planners.errors import InferenceError
     from ..tracks.plausibility import as_traffic
     from ..tracks.tracks import Tracks
 
@@ -125,18 +124,18 @@ def _follow(stream: Stream, scenario: Scenario, settings: dict[str, Any], as_jso
         raise InferenceError(f"the stream ended before the {settings['method']} method had enough samples for a fit")
     streamed = found
     _, found = observer.conclude(state)
-    if as_json and found.lane_changes != streamed.lane_changes:
+    if as_json and (found.lane_changes, found.withheld) != (streamed.lane_changes, streamed.withheld):
         print_json({"time": time} | record_of(found, vehicles, first))
     if not as_json:
-        print(describe(found, vehicles, scenario, observer.model, first))
+        print(observer.subject.describe(found, vehicles, first))
     if plot:
-        from .figures.plots import Recording, draw_inference
+        from .figures.plots import Observed, draw_inference
 
         times, seen, history, intervals = map(np.array, zip(*kept, strict=True))
         title = f"Level {found.level}, {found.method} method"
         draw_inference(
             plot,
-            Recording(scenario, vehicles, times, seen),
+            Observed(scenario, vehicles, times, seen),
             history,
             None if found.interval is None else intervals,
             title,

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..planners.scenario import Scenario
+from ..planners.driving.scenario import Scenario
 from ..tracks.lane_changes import Interaction, LaneChange
 from ..tracks.quality import Path
 from ..tracks.tracks import Tracks
 from .shared.terminal import plain, record_of
 
 if TYPE_CHECKING:
-    from ..observers.estimate import Noticing
+    from ..observers.highway.lane_change import Noticing
 
 _BEFORE, _AFTER = 5.0, 3.0  # s around the crossing that the observers see
 LATE = "late"
@@ -70,9 +70,9 @@ def _wishes(interaction: Interaction, scenario: Scenario) -> dict[str, Any]:
 
 
 def _for_lanes(interaction: Interaction, scenario: Scenario) -> dict[str, Any]:
-    from ..observers.errors import InferenceError
     from ..observers.highway.noticing import noticing
-    from ..observers.summary import noticing_in_words
+    from ..observers.highway.words import noticing_in_words
+    from ..planners.errors import InferenceError
 
     change = interaction.change
     try:
@@ -109,7 +109,6 @@ def _for_lanes(interaction: Interaction, scenario: Scenario) -> dict[str, Any]:
 
 def _for_offsets(interaction: Interaction, scenario: Scenario) -> dict[str, Any]:
     from ..observers.inference import infer
-    from ..observers.summary import verdict
 
     one, two = (infer(_tracks(interaction), level, scenario=scenario) for level in (1, 2))
     car = two.vehicles.index(interaction.change.changer)
@@ -120,7 +119,7 @@ def _for_offsets(interaction: Interaction, scenario: Scenario) -> dict[str, Any]
         "target_low": two.interval[car, car, 0],
         "target_high": two.interval[car, car, 1],
         "reading": "misunderstanding" if two.misunderstanding else otherwise,
-        "verdict": verdict(two, two.vehicles),
+        "verdict": two.verdict(),
         "summary": two.summary(),
     }
 

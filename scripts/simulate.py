@@ -24,8 +24,8 @@ def run(
 ) -> None:
     """Play an episode and write its noisy tracks as CSV."""
     from ..games.status import Status
-    from ..planners.presets import load_scenario
-    from ..planners.simulation import simulate
+    from ..planners.driving.presets import load_scenario
+    from ..planners.driving.simulation import simulate
     from ..tracks.tracks import Tracks
     from ..tracks.writing import check_writable, track_table, write_rows, write_tracks
     from .shared.terminal import progress

@@ -13,7 +13,7 @@ from typer import Option
 from .shared import options
 
 if TYPE_CHECKING:
-    from ..planners.scenario import Scenario
+    from ..planners.driving.scenario import Scenario
 
 Entry = tuple[int, int]
 PAPER_GRID = {(0, 1): [0.5 * step for step in range(1, 9)], (1, 0): [0.5 * step for step in range(1, 9)]}
@@ -55,8 +55,8 @@ def play_cell(job: dict[str, Any]) -> dict[str, Any]:
 
     from ..games.status import Status
     from ..observers.inference import infer
-    from ..planners.scenario import Scenario
-    from ..planners.simulation import simulate
+    from ..planners.driving.scenario import Scenario
+    from ..planners.driving.simulation import simulate
     from .shared.terminal import plain
 
     scenario = Scenario(**tomllib.loads(job["scenario"]))
@@ -151,7 +151,7 @@ def run(
     """Play a grid of beliefs and seeds into a table and a map."""
     from collections import Counter
 
-    from ..planners.presets import load_scenario
+    from ..planners.driving.presets import load_scenario
     from ..tracks.writing import write_records
     from .figures.plots import figure
     from .shared.jobs import check_some_succeeded, run_jobs

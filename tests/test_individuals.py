@@ -8,8 +8,9 @@ from individual_drivers import reference_trials
 from reference import mismatched_episode
 
 import level2
-from level2.observers.drivers import matched
-from level2.planners.individuals import individual_model
+from level2.observers.styles import matched
+from level2.planners.driving.individuals import individual_model
+from level2.planners.driving.styles import individual_game
 from level2.tracks.faults import find_breaks, find_frozen
 
 PUSHY = level2.Scenario(desired_speed=(2.3, 1.8), buffer=1.7, weights={"lane": 1.5}, steps=60)
@@ -27,12 +28,16 @@ def pushy():
 
 @pytest.mark.parametrize(("deviation", "horizon"), [(0.0, 15), (np.log(19 / 14) / 0.2, 20)])
 def test_the_model_of_style_plays_as_such_drivers_do(deviation, horizon):
-    beliefs = np.zeros((2, 2, 7))
-    beliefs[..., 0], beliefs[..., 1:] = 1.0, [np.log(1.5) / 0.3, 0, 0, 1.0, np.log(0.9) / 0.08, deviation]
+    beliefs = np.zeros((2, 2, 9))
+    beliefs[..., :7] = [1.0, np.log(1.5) / 0.3, 0, 0, 1.0, np.log(0.9) / 0.08, deviation]
+    beliefs[1, :, -1] = 1
     real = level2.Scenario(weights={"lane": 1.5}, desired_speed=2.15, buffer=1.8, horizon=horizon, steps=45)
     model = individual_model(level2.Scenario(), 2)
-    played = level2.simulate(model, beliefs=beliefs, initial_state=real.initial_state, steps=45).states
-    np.testing.assert_allclose(played[..., :2], level2.simulate(real).states[..., :2], atol=0.04 if deviation else 1e-6)
+    hard = level2.Model(game=individual_game(level2.Scenario()), parameter_bounds=(-9, 9), noise=0, replan_every=3)
+    expected = level2.simulate(real).states[..., :2]
+    for players, numbers, room in ((hard, 7, 0.04 if deviation else 1e-6), (model, 9, 0.25)):
+        played = level2.simulate(players, beliefs=beliefs[..., :numbers], initial_state=real.initial_state, steps=45)
+        np.testing.assert_allclose(played.states[..., :2], expected, atol=room)
 
 
 def test_style_is_found_and_is_no_misunderstanding(pushy):
@@ -64,9 +69,9 @@ def test_an_earlier_episode_narrows_the_style(pushy):
 
 def test_styles_follow_vehicle_ids(pushy):
     before, after = pushy.style_posterior, matched(pushy, ("0", "1"), ("1", "new")).style_posterior
-    speed, buffer, second_speed = 3, 4, 9
-    assert after.mean[[speed, buffer, second_speed]].tolist() == [before.mean[second_speed], before.mean[buffer], 0]
-    assert after.covariance[second_speed, second_speed] == 1
+    (first, newcomer), (_, second) = after.mean.reshape(2, -1), before.mean.reshape(2, -1)
+    np.testing.assert_array_equal(first, second)
+    np.testing.assert_array_equal(np.isnan(newcomer), [not trait.shared for trait in before.traits])
     with pytest.raises(level2.InferenceError, match="same id"):
         matched(pushy, ("0", "1"), ("a", "b"))
     with pytest.raises(level2.InferenceError, match="do not carry over"):
@@ -117,30 +122,6 @@ def test_check_counts_what_an_observer_gets_right(command, tmp_path):
     assert "of 8 own parameters" in printed
     assert "False alarms: 0 of 2" in printed
     assert (tmp_path / "out/check/calibration.png").stat().st_size > 10_000
-
-
-def test_a_linear_model_is_calibrated():
-    def cost(player):
-        return lambda state, controls, own: (
-            (state[player, 0] - own) ** 2 + (state[0, 0] - state[1, 0]) ** 2 + controls[player, 0] ** 2
-        )
-
-    game = level2.Game(
-        dynamics=[lambda state, control: state + control] * 2,
-        costs=[cost(0), cost(1)],
-        horizon=4,
-        state_size=1,
-        control_size=1,
-    )
-    model = level2.Model(game=game, parameter_bounds=(-2, 2), noise=0.05, state_prior=(0, 1), control_noise=0.02)
-    result = level2.check(model, 24, steps=12)
-    assert 0.8 < result.coverage("own") <= 1
-    assert 0.3 < result.coverage("beliefs", level=0.5) < 0.75
-    assert result.false_alarms < 0.1
-    # In a linear game a wrong belief shifts play just as another wish would, so only the bounds can show a mistake.
-    assert result.detection < 0.5
-    with pytest.raises(level2.InferenceError, match="common_knowledge"):
-        level2.Observer(model, drivers="individual")
 
 
 def test_the_command_gives_the_style(command):

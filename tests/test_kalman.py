@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
-from level2.observers.posterior.kalman import Gaussian, filter_step, last_step, smooth
+from level2.observers.filtering.kalman import Gaussian, filter_step, last_step, smooth
 
 STATES, PUSHES, SEEN, STEPS = 4, 3, 5, 6
 

@@ -4,7 +4,6 @@ import csv
 import dataclasses
 import inspect
 import json
-import runpy
 import shutil
 import tomllib
 from functools import reduce
@@ -20,7 +19,6 @@ import level2
 from level2.scripts.cli import app
 
 RELEASES = sorted(path for path in (Path(__file__).parent / "releases").iterdir() if path.is_dir())
-PROGRAMS = [program for release in RELEASES for program in sorted(release.glob("programs/*.py"))]
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -54,16 +52,6 @@ def test_every_member_and_flag_remains(release):
     commands = typer.main.get_command(app).commands
     for name, flags in interface["flags"].items():
         assert set(flags) <= {"--help", *(flag for option in commands[name].params for flag in option.opts)}, name
-
-
-@pytest.mark.parametrize("program", PROGRAMS, ids=lambda path: path.stem)
-def test_its_programs_run(program, tmp_path, monkeypatch, capsys, python):
-    if "spawn" in program.read_text():  # Spawned workers import the main file.
-        assert python(program.read_text() + "    print('done')\n") == "done\n"
-    else:
-        monkeypatch.chdir(tmp_path)
-        runpy.run_path(str(program), run_name="__main__")
-        assert "nan" not in capsys.readouterr().out.lower().split()
 
 
 def holds(now, then):

@@ -95,7 +95,7 @@ class Interaction(NamedTuple):
         return Tracks(time, names, lat, lon, lane_edges=self.lane_edges).described(checked=True)
 
 
-class Road:
+class CheckedRoad:
     """One road's checked paths, lanes and faults."""
 
     def __init__(self, name: str, tracks: Tracks, default_edges: Edges | None, vehicle_length: float) -> None:
@@ -206,14 +206,14 @@ def _place_at(path: Path, time: float) -> tuple[float, float]:
 
 def checked_roads(
     tracks: Tracks, default_edges: Edges | None = None, vehicle_length: float = USUAL_LENGTH
-) -> list[Road]:
+) -> list[CheckedRoad]:
     if not isinstance(vehicle_length, int | float | np.number) or not 0 <= vehicle_length <= 100:
         raise TrackError(f"the vehicle length must be from 0 to 100 m, not {vehicle_length!r}")
     roads = as_traffic(tracks, default_edges).roads()
-    return [Road(name, part, default_edges, float(vehicle_length)) for name, part in roads.items()]
+    return [CheckedRoad(name, part, default_edges, float(vehicle_length)) for name, part in roads.items()]
 
 
-def interactions_on(roads: list[Road]) -> list[Interaction]:
+def interactions_on(roads: list[CheckedRoad]) -> list[Interaction]:
     """By road and time."""
     return [each for road in roads for each in sorted(road.interactions(), key=lambda each: each.change.time)]
 
@@ -223,7 +223,7 @@ def _some_of(moments: list[tuple[str, float]]) -> str:
     return f"{len(moments):,} ({named}{', ...' if len(moments) > _MOST_NAMED else ''})"
 
 
-def fault_warnings(roads: list[Road]) -> list[str]:
+def fault_warnings(roads: list[CheckedRoad]) -> list[str]:
     """What was set aside, in sentences."""
     warnings = []
     for kind, title in _FAULT_TITLES.items():

@@ -3,8 +3,7 @@
 import numpy as np
 
 from .canvas import CAR_COLOURS, FAINT, INK, MARGIN, PANEL, SIZE, Canvas, blend
-from .display import SHOWN_STEPS
-from .scene import Scene
+from .scene import SHOWN_STEPS, Scene
 
 _TOP = 402
 _SPACE = 10  # between charts

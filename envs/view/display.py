@@ -10,15 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...planners.outcome import OUTCOMES
+from ...planners.driving.outcome import OUTCOMES
 from ..episode import EpisodeRunner
-from .scene import Overlay, Scene
+from .scene import SHOWN_STEPS, Overlay, Scene
 
 if TYPE_CHECKING:
     from .window import Window
 
 RENDER_MODES = ["human", "rgb_array"]
-SHOWN_STEPS = 600
 
 
 class Display:

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...planners.driving.scenario import Scenario
 from ...planners.loop import Plans
-from ...planners.scenario import Scenario
+
+SHOWN_STEPS = 600
 
 
 class Overlay(NamedTuple):

@@ -8,7 +8,9 @@ observer needs no game solves. Where the posterior observer searches, this one c
     bank         one step of all cars: choose lanes, notice one another, move, and take in a sample
     forecast     the same steps without samples
     noticing     when the follower in one lane change started to act on it
+    lane_change  what is concluded of it
     observer     `init` and `update`
     report       the `Estimate`
+    words        the same in plain words
     calibration  fit the scenario's numbers to recordings
 """

@@ -10,10 +10,13 @@ as a camera's, has a smooth measurement error and accelerations that do not last
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..filtering import kalman
+from ..filtering.smooth_error import smooth_error
 from .drivers import Constants
 
 LAT, LON = 0, 1
@@ -25,7 +28,6 @@ IS_ROUGH = np.array([1.0, 1.0, 0.0, 0.0])  # for each grade
 _NOISE_SHARES = np.array([1.0, 0.4, 1.0, 0.2])  # of the scenario's error, straying and drift
 GRADES = len(IS_ROUGH)
 _FIRST_SPREADS = ((10.0, 0.7, 0.5), (10.0, 40.0, 1.0))  # of position, speed and acceleration, on each axis
-_DOUBLINGS = 10  # 1,024 steps, by which the smooth error has settled
 
 
 class Dynamics(NamedTuple):
@@ -35,17 +37,6 @@ class Dynamics(NamedTuple):
     inertia: Any  # (grades,): the share of the last acceleration that is kept
     noise: Any  # (grades, SIZE, SIZE)
     first: Any  # the same shape: the covariance before any sample
-
-
-def _smooth_error(dt: Array, time: Array) -> tuple[Array, Array, Array]:
-    """Three first-order lags in a row, with unit variance at the last: (transition, noise, settled covariance)."""
-    kept = jnp.exp(-dt / time)
-    transition = kept * np.eye(3) + (1 - kept) * np.eye(3, k=-1)
-    noise = jnp.diag(jnp.array([1.0, 0, 0]))
-    settled, power = noise, transition
-    for _ in range(_DOUBLINGS):
-        settled, power = settled + power @ settled @ power.T, power @ power
-    return transition, noise / settled[-1, -1], settled / settled[-1, -1]
 
 
 def dynamics_of(constants: Constants, axis: int) -> Dynamics:
@@ -59,7 +50,7 @@ def dynamics_of(constants: Constants, axis: int) -> Dynamics:
         drift = constants.speed_drift
         reach = constants.speed_reach
         wish_kept = jnp.ones(())
-    error_transition, error_noise, error_settled = _smooth_error(dt, constants.correlation_time[axis])
+    error_transition, push, error_settled = smooth_error(jnp.exp(-dt / constants.correlation_time[axis]))
 
     def joined(car: Array, error: Array) -> Array:
         return jnp.zeros((SIZE, SIZE)).at[:4, :4].set(car).at[_ERROR, _ERROR].set(error)
@@ -73,7 +64,7 @@ def dynamics_of(constants: Constants, axis: int) -> Dynamics:
     pushes = (_NOISE_SHARES * straying) ** 2 * (1 - inertia**2)
     drifts = (_NOISE_SHARES * drift) ** 2 * dt
     noise = [
-        joined(jnp.diag(jnp.array([0, 0, pushes[grade], drifts[grade]])), errors[grade] * error_noise)
+        joined(jnp.diag(jnp.array([0, 0, pushes[grade], drifts[grade]])), errors[grade] * jnp.outer(push, push))
         for grade in range(GRADES)
     ]
     coasting = jnp.array([[1, dt, 0, 0], [0, 1, dt, 0], [0, 0, 0, 0], [0, 0, 0, wish_kept]])
@@ -94,10 +85,6 @@ def spread_out(dynamics: Dynamics, covariances: Array, feedback: Array) -> Array
     return transition @ covariances @ transition.swapaxes(1, 2) + dynamics.noise
 
 
-def sample_variances(covariances: Array, noise: Array) -> Array:
-    return covariances @ SEEN @ SEEN + noise**2
-
-
 class Corrected(NamedTuple):
     means: Any
     covariances: Any
@@ -107,15 +94,12 @@ class Corrected(NamedTuple):
 
 def corrected(means: Array, covariances: Array, sample: Array, noise: Array, usable: Array) -> Corrected:
     """`means` is (grades, styles, modes, SIZE). A sample that is not `usable` changes nothing."""
-    variances = sample_variances(covariances, noise)
-    gains = usable * (covariances @ SEEN) / variances[:, None]
-    innovations = usable * (sample - means @ SEEN)
-    squares = innovations**2 / variances[:, None, None]
-    # Joseph's form, as the first samples shrink the covariance by many orders of magnitude.
-    kept = np.eye(SIZE) - gains[:, :, None] * SEEN
-    return Corrected(
-        means + innovations[..., None] * gains[:, None, None],
-        kept @ covariances @ kept.swapaxes(1, 2) + noise**2 * gains[:, :, None] * gains[:, None, :],
-        squares,
-        -(squares + usable * jnp.log(variances)[:, None, None]) / 2,
-    )
+    outputs = np.vstack([SEEN, np.eye(SIZE)])
+
+    def one_grade(means: Array, covariance: Array) -> kalman.Correction:
+        joint = kalman.Gaussian(means @ outputs.T, outputs @ covariance @ outputs.T)
+        return kalman.corrected(joint, sample, jnp.atleast_1d(usable / noise))
+
+    found = jax.vmap(one_grade)(means, covariances)
+    log_variances = found.log_determinant[:, None, None] + usable * jnp.log(noise**2)
+    return Corrected(*found.after, found.chi_square, -(found.chi_square + log_variances) / 2)

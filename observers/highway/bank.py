@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from . import axis
-from .axis import GRADES, LAT, LON, POSITION, SEEN, SIZE, SPEED, WISH, Dynamics
+from .axis import GRADES, LAT, LON, POSITION, SIZE, SPEED, WISH, Dynamics
 from .drivers import Constants, Gains, Surroundings, accelerate, gains_of, steer, surroundings
 
 # A trait takes three values, in standard deviations: Gauss-Hermite's, which keep a normal's first five moments.
@@ -32,9 +32,6 @@ _LINE_WIDTH = 0.3  # m over which a car passes from one lane to the next
 _FIRST_CHANGING = 2.0  # s' worth of lane changes that may be under way at the first sample
 _UNAWARE_SHARE = 0.9  # of drivers, at the moment at which another starts to want their lane
 _FORMER_TIME = 4.0  # s over which a car's former lane is remembered
-_JUMP = 5.0  # standard deviations, beyond `_LEAST_JUMP`, at which a sample is a fault
-_LEAST_JUMP = 0.25  # m
-SUSPECT_SAMPLES = 3  # such samples in a row are a step in the track
 _TINY = 1e-12
 
 
@@ -71,7 +68,6 @@ class Filters(NamedTuple):
     covariances: Any  # (cars, grades, SIZE, SIZE)
     inertia: Any  # (cars, grades, 1, 1)
     samples: Any  # how many each car has had
-    suspect: Any  # how many of the latest were faulty
 
     @property
     def mean(self) -> Array:
@@ -83,7 +79,7 @@ class Filters(NamedTuple):
         return self.weights.sum(axis=(-3, -2))
 
 
-class Bank(NamedTuple):
+class LaneBank(NamedTuple):
     across: Filters
     along: Filters
     unseen: Any  # (cars,) s since each was last seen
@@ -101,10 +97,9 @@ class Surprise(NamedTuple):
     log_likelihood: Any
     square: Any  # of the innovation, over its variance
     used: Any
-    stepped: Any  # whether a step in the track has just been confirmed
 
 
-def first_bank(filter_model: FilterModel, style_weights: np.ndarray) -> Bank:
+def first_bank(filter_model: FilterModel, style_weights: np.ndarray) -> LaneBank:
     """`style_weights` is (cars, trait, 3), for the lane weight, the time gap and the gap weight."""
     cars, lanes = len(filter_model.plays), len(filter_model.constants.centres)
 
@@ -112,13 +107,11 @@ def first_bank(filter_model: FilterModel, style_weights: np.ndarray) -> Bank:
         weights = np.full((1, GRADES, 1, 1), 1 / GRADES) * styles[:, None, :, None] * modes[:, None, None, :]
         covariances = jnp.broadcast_to(dynamics.first, (cars, GRADES, SIZE, SIZE))
         inertia = jnp.broadcast_to(dynamics.inertia[:, None, None], (cars, GRADES, 1, 1))
-        return Filters(
-            jnp.zeros((*weights.shape, SIZE)), weights, covariances, inertia, jnp.zeros(cars), jnp.zeros(cars)
-        )
+        return Filters(jnp.zeros((*weights.shape, SIZE)), weights, covariances, inertia, jnp.zeros(cars))
 
     any_lane = jnp.full((cars, lanes), 1 / lanes)
     along = style_weights[:, 1, TIME_GAP_OF] * style_weights[:, 2, GAP_WEIGHT_OF]
-    return Bank(
+    return LaneBank(
         filters(style_weights[:, 0], any_lane, filter_model.dynamics[LAT]),
         filters(along, jnp.eye(cars), filter_model.dynamics[LON]),
         jnp.zeros(cars),
@@ -155,7 +148,7 @@ def _switched(filters: Filters, transitions: Array) -> Filters:
     return filters._replace(means=(shares[..., None] * filters.means[..., :, None, :]).sum(axis=-3), weights=weights)
 
 
-def _noticing(filter_model: FilterModel, bank: Bank, claimed: Array) -> Array:
+def _noticing(filter_model: FilterModel, bank: LaneBank, claimed: Array) -> Array:
     """(cars, from, to): a driver falls behind when another starts to want its lane, and then catches up."""
     constants, itself = filter_model.constants, np.eye(len(claimed))
     coming = claimed @ jnp.maximum(bank.across.modes - bank.earlier_lanes, 0.0).T
@@ -167,12 +160,12 @@ def _noticing(filter_model: FilterModel, bank: Bank, claimed: Array) -> Array:
     return jnp.where(itself[:, :, None] > 0, from_right[:, None, :], from_wrong)
 
 
-def others_of(filter_model: FilterModel, bank: Bank) -> Array:
+def others_of(filter_model: FilterModel, bank: LaneBank) -> Array:
     """(cars, cars): 1 where a car can act on another."""
     return (1 - np.eye(len(filter_model.plays))) * bank.present * (bank.present * filter_model.plays)[:, None]
 
 
-def plans_along(filter_model: FilterModel, bank: Bank) -> tuple[Array, Array, Surroundings]:
+def plans_along(filter_model: FilterModel, bank: LaneBank) -> tuple[Array, Array, Surroundings]:
     """Each hypothesis's planned acceleration, what heeding each other car would add, and what each car sees."""
     constants = filter_model.constants
     state = bank.along.mean
@@ -194,7 +187,7 @@ def feedback_along(constants: Constants, around: Surroundings) -> Array:
     return around.free[2] * jnp.array([0.0, -1.0, own_share])
 
 
-def predicted(filter_model: FilterModel, bank: Bank) -> Bank:
+def predicted(filter_model: FilterModel, bank: LaneBank) -> LaneBank:
     """One step on."""
     constants, wanted = filter_model.constants, bank.across.modes
     claimed = claimed_lanes(constants, wanted, bank.across.mean[:, POSITION])
@@ -219,11 +212,11 @@ def predicted(filter_model: FilterModel, bank: Bank) -> Bank:
     )
 
     former = bank.former_lanes + (wanted - bank.former_lanes) * constants.dt / (constants.dt + _FORMER_TIME)
-    return Bank(moved_across, moved_along, bank.unseen + constants.dt, wanted, former)
+    return LaneBank(moved_across, moved_along, bank.unseen + constants.dt, wanted, former)
 
 
 def _with_sample(
-    filter_model: FilterModel, which: int, filters: Filters, sample: Array, noise: Array
+    filter_model: FilterModel, which: int, filters: Filters, sample: Array, noise: Array, jump: Array
 ) -> tuple[Filters, Surprise]:
     """For one car."""
     constants, seen = filter_model.constants, jnp.isfinite(sample)
@@ -232,42 +225,38 @@ def _with_sample(
     means = jnp.where(is_first, first_means, filters.means)
     covariances = jnp.where(is_first, filter_model.dynamics[which].first, filters.covariances)
 
-    miss = sample - (filters.weights * (means @ SEEN)).sum()
-    room = _LEAST_JUMP + _JUMP * jnp.sqrt(axis.sample_variances(covariances, noise).max())
-    faulty = seen & (jnp.abs(miss) > room)
-    stepped, usable = faulty & (filters.suspect + 1 >= SUSPECT_SAMPLES), seen & ~faulty
-    shift = jnp.zeros(SIZE).at[POSITION].set(miss)
+    shift = jnp.zeros(SIZE).at[POSITION].set(jump)
     weights = filters.weights
     if which == LAT:
-        # A small step moves the offset too, and so is no evidence. One into another lane starts the lanes afresh.
-        leaps = stepped & (jnp.abs(miss) > jnp.diff(constants.lane_edges).min() / 2)
-        shift = shift.at[WISH].set(jnp.where(leaps, 0.0, miss))
-        lanes = lane_holding(constants, sample) @ lane_switching(constants, _FIRST_CHANGING)
+        # A small jump moves the offset too, and so is no evidence. One into another lane starts the lanes afresh.
+        leaps = jnp.abs(jump) > jnp.diff(constants.lane_edges).min() / 2
+        shift = shift.at[WISH].set(jnp.where(leaps, 0.0, jump))
+        lat = jnp.where(is_first, sample, filters.mean[POSITION] + jump)
+        lanes = lane_holding(constants, lat) @ lane_switching(constants, _FIRST_CHANGING)
         weights = jnp.where(is_first | leaps, weights.sum(axis=-1, keepdims=True) * lanes, weights)
 
-    update = axis.corrected(means + stepped * shift, covariances, sample, noise, usable)
+    update = axis.corrected(means + shift, covariances, sample, noise, seen)
     log_weights = jnp.log(weights + _TINY**2) + update.log_likelihoods
     log_likelihood = jax.nn.logsumexp(log_weights)
     weights = jnp.exp(log_weights - log_likelihood)
-    suspect = jnp.where(seen, (filters.suspect + 1) * (faulty & ~stepped), filters.suspect)
-    surprise = Surprise(log_likelihood, (weights * update.squares).sum(), usable, stepped)
-    return Filters(
-        update.means, weights, update.covariances, filters.inertia, filters.samples + usable, suspect
-    ), surprise
+    surprise = Surprise(log_likelihood, (weights * update.squares).sum(), seen)
+    return Filters(update.means, weights, update.covariances, filters.inertia, filters.samples + seen), surprise
 
 
 @jax.jit
-def step(filter_model: FilterModel, bank: Bank, sample: Array, noise: Array) -> tuple[Bank, Surprise]:
-    """`sample` and its white `noise` are (cars, 2); NaN marks what is missing."""
+def step(
+    filter_model: FilterModel, bank: LaneBank, sample: Array, noise: Array, jumps: Array
+) -> tuple[LaneBank, Surprise]:
+    """`sample`, its white `noise` and the tracks' `jumps` at this step are (cars, 2). NaN marks what is missing."""
     bank = predicted(filter_model, bank)
-    across, surprise_across = jax.vmap(partial(_with_sample, filter_model, LAT))(
-        bank.across, sample[:, LAT], noise[:, LAT]
-    )
-    along, surprise_along = jax.vmap(partial(_with_sample, filter_model, LON))(
-        bank.along, sample[:, LON], noise[:, LON]
+    (across, surprise_across), (along, surprise_along) = (
+        jax.vmap(partial(_with_sample, filter_model, which))(
+            filters, sample[:, which], noise[:, which], jumps[:, which]
+        )
+        for which, filters in ((LAT, bank.across), (LON, bank.along))
     )
     is_new = (bank.across.samples == 0)[:, None]
     earlier, former = (jnp.where(is_new, across.modes, lanes) for lanes in (bank.earlier_lanes, bank.former_lanes))
     unseen = jnp.where(jnp.isfinite(sample[:, LON]), 0.0, bank.unseen)
     surprise = jax.tree.map(lambda *axes: jnp.stack(axes, axis=1), surprise_across, surprise_along)
-    return Bank(across, along, unseen, earlier, former), surprise
+    return LaneBank(across, along, unseen, earlier, former), surprise

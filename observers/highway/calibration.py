@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...planners.scenario import Scenario
-from ...tracks.kinematics import white_noise
-from ..errors import InferenceError
-from .bank import DEVIATION_WEIGHTS, Bank, FilterModel, filter_model_of, first_bank, lane_holding, step
+from ...planners.driving.game import driving_model
+from ...planners.driving.scenario import Scenario
+from ...planners.errors import InferenceError
+from ..filtering.noise import LEAST_NOISE, noise_of_each
+from ..filtering.screening import mended
+from .bank import DEVIATION_WEIGHTS, FilterModel, LaneBank, filter_model_of, first_bank, lane_holding, step
 from .drivers import SETTING_OF, Constants, constants_of
 from .forecast import moments_ahead, pooled
 
@@ -112,8 +114,10 @@ def _batch(pieces: Sequence[Recording], shape: tuple[int, int, int], scenario: S
     edges, lanes = np.tile(np.arange(_LANES + 1.0), (shape[0], 1)), np.full(shape[0], _LANES)
     forecast_starts = []
     for index, (seen, lane_edges) in enumerate(pieces):
-        positions[index, : len(seen), : seen.shape[1]] = seen - [0, np.nanmin(seen[..., 1])]
-        noise[index, : seen.shape[1]] = np.maximum(white_noise(seen), scenario.noise)
+        cars = seen.shape[1]
+        noise[index, :cars] = np.maximum(noise_of_each(seen), max(scenario.noise, LEAST_NOISE))
+        sound = mended(seen, noise[index, :cars], driving_model(scenario.replace(desired_speed=0), max(cars, 2)))
+        positions[index, : len(seen), :cars] = sound - [0, np.nanmin(seen[..., 1])]
         edges[index], lanes[index] = _nearest_edges(lane_edges, seen[..., 0]), min(len(lane_edges) - 1, _LANES)
         last = len(seen) - 1 - ahead
         forecast_starts += [(index, now) for now in range(min(past, last), last + 1, second)]
@@ -145,17 +149,17 @@ def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Sco
 
     def filtered(positions: Any, noise: Any, road: Any) -> Any:
         @jax.checkpoint
-        def advance(bank: Bank, sample: Array) -> tuple[Bank, Any]:
-            bank, surprise = step(on_road(road), bank, sample, noise)
+        def advance(bank: LaneBank, sample: Array) -> tuple[LaneBank, Any]:
+            bank, surprise = step(on_road(road), bank, sample, noise, jnp.zeros(noise.shape))
             return bank, (pooled(bank), surprise)
 
         return jax.lax.scan(advance, first_bank(on_road(road), np.tile(DEVIATION_WEIGHTS, (cars, 3, 1))), positions)[1]
 
-    def forecast(launch: tuple[Bank, Array], road: tuple[Array, Array], truth: Array) -> tuple[Array, Array]:
+    def forecast(launch: tuple[LaneBank, Array], road: tuple[Array, Array], truth: Array) -> tuple[Array, Array]:
         means, variances = moments_ahead(on_road(road), *launch, ahead)
         return means[-1] - truth, variances[-1]
 
-    def lane_losses(banks: Bank, road: tuple[Any, Any], lat: Array) -> Array:
+    def lane_losses(banks: LaneBank, road: tuple[Any, Any], lat: Array) -> Array:
         """At each step, of the lanes wanted as a forecast of the lanes that the cars are in a little later."""
         now, then = (lane_holding(on_road(road).constants, part) for part in (lat[:-soon], lat[soon:]))
         weights = then * (now + _MISSED_CHANGE * (1 - now))

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...planners.driving import control_bounds
-from ...planners.scenario import Scenario
+from ...planners.driving.best_response import first_control_gains
+from ...planners.driving.game import control_bounds
+from ...planners.driving.scenario import Scenario
 
 _PASSING_TIME = 1.0  # s: of two cars side by side, the one that will be ahead by then counts as ahead
 _PASSING_LENGTH = 1.0  # m over which that verdict turns
@@ -86,22 +87,6 @@ def constants_of(scenario: Scenario) -> Constants:
         acceleration_limits=control_bounds(scenario),
         **settings,
     )
-
-
-def first_control_gains(horizon: int, dt: Array, position: Array, speed: Array, control: Array) -> Array:
-    """For the cost `position (x - x*)² + speed (v - v*)² + control a²`, where x* moves at a steady speed u.
-
-    The first control is these three gains times (x* - x, u - v, v* - v).
-    """
-    transition, push = np.eye(3) + dt * np.outer([1.0, 0, 0], [0, 1.0, 0]), -dt * np.array([0, 1.0, 1.0])
-    stage = jnp.diag(jnp.array([position, 0.0, speed]))
-
-    # Riccati's recursion, from beyond the last state.
-    def back(to_go: Array, _: None) -> tuple[Array, Array]:
-        gains = -(push @ to_go @ transition) / (control + push @ to_go @ push)
-        return stage + transition.T @ to_go @ (transition + jnp.outer(push, gains)), gains
-
-    return jax.lax.scan(back, jnp.zeros((3, 3)), length=horizon)[1][-1]
 
 
 class Gains(NamedTuple):

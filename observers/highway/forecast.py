@@ -13,7 +13,7 @@ from jax import Array
 
 from . import axis
 from .axis import LAT, LON, POSITION, SEEN, SIZE, SPEED, WISH
-from .bank import Bank, FilterModel, Filters, claimed_lanes, others_of, predicted
+from .bank import FilterModel, Filters, LaneBank, claimed_lanes, others_of, predicted
 from .drivers import Constants, accelerate, steer, surroundings
 
 # Over seconds, real drivers keep to no steering law as closely as they do from one sample to the next. So each drawn
@@ -24,7 +24,7 @@ _TINY = 1e-12
 
 
 @jax.jit
-def pooled(bank: Bank) -> tuple[Bank, Array]:
+def pooled(bank: LaneBank) -> tuple[LaneBank, Array]:
     """With one mean for all grades, which is quicker to roll forward; and the grades' weights, (axis, cars, grades)."""
 
     def pool(filters: Filters) -> Filters:
@@ -39,7 +39,7 @@ def pooled(bank: Bank) -> tuple[Bank, Array]:
 
 
 @partial(jax.jit, static_argnums=3)
-def moments_ahead(filter_model: FilterModel, bank: Bank, grades: Array, steps: int) -> tuple[Array, Array]:
+def moments_ahead(filter_model: FilterModel, bank: LaneBank, grades: Array, steps: int) -> tuple[Array, Array]:
     """The mean and variance of what will be seen, each (steps, cars, 2), from a `pooled` bank."""
 
     def moments(filters: Filters, shares: Array) -> Array:
@@ -49,7 +49,7 @@ def moments_ahead(filter_model: FilterModel, bank: Bank, grades: Array, steps: i
 
     settled = filter_model._replace(constants=filter_model.constants._replace(lane_change_rate=0.0))
 
-    def advance(bank: Bank, _: None) -> tuple[Bank, Array]:
+    def advance(bank: LaneBank, _: None) -> tuple[LaneBank, Array]:
         bank = predicted(settled, bank)
         return bank, jnp.stack([moments(bank.across, grades[LAT]), moments(bank.along, grades[LON])], axis=-1)
 
@@ -83,7 +83,7 @@ def _next_lanes(key: Array, lanes: Array, constants: Constants) -> Array:
 
 
 def _one_future(
-    filter_model: FilterModel, bank: Bank, roots: Array, steps: int, key: Array
+    filter_model: FilterModel, bank: LaneBank, roots: Array, steps: int, key: Array
 ) -> tuple[Array, Array, Array]:
     constants = filter_model.constants
     others = others_of(filter_model, bank)
@@ -129,11 +129,13 @@ def _one_future(
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _futures(filter_model: FilterModel, bank: Bank, roots: Array, steps: int, draws: int) -> tuple[Array, Array, Array]:
+def _futures(
+    filter_model: FilterModel, bank: LaneBank, roots: Array, steps: int, draws: int
+) -> tuple[Array, Array, Array]:
     return jax.vmap(partial(_one_future, filter_model, bank, roots, steps))(jax.random.split(jax.random.key(0), draws))
 
 
-def sampled_futures(filter_model: FilterModel, bank: Bank, steps: int, draws: int) -> tuple[Array, Array, Array]:
+def sampled_futures(filter_model: FilterModel, bank: LaneBank, steps: int, draws: int) -> tuple[Array, Array, Array]:
     """For each draw: what is seen (steps, cars, 2), the states (steps, cars, 4), and the last targets (cars,)."""
     # In NumPy, as JAX's batched factorisations can deadlock on a machine with few cores.
     values, vectors = np.linalg.eigh([bank.across.covariances, bank.along.covariances])

@@ -16,15 +16,15 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp, softmax
 
-from ...planners.scenario import Scenario
-from ...tracks.kinematics import white_noise
+from ...planners.driving.scenario import Scenario
 from ...tracks.lane_changes import AFTER, BEFORE, Interaction
 from ...tracks.safety import along, hardest_braking
-from ..estimate import Noticing
+from ..filtering.noise import noise_of_each
 from . import axis
 from .axis import GRADES, LON, POSITION, SIZE, SPEED, WISH
 from .bank import feedback_along
 from .drivers import Constants, accelerate, constants_of, gains_of, surroundings
+from .lane_change import Noticing
 
 _ONSETS = 55  # moments, evenly over the window
 _TIME_GAP_DEVIATIONS = np.linspace(-2.0, 3.0, 6)
@@ -111,7 +111,7 @@ def noticing(interaction: Interaction, scenario: Scenario) -> Noticing:
     # Who sees a changer turn back has no more cause to heed it.
     until = np.fmin(change.ended, np.inf) if change.abandoned else np.inf
     heeding = (window.time[:, None] >= np.append(onsets, np.inf)) & (window.time[:, None] < until)
-    noise = max(float(white_noise(follower.positions)[1]), scenario.noise)
+    noise = max(float(noise_of_each(follower.positions)[1]), scenario.noise)
     constants = constants_of(scenario)._replace(
         car_length=np.array(interaction.paths["changer"].length), lane_edges=None
     )

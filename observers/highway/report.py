@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
+from ...planners.driving.scenario import Scenario
 from ...planners.model import Trait
-from ...planners.scenario import Scenario
 from ..estimate import Estimate, Explanation, StylePosterior
 from .axis import POSITION, SPEED, WISH
-from .bank import DEVIATIONS, Bank, FilterModel, Filters, claimed_lanes, others_of, plans_along
+from .bank import DEVIATIONS, FilterModel, Filters, LaneBank, claimed_lanes, others_of, plans_along
 
 SURE = 0.9  # the probability from which a lane counts as identified
 _NINETY = 1.645
@@ -27,10 +27,11 @@ _BETWEEN_STYLES = np.diff(DEVIATIONS)[0] ** 2 / 12  # the variance that three va
 _TINY = 1e-12
 
 
-def traits_of(scenario: Scenario, cars: int) -> tuple[Trait, ...]:
+def lane_traits_of(scenario: Scenario, cars: int) -> tuple[Trait, ...]:
     usual = {"lane_weight": scenario.weights.lane, "time_gap": scenario.time_gap, "gap_weight": scenario.weights.gap}
     return tuple(
-        Trait(name, "player", (value,) * cars, getattr(scenario.style, name), True) for name, value in usual.items()
+        Trait(name, column, (value,) * cars, getattr(scenario.style, name), relative=True)
+        for column, (name, value) in enumerate(usual.items())
     )
 
 
@@ -49,7 +50,7 @@ class _Marginals(NamedTuple):
 
 
 @jax.jit
-def _marginals(filter_model: FilterModel, bank: Bank) -> _Marginals:
+def _marginals(filter_model: FilterModel, bank: LaneBank) -> _Marginals:
     across = bank.across
     along = bank.along
     cars = len(filter_model.plays)
@@ -92,10 +93,10 @@ def _marginals(filter_model: FilterModel, bank: Bank) -> _Marginals:
 
 
 @dataclass(frozen=True)
-class Report:
+class LaneReport:
     scenario: Scenario
     filter_model: FilterModel
-    bank: Bank
+    bank: LaneBank
     traits: tuple[Trait, ...]
     level: int
 
@@ -131,7 +132,7 @@ class Report:
 
     def _style(self) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], StylePosterior]:
         if not self.traits:
-            return {}, StylePosterior(np.inf)
+            return {}, StylePosterior({})
         mean = self._found.styles @ DEVIATIONS
         variance = self._found.styles @ DEVIATIONS**2 - mean**2 + _BETWEEN_STYLES
         ends = mean + _NINETY * np.sqrt(variance) * np.array([-1, 1])[:, None, None]
@@ -139,7 +140,7 @@ class Report:
             trait.name: (trait.value(mean[:, index]), trait.value(ends[..., index]).T)
             for index, trait in enumerate(self.traits)
         }
-        return style, StylePosterior(-np.inf, self.traits, mean.ravel(), np.diag(variance.ravel()))
+        return style, StylePosterior({"individual": 0.0}, self.traits, mean.ravel(), np.diag(variance.ravel()))
 
     def estimate(self, squares: float, used: float) -> Estimate:
         found, cars = self._found, len(self._found.wanted)

@@ -1,23 +1,38 @@
 """The posterior observer's state."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
-from .context import Family, Start
+import numpy as np
+
+from ..filtering.samples import Samples
+from ..method import Kind
+from .context import Family, Waypoint
 from .hypothesis import Hypothesis
-from .samples import Samples
+from .prior import Prior
+
+
+class Effort(NamedTuple):
+    """How far one search has come. A group of proposals is tried on credit, which later samples pay back."""
+
+    turn: int = 0  # on the agenda
+    credit: float = 0.0
+    draws: int = 0  # groups of random restarts
+    draw_credit: float = 0.0
+    last_surprise: int = 0  # the sample count at which changes of mind were last proposed
 
 
 class Bank(NamedTuple):
     """Plain data, never changed in place."""
 
     samples: Samples
+    efforts: Mapping[Kind, Effort]
+    priors: Mapping[Family, Prior]
+    state_spread: np.ndarray  # of the first state
+    anchor: Mapping[int, Waypoint]  # the path of `free`
     hypotheses: tuple[Hypothesis, ...] = ()  # best first
-    start: Start | None = None
+    free: Hypothesis | None = None  # of level 0, if individual players are weighed
     origin: int = 0  # samples dropped before anything was seen
-    turns: tuple[int, int] = (0, 0)  # how far the search has come, for exact and for individual drivers
-    last_surprise: int = 0  # the sample count at which changes of mind were last proposed
-    refuted: frozenset[tuple[Family, int, int]] = frozenset()  # (family, player, cell) that the data spoke against
 
 
 def leaders_of(hypotheses: Iterable[Hypothesis]) -> dict[Family, Hypothesis]:

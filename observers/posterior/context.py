@@ -2,88 +2,104 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ...planners.model import Model
-from ..unknowns import prior_range
-from .kalman import Gaussian
+from ..filtering.samples import Samples
+from ..method import Kind, Request
+from ..state_space import StateSpace, state_space
 from .prior import Prior
-from .samples import Samples
-from .settings import Settings
-from .state_space import StateSpace, state_space
+from .tuning import Tuning
 
-DriverKind = Literal["exact", "individual"]
+WARM_UP = 6  # samples before the first estimate
+YOUTH = 2  # windows in which noise estimates are revised, and the search is busiest
+MEMORY = 4  # windows that are refitted; older samples stay as an arrival cost
+HOPELESS = 22.0  # cost above the best
+POOR_FIT = 2.0  # standard deviations of the innovations' chi-square
+_STATE_TOLERANCE = 0.4  # of the first state's standard deviation
+_UNKNOWN_TOLERANCE = 0.035  # of an unknown's prior range
+_ROUGH_TOLERANCE = 1.5  # times both, for individual players
+
+
+class Ladder(NamedTuple):
+    """The levels of process noise that a hypothesis may take; level 0 is the model's own."""
+
+    factor: float  # between one level and the next
+    cost: float  # for each level away from 0
+    lowest: int = -2
+    highest: int = 4
+
+
+_LADDERS = {"exact": Ladder(5.0, 6.0), "individual": Ladder(2.0, 1.5)}
 
 
 class Family(NamedTuple):
     """Hypotheses of one family have the same unknowns."""
 
-    drivers: DriverKind
+    kind: Kind
     level: int
 
-
-class Start(NamedTuple):
-    """The game's first state, as the first few samples show it."""
-
-    state: np.ndarray
-    spread: np.ndarray
+    @property
+    def is_anchored(self) -> bool:
+        return self.kind == "individual" and self.level > 0
 
 
-class Background(NamedTuple):
-    """What is known of the drivers before the episode."""
+class Waypoint(NamedTuple):
+    """What the samples alone say of one replanning interval."""
 
-    exact_cost: float  # of exact drivers, against individual ones
-    style: Gaussian | None = None
+    state: np.ndarray  # at its start
+    activity: float  # the size of all players' controls around it
 
 
 @dataclass(frozen=True)
 class Context:
-    models: Mapping[DriverKind, Model]
-    background: Background
-    settings: Settings
-    window: int
-    start: Start
+    request: Request
+    tuning: Tuning
+    priors: Mapping[Family, Prior]
+    state_spread: np.ndarray  # of the first state, as the first few samples show it
     samples: Samples
+    anchor: Mapping[int, Waypoint]  # by the step at which each interval starts
 
     def space(self, family: Family) -> StateSpace:
-        return state_space(self.models[family.drivers], family.level)
+        return state_space(self.request.kinds[family.kind], family.level)
 
-    @cached_property
-    def _priors(self) -> dict[Family, Prior]:
-        return {}
+    def ladder(self, family: Family) -> Ladder:
+        ladder = _LADDERS[family.kind]
+        if family.is_anchored:
+            return ladder
+        # Only a model of rough recordings can be too loose. Players who stray further than exact ones are individuals.
+        lowest = ladder.lowest if self.space(family).smooth_errors else 0
+        return ladder._replace(lowest=lowest, highest=0 if len(self.request.kinds) > 1 else ladder.highest)
 
-    def prior(self, family: Family) -> Prior:
-        if family not in self._priors:
-            space = self.space(family)
-            known = np.broadcast_to(space.model.state_prior[1], self.start.state.shape).ravel()
-            spread = np.minimum(self.settings.first_state_widening * self.start.spread, known)
-            lower, upper = (side[space.tying.parameter] for side in prior_range(space.model, self.start.state))
-            style = self.background.style if family.drivers == "individual" else None
-            state = Gaussian(self.start.state.ravel(), np.diag(spread**2))
-            self._priors[family] = Prior(space, state, lower, upper, style)
-        return self._priors[family]
+    def noise_scale(self, family: Family, noise_level: int) -> float:
+        return _LADDERS[family.kind].factor ** noise_level
 
-    def noise_scale(self, noise_level: int) -> float:
-        return self.settings.noise_level_factor**noise_level
-
-    def variances(self, family: Family, noise_level: int) -> np.ndarray:
-        return self.space(family).variances(self.noise_scale(noise_level))
-
-    def noise_levels(self, family: Family) -> range:
-        lowest = self.settings.lowest_noise_level if self.space(family).smooth_errors else 0
-        return range(lowest, self.settings.highest_noise_level + 1)
+    def variances(self, family: Family, noise_level: int, start: int) -> np.ndarray:
+        """Of the disturbances of the interval from this step."""
+        space = self.space(family)
+        variances = space.variances(self.noise_scale(family, noise_level))
+        if not family.is_anchored:
+            return variances
+        growth = 1 + (self.tuning.effort * self.anchor[start].activity) ** 2
+        return np.where(space.is_stray, growth * variances, variances)
 
     def tolerance(self, family: Family, noise_level: int) -> np.ndarray:
         """How far the game state and the unknowns may move before an interval is solved again."""
-        states = self.settings.state_tolerance * self.start.spread * 2.0 ** min(noise_level, 0)
-        unknowns = self.settings.unknown_tolerance * self.prior(family).span
-        return np.append(states, unknowns) * (
-            self.settings.individual_tolerance if family.drivers == "individual" else 1
-        )
+        states, unknowns = _STATE_TOLERANCE * self.state_spread, _UNKNOWN_TOLERANCE * self.priors[family].span
+        if family.is_anchored:
+            return _ROUGH_TOLERANCE * np.append(states, unknowns)
+        return np.append(states * 2.0 ** min(noise_level, 0), unknowns)
+
+    @property
+    def window(self) -> int:
+        return self.request.window
 
     @property
     def young(self) -> bool:
-        return self.samples.end < self.settings.youth * self.window
+        return self.samples.end < YOUTH * self.window
+
+    @property
+    def oldest(self) -> int:
+        """The first step that a stream remembers."""
+        return self.samples.end - MEMORY * self.window

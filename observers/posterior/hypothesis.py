@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import kalman
+from ..filtering import kalman
+from ..filtering.kalman import Gaussian, Update
+from ..state_space import Interval
 from .context import Context, Family
-from .kalman import Gaussian, Update
-from .state_space import Interval, StateSpace
 
+_LATE_START_COST = 3.0  # of a recording that begins between two replannings
+_FORGOTTEN_SHARE = 0.25  # of the cost of an old tangent, once its interval is forgotten
 _FEWEST_OBSERVATIONS = 8  # counted in a chi-square's variance, so that a short run cannot look very surprising
 
 
@@ -42,6 +44,7 @@ class Segment(NamedTuple):
 
     start: int
     tangent: Tangent
+    variances: np.ndarray  # of its disturbances
     update: Update
 
     @property
@@ -68,7 +71,7 @@ class Hypothesis:
     label: Label
     segments: tuple[Segment, ...]
     past: Past
-    noise_level: int = 0  # the process noise is the model's, times `noise_level_factor` to this power
+    noise_level: int = 0  # the process noise is the model's, times the ladder's factor to this power
     penalty: float = 0.0  # the cost of what the tangents promise, but no solve has confirmed
     moving_refits: int = 1  # refits in a row that still moved the answer
     step_length: float = 1.0  # the share of a Gauss-Newton step that the unknowns take
@@ -110,6 +113,14 @@ class Hypothesis:
         chi_square = self.past.chi_square + sum(segment.update.chi_square for segment in self.segments)
         return chi_square / max(self.observed, 1)
 
+    def noise_levels(self, context: Context) -> range:
+        """What it needed loose players for may have left its memory, and is not to be forgiven for that."""
+        ladder = context.ladder(self.family)
+        may_tighten = (
+            self.reaches_the_start or self.label.changes or not (self.noise_level > 0 or self.family.is_anchored)
+        )
+        return range(ladder.lowest if may_tighten else self.noise_level, ladder.highest + 1)
+
     @cached_property
     def surprise(self) -> np.ndarray:
         """By how many standard deviations the innovations of the last 1, 2, ... intervals are too large."""
@@ -120,16 +131,27 @@ class Hypothesis:
 
 def opening(context: Context, label: Label, noise_level: int = 0) -> tuple[Gaussian, Past]:
     """A hypothesis before its first sample: its hidden state, and the cost of its label."""
-    prior, settings = context.prior(label.family), context.settings
-    cost = prior.cell_cost + settings.noise_level_cost * abs(noise_level)
-    if label.phase != prior.space.steps:
-        cost += settings.late_start_cost
-    if label.family.drivers == "exact":
-        cost += context.background.exact_cost
-    return prior.component(label.cells, label.steady, context.noise_scale(noise_level)), Past(cost=cost)
+    prior, space = context.priors[label.family], context.space(label.family)
+    cost = prior.cell_cost + context.ladder(label.family).cost * abs(noise_level)
+    if label.phase != space.steps:
+        cost += _LATE_START_COST
+    cost += context.request.kind_costs.get(label.family.kind, 0.0)
+    return prior.component(space, label.cells, label.steady, context.noise_scale(label.family, noise_level)), Past(
+        cost=cost
+    )
 
 
-def tangent_at(space: StateSpace, state: np.ndarray, steps: int, time: int) -> Tangent:
+def anchored(context: Context, family: Family, state: np.ndarray, time: int) -> np.ndarray:
+    """A hidden state with the anchor's game state, and with every style at its prior mean."""
+    space, state = context.space(family), state.copy()
+    state[space.state] = context.anchor[time].state
+    state[space.unknowns][space.tying.is_style] = context.priors[family].whole.mean[space.tying.is_style]
+    return state
+
+
+def tangent_at(context: Context, family: Family, state: np.ndarray, steps: int, time: int) -> Tangent:
+    space = context.space(family)
+    state = anchored(context, family, state, time) if family.is_anchored else state
     interval = space.interval(space.bounded(state), np.zeros(space.disturbances), steps, time)
     return Tangent(interval, interval.point)
 
@@ -148,9 +170,11 @@ def filtered(context: Context, hypothesis: Hypothesis, start: int, tangent: Tang
         if samples.has_offsets:
             added[space.offsets, space.offsets] = np.diag(samples.offset_variance(start, end))
     values, weights = samples.between(start, end)
-    variances = context.variances(hypothesis.family, hypothesis.noise_level)
+    if space.model.is_angle.any():
+        values = space.model.unwrapped(values.reshape(interval.steps, -1), space.seen(interval.value)).ravel()
+    variances = context.variances(hypothesis.family, hypothesis.noise_level, start)
     update = kalman.filter_step(before, interval.offset, interval.jacobian, variances, values, weights, added)
-    return Segment(start, tangent, update)
+    return Segment(start, tangent, variances, update)
 
 
 def refiltered(
@@ -166,34 +190,36 @@ def refiltered(
     return replace(hypothesis, segments=tuple(segments))
 
 
-def smoothed(context: Context, hypothesis: Hypothesis, first: int = 0) -> np.ndarray:
+def smoothed(hypothesis: Hypothesis, first: int = 0) -> np.ndarray:
     """The most likely `[s, w]` of each interval from the `first` on."""
     segments = hypothesis.segments[first:]
     return kalman.smooth(
         [segment.update for segment in segments],
         [segment.interval.jacobian for segment in segments],
-        context.variances(hypothesis.family, hypothesis.noise_level),
+        np.array([segment.variances for segment in segments]),
     )
 
 
 def smoothed_states(context: Context, hypothesis: Hypothesis, first: int = 0) -> list[np.ndarray]:
     """The game states of each interval from the `first` on."""
-    space, points = context.space(hypothesis.family), smoothed(context, hypothesis, first)
+    space, points = context.space(hypothesis.family), smoothed(hypothesis, first)
     pairs = zip(hypothesis.segments[first:], points, strict=True)
     return [space.states_at(segment.interval, point) for segment, point in pairs]
 
 
-def forget(context: Context, hypothesis: Hypothesis, count: int, keep_states: bool = False) -> Hypothesis:
+def forget(context: Context, hypothesis: Hypothesis, count: int) -> Hypothesis:
     """Move the first `count` intervals into the arrival cost."""
     gone, past = hypothesis.segments[:count], hypothesis.past
     if not gone:
         return hypothesis
     held = sum(segment.tangent.held for segment in gone)
     totals = Past(
-        cost=past.cost + sum(segment.update.cost for segment in gone) + context.settings.forgotten_held_cost * held,
+        cost=past.cost
+        + sum(segment.update.cost for segment in gone)
+        + _FORGOTTEN_SHARE * context.tuning.held_cost * held,
         chi_square=past.chi_square + sum(segment.update.chi_square for segment in gone),
         observed=past.observed + sum(segment.update.observed for segment in gone),
         status=max(past.status, *(segment.interval.status for segment in gone)),
-        states=(*past.states, *smoothed_states(context, hypothesis)[:count]) if keep_states else (),
+        states=(*past.states, *smoothed_states(context, hypothesis)[:count]) if context.request.offline else (),
     )
     return replace(hypothesis, segments=hypothesis.segments[count:], past=totals)

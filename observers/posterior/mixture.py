@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, softmax
 
+from ..estimate import QUANTILES
+from ..filtering.kalman import Gaussian
 from .context import Context, Family
 from .evidence import temperature_for
 from .hypothesis import Hypothesis
-from .kalman import Gaussian
 
-QUANTILES = (0.05, 0.95)
+_LEAST_SPREAD = 0.001  # of the prior's range
 _POINTS = 50  # that stand for each Gaussian
 _NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
 
@@ -37,7 +38,7 @@ class Mixture(NamedTuple):
 def weights_of(context: Context, members: Sequence[Hypothesis]) -> np.ndarray:
     """`members` are of one family, best first."""
     costs = np.array([member.cost for member in members])
-    return softmax(costs / (-2 * context.settings.tempering * temperature_for(members[0])))
+    return softmax(costs / (-2 * context.tuning.tempering * temperature_for(members[0])))
 
 
 def _weights_for_player(members: Sequence[Hypothesis], weights: np.ndarray, player: int) -> np.ndarray:
@@ -55,18 +56,20 @@ def components(
     context: Context, family: Family, members: Sequence[Hypothesis], entries: np.ndarray, share: float = 1.0
 ) -> Components:
     """Of one family, over these of its unknowns, with weights that sum to `share`."""
-    space = context.space(family)
-    settings = context.settings
+    space, prior = context.space(family), context.priors[family]
+    tuning = context.tuning
     weights = weights_of(context, members)
-    by_player = np.array([_weights_for_player(members, weights, player) for player in range(len(space.tying.own_of))])
+    by_player = np.array([_weights_for_player(members, weights, player) for player in range(len(prior.own_of))])
     parts = [member.latest.part(space.unknowns.start + entries) for member in members]
     means = np.array([part.mean for part in parts])
     covariances = temperature_for(members[0]) * np.array([part.covariance for part in parts])
     changed = np.outer([bool(member.label.changes) for member in members], space.tying.is_belief[entries])
-    widening = np.where(changed, settings.widening_after_a_change, settings.widening)
+    widening = np.where(changed, tuning.widening_after_a_change, tuning.rough_widening if family.is_anchored else 1.0)
     lower, upper = space.lower[entries], space.upper[entries]
     spreads = widening * np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0.0))
-    spreads = np.hypot(spreads, settings.least_spread * (upper - lower))
+    spreads = np.hypot(spreads, _LEAST_SPREAD * prior.span[entries])
+    is_given = (prior.is_known & space.is_constant)[entries]
+    means[:, is_given], spreads[:, is_given] = prior.whole.mean[entries][is_given], 0.0
     # Drift can carry a vague mean out of bounds, where clipping alone would make it look sharp.
     centres = means.clip(lower, upper)
     points = (centres[:, None] + _NORMAL_QUANTILES[:, None] * spreads[:, None]).clip(lower, upper)

@@ -1,7 +1,8 @@
-"""The prior over the unknowns: Gaussian for style, and flat between bounds for the rest.
+"""The prior over the unknowns, as a mixture of Gaussians.
 
-Along each player's beliefs the flat prior is cut into Gaussian cells. One Gaussian could not say that a belief is
-bounded on one side only, or that it has two likely values.
+Along each player's beliefs a flat prior is cut into Gaussian cells. One Gaussian could not say that a belief is
+bounded on one side only, or that it has two likely values. Under a normal prior the cells differ only in where their
+fits start.
 """
 
 from functools import cache
@@ -10,10 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from .kalman import Gaussian
-from .state_space import StateSpace
+from ...planners.model import Model
+from ..filtering.kalman import Gaussian
+from ..first_state import FirstState
+from ..method import Request
+from ..state_space import StateSpace
+from ..unknowns import FLAT_SPREAD, Marginals
 
-FLAT_SPREAD = 12**-0.5  # the standard deviation of a flat prior, over its range
+_REACH = 3.5  # standard deviations of a normal prior, within which its values are sought
+_NEARLY_FLAT = 0.5  # of its range: a normal prior with a wider spread is cut into cells too
+_FIRST_STATE_WIDENING = 10.0  # so that the samples that gave the first state do not count twice
+_STYLE_DRIFT = 0.15  # between episodes, in the prior's standard deviations; so many never make a style certain
 
 
 def scattered(index: int, dimensions: int) -> np.ndarray:
@@ -30,7 +38,7 @@ def _golden_steps(dimensions: int) -> np.ndarray:
 
 
 class Cells(NamedTuple):
-    """On the unit cube."""
+    """On the unit cube. The last is the mirror image of the first, and so on."""
 
     points: np.ndarray  # one in each cell
     centres: np.ndarray
@@ -39,87 +47,140 @@ class Cells(NamedTuple):
 
 @cache
 def cells_in(count: int, dimensions: int) -> Cells:
-    ranks = np.array([scattered(cell + 1, dimensions) for cell in range(count)]).argsort(axis=0).argsort(axis=0)
-    points = (ranks[ranks[:, 0].argsort()] + 0.5) / count
+    drawn = np.array([scattered(cell + 1, dimensions) for cell in range(count // 2)]).reshape(-1, dimensions)
+    half = (drawn.argsort(axis=0).argsort(axis=0) + 0.5) / count
+    half = half[half[:, 0].argsort()]
+    is_flipped = (np.arange(len(half))[:, None] + 1) * np.arange(dimensions) % 4 >= 2
+    half = np.where(is_flipped, 1 - half, half)
+    points = np.vstack([half, np.full((count % 2, dimensions), 0.5), 1 - half[::-1]])
     spread = min(0.5 * count ** (-1 / dimensions), FLAT_SPREAD)
     # In many dimensions a few cells cannot tile the cube. Each then covers all of it, from its own starting point.
     return Cells(points, 0.5 + (points - 0.5) * np.sqrt(1 - (spread / FLAT_SPREAD) ** 4), spread)
 
 
 class Prior(NamedTuple):
-    """For one state space."""
+    """For one state space. Arrays have an entry for each unknown, and lists one for each player."""
 
-    space: StateSpace
     state: Gaussian
-    lower: np.ndarray  # for each unknown
+    fitted_state: np.ndarray  # where fits start
+    steady_rows: np.ndarray | None  # the model's `steady_start`
+    whole: Gaussian  # of the unknowns, uncut
+    lower: np.ndarray  # of the range in which values are sought
     upper: np.ndarray
-    style: Gaussian | None  # of the traits, if an earlier episode has shown something of them
+    is_known: np.ndarray
+    is_cut: np.ndarray
+    cells: int
+    own_of: list[np.ndarray]  # the unknowns that are its own wishes
+    beliefs_of: list[np.ndarray]  # those that are its beliefs, if it plays
+
+    @classmethod
+    def of(cls, space: StateSpace, level: int, start: FirstState, request: Request) -> "Prior":
+        model, ties = space.model, space.tying
+        marginals = Marginals.of(model, level, request.known, start.state)
+        mean, spread = marginals.moments()
+        whole = Gaussian(mean, np.diag(spread**2))
+        if request.style and model.traits:
+            whole = _with_style(whole, ties.styles.ravel(), ties.is_style & (spread > 0), request.style)
+        reach = np.where(marginals.is_normal, _REACH * marginals.scale, np.inf)
+        is_sought = (spread > 0) & ~(ties.is_style & marginals.is_normal)
+        acts = ties.is_belief & ~np.isin(ties.holder, model.outsiders)
+        held_by = [is_sought & (ties.holder == player) for player in range(model.game.players)]
+        return cls(
+            state=_first_state(model, start),
+            fitted_state=start.state.ravel(),
+            steady_rows=None if model.steady_start is None else np.atleast_2d(np.asarray(model.steady_start, float)),
+            whole=whole,
+            lower=np.maximum(marginals.lower, mean - reach),
+            upper=np.minimum(marginals.upper, mean + reach),
+            is_known=spread == 0,
+            is_cut=marginals.scale > _NEARLY_FLAT * (marginals.upper - marginals.lower),
+            cells=model.cells,
+            own_of=[np.flatnonzero(held & ~ties.is_belief) for held in held_by],
+            beliefs_of=[np.flatnonzero(held & acts) for held in held_by],
+        )
 
     @property
     def span(self) -> np.ndarray:
         return self.upper - self.lower
 
-    def scaled(self, unit: np.ndarray | float) -> np.ndarray:
-        return self.lower + unit * self.span
+    @property
+    def believers(self) -> list[int]:
+        return [player for player, beliefs in enumerate(self.beliefs_of) if len(beliefs)]
+
+    def scaled(self, unit: np.ndarray, entries: np.ndarray) -> np.ndarray:
+        return self.lower[entries] + unit * self.span[entries]
 
     def unknowns(self, cells: tuple[int, ...]) -> Gaussian:
-        tying = self.space.tying
-        mean, spread = np.full(len(self.lower), 0.5), np.full(len(self.lower), FLAT_SPREAD)
-        for beliefs, cell in zip(tying.beliefs_of, cells, strict=True):
-            if len(beliefs):
-                _, centres, spread[beliefs] = cells_in(self.space.model.cells, len(beliefs))
-                mean[beliefs] = centres[cell]
-        mean, covariance = self.scaled(mean), np.diag((spread * self.span) ** 2)
-        style = self.style or Gaussian(np.zeros(len(tying.traits)), np.eye(len(tying.traits)))
-        mean[tying.traits], covariance[np.ix_(tying.traits, tying.traits)] = style
-        return Gaussian(mean, covariance)
+        mean, shrinking = self.whole.mean.copy(), np.ones(len(self.lower))
+        for player in self.believers:
+            beliefs = self.beliefs_of[player]
+            _, centres, spread = cells_in(self.cells, len(beliefs))
+            cut = self.is_cut[beliefs]
+            mean[beliefs] += cut * (centres[cells[player]] - 0.5) * self.whole.spread[beliefs] / FLAT_SPREAD
+            shrinking[beliefs[cut]] = spread / FLAT_SPREAD
+        return Gaussian(mean, self.whole.covariance * np.outer(shrinking, shrinking))
 
-    def guess(self, cells: tuple[int, ...]) -> np.ndarray:
-        """Unknowns to start from, in these cells."""
-        guess = self.unknowns(cells).mean
-        for beliefs, cell in zip(self.space.tying.beliefs_of, cells, strict=True):
-            if len(beliefs):
-                point = cells_in(self.space.model.cells, len(beliefs)).points[cell]
-                guess[beliefs] = self.lower[beliefs] + point * self.span[beliefs]
+    def guess(self, cell: int) -> np.ndarray:
+        """Unknowns to start from, with every player in this cell."""
+        guess = self.whole.mean.copy()
+        for player in self.believers:
+            beliefs = self.beliefs_of[player]
+            guess[beliefs] = self.scaled(cells_in(self.cells, len(beliefs)).points[cell], beliefs)
         return guess
 
     def cells_of(self, unknowns: np.ndarray) -> tuple[int, ...]:
         unit = (unknowns - self.lower) / self.span
 
         def nearest(beliefs: np.ndarray) -> int:
-            points = cells_in(self.space.model.cells, len(beliefs)).points
-            return int(np.linalg.norm(points - unit[beliefs], axis=1).argmin())
+            return int(np.linalg.norm(cells_in(self.cells, len(beliefs)).points - unit[beliefs], axis=1).argmin())
 
-        return tuple(nearest(beliefs) if len(beliefs) else 0 for beliefs in self.space.tying.beliefs_of)
+        return tuple(nearest(beliefs) if len(beliefs) else 0 for beliefs in self.beliefs_of)
 
     @property
     def cell_cost(self) -> float:
         """Of any one combination of cells."""
-        return 2 * np.log(self.space.model.cells) * sum(len(beliefs) > 0 for beliefs in self.space.tying.beliefs_of)
+        return 2 * np.log(self.cells) * len(self.believers)
 
     def steadied(self, mean: np.ndarray) -> Gaussian:
         """The first state's prior, centred on `mean`, once a steady start is assumed."""
-        rows, covariance = np.atleast_2d(np.asarray(self.space.model.steady_start, float)), self.state.covariance
+        rows, covariance = np.asarray(self.steady_rows), self.state.covariance
         gain = np.linalg.solve(rows @ covariance @ rows.T + np.eye(len(rows)), rows @ covariance).T
         return Gaussian(mean - gain @ rows @ mean, covariance - gain @ rows @ covariance)
 
-    def component(self, cells: tuple[int, ...], steady: bool, noise_scale: float) -> Gaussian:
+    def component(self, space: StateSpace, cells: tuple[int, ...], steady: bool, noise_scale: float) -> Gaussian:
         """Over the whole hidden state."""
-        space, unknowns = self.space, self.unknowns(cells)
-        state = self.steadied(self.state.mean) if steady else self.state
-        errors = [min(noise_scale, 1.0) ** 2 * error.covariance for error in space.smooth_errors.values()]
-        offsets = np.zeros((space.size - space.offsets.start,) * 2)
+        state, unknowns = self.steadied(self.state.mean) if steady else self.state, self.unknowns(cells)
         return Gaussian(
             np.concatenate([state.mean, unknowns.mean, np.zeros(space.size - space.unknowns.stop)]),
-            block_diag(state.covariance, unknowns.covariance, *errors, offsets),
+            block_diag(state.covariance, unknowns.covariance, space.first_errors(noise_scale)),
         )
 
     def reset(self, known: Gaussian, entries: np.ndarray) -> Gaussian:
-        """A hidden state with these unknowns back at their flat prior."""
+        """A hidden state with these unknowns back at their prior."""
         mean, covariance = known.mean.copy(), known.covariance.copy()
-        places = self.space.unknowns.start + entries
-        mean[places] = self.scaled(0.5)[entries]
+        places = len(self.state.mean) + entries
+        mean[places] = self.whole.mean[entries]
         covariance[places] = 0.0
         covariance[:, places] = 0.0
-        covariance[places, places] = (FLAT_SPREAD * self.span[entries]) ** 2
+        covariance[places, places] = self.whole.spread[entries] ** 2
         return Gaussian(mean, covariance)
+
+
+def _first_state(model: Model, start: FirstState) -> Gaussian:
+    """The model's prior, narrowed by a faint copy of the fit, as a vague one would defeat the first tangents."""
+    mean, spread = (np.broadcast_to(part, start.state.shape).ravel() for part in model.state_prior)
+    share = spread**2 / (spread**2 + (_FIRST_STATE_WIDENING * start.spread) ** 2)
+    return Gaussian(
+        mean + share * (start.state.ravel() - mean), np.diag(share * (_FIRST_STATE_WIDENING * start.spread) ** 2)
+    )
+
+
+def _with_style(prior: Gaussian, places: np.ndarray, is_open: np.ndarray, earlier: Gaussian) -> Gaussian:
+    """`places` is the unknown that each entry of `earlier` is a value of."""
+    seen = np.flatnonzero(np.isfinite(earlier.mean) & is_open[places])
+    unknowns, first = np.unique(places[seen], return_index=True)
+    learnt, block, kept = earlier.part(seen[first]), np.ix_(unknowns, unknowns), 1 - _STYLE_DRIFT**2
+    mean, covariance = prior.mean.copy(), prior.covariance.copy()
+    mean[unknowns] += np.sqrt(kept) * (learnt.mean - mean[unknowns])
+    covariance[block] += kept * (learnt.covariance - covariance[block])
+    return Gaussian(mean, covariance)

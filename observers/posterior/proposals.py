@@ -3,29 +3,48 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betaincinv
 
+from ..filtering.kalman import Gaussian
+from ..state_space import StateSpace
 from .context import Context, Family
 from .hypothesis import Hypothesis, Label, Segment, filtered, forget, opening, smoothed, smoothed_states, tangent_at
-from .kalman import Gaussian
 from .prior import Prior, scattered
-from .state_space import StateSpace
 
+_CHANGE_COST = 14.0
+_REVISION_COST = 1.0  # of a second guess at a change that is already paid for
+_GIVE_UP = 60.0  # cost above the parent's over the same samples
 _CHANGES_REMEMBERED = 4
+_EDGE_MARGIN = 0.1  # of the prior's range, which guesses of a player's own wishes stay clear of
+
+
+class Draw(NamedTuple):
+    """One of a sequence of points that fill the unit cube evenly, or its mirror image."""
+
+    number: int
+    mirrored: bool
+
+    def point(self, dimensions: int) -> np.ndarray:
+        point = scattered(self.number + 1, dimensions)
+        return 1 - point if self.mirrored else point
 
 
 def first_hypothesis(context: Context, family: Family, cell: int, steady: bool) -> Hypothesis:
     """Every player in one cell; one interval long."""
-    space = context.space(family)
-    cells = tuple(cell if len(beliefs) else 0 for beliefs in space.tying.beliefs_of)
+    space, prior = context.space(family), context.priors[family]
+    cells = tuple(cell if len(beliefs) else 0 for beliefs in prior.beliefs_of)
     label = Label(family, cells, space.steps, steady)
     before, past = opening(context, label)
     state = before.mean.copy()
-    state[space.unknowns] = context.prior(family).guess(cells)
+    state[space.state] = prior.steadied(prior.fitted_state).mean if steady else prior.fitted_state
+    state[space.unknowns] = prior.guess(cell)
     seed = Hypothesis(label, (), past)
-    return replace(seed, segments=(filtered(context, seed, 0, tangent_at(space, state, space.steps, 0), before),))
+    return replace(
+        seed, segments=(filtered(context, seed, 0, tangent_at(context, family, state, space.steps, 0), before),)
+    )
 
 
 @dataclass(frozen=True)
@@ -41,11 +60,11 @@ class Variations:
 
     @property
     def prior(self) -> Prior:
-        return self.context.prior(self.parent.family)
+        return self.context.priors[self.parent.family]
 
     @cached_property
     def _points(self) -> np.ndarray:
-        return self.space.bounded(smoothed(self.context, self.parent))
+        return self.space.bounded(smoothed(self.parent))
 
     @cached_property
     def _path(self) -> np.ndarray:
@@ -69,13 +88,13 @@ class Variations:
         segments: list[Segment] = []
         state, cost = before.mean.copy(), seed.past.cost
         state[space.unknowns] = guess
-        patience = max(patience, context.settings.give_up_cost)
+        patience = max(patience, _GIVE_UP)
         while start < context.samples.end:
             if not (rolled_out and segments):
                 state[space.state] = self._path[start - self.parent.segments[0].start]
             if start == 0 and seed.label.steady and not self.parent.label.steady:
                 state[space.state] = self.prior.steadied(state[space.state]).mean
-            tangent = tangent_at(space, state, space.steps if start else seed.label.phase, start)
+            tangent = tangent_at(context, seed.family, state, space.steps if start else seed.label.phase, start)
             segments.append(filtered(context, seed, start, tangent, before))
             start, before = segments[-1].end, segments[-1].update.after
             cost += segments[-1].update.cost
@@ -88,10 +107,14 @@ class Variations:
         self, label: Label, guess: np.ndarray, *, rolled_out: bool = False, patience: float = 0.0
     ) -> Hypothesis | None:
         """From the first sample, in the cells that hold `guess`."""
-        label = label._replace(cells=self.context.prior(label.family).cells_of(guess), changes=())
+        prior = self.context.priors[label.family]
+        guess = np.where(prior.is_known, prior.whole.mean, guess)
+        label = label._replace(cells=prior.cells_of(guess), changes=())
         noise_level = self.parent.noise_level
-        if rolled_out or label.family.drivers != self.parent.family.drivers:
+        if rolled_out:
             noise_level = min(noise_level, 0)
+        if label.family.kind != self.parent.family.kind:
+            noise_level = 0
         before, past = opening(self.context, label, noise_level)
         return self._grown(Hypothesis(label, (), past, noise_level), 0, before, guess, rolled_out, patience)
 
@@ -100,49 +123,64 @@ class Variations:
 
     def in_family(self, family: Family, patience: float) -> Hypothesis | None:
         """With the parent's unknowns, as far as that family has them."""
-        tying, prior = self.context.space(family).tying, self.context.prior(family)
-        guess = prior.guess((0,) * len(tying.own_of))
-        mine = self.space.tying.places.reshape(*tying.places.shape[:2], -1)
-        theirs = tying.places.reshape(*tying.places.shape[:2], -1)
+        guess = self.context.priors[family].whole.mean.copy()
+        mine, theirs = self.space.tying.places, self.context.space(family).tying.places
         shared = min(mine.shape[2], theirs.shape[2])
         table, players = self.unknowns[mine[..., :shared]], np.arange(len(mine))
         guess[theirs[..., :shared]] = table
         guess[theirs[players, players, :shared]] = table[players, players]  # At level 1, what each really wants.
         return self.restart(self.parent.label._replace(family=family), guess, patience=patience)
 
-    def redrawn(self, player: int, draw: int, cell: int | None = None) -> Hypothesis | None:
-        """With a player's beliefs moved to one cell, or else drawn from the whole prior with its ends favoured.
+    def in_cell(self, player: int, cell: int, draw: Draw, *, rolled_out: bool) -> Hypothesis | None:
+        """With a player's beliefs moved to one cell. In every other pair of draws its own wishes are drawn too."""
+        guess = self._along_the_ridge(self.unknowns, player, self.prior.guess(cell)[self.prior.beliefs_of[player]])
+        if draw.number % 4 >= 2:
+            own = self.prior.own_of[player]
+            guess[own] = self._inside(draw.point(len(own)), own)
+        return self._restart_at(guess, rolled_out)
 
-        Extreme beliefs select the equilibria that are farthest from any fit's path. Successive draws fill the prior
-        evenly. In some the player's own wishes are drawn too; in the rest they slide along the ridge that the data
-        leave open. In some, play is rolled out from the first state; the rest keep the parent's path.
+    def with_cells(self, cells: tuple[int, ...], player: int) -> Hypothesis | None:
+        """From the first sample in these cells, which differ from the parent's in this player's."""
+        guess, beliefs = self.unknowns, self.prior.beliefs_of[player]
+        guess[beliefs] = self.prior.guess(cells[player])[beliefs]
+        label, noise_level = self.parent.label._replace(cells=cells), self.parent.noise_level
+        before, past = opening(self.context, label, noise_level)
+        return self._grown(Hypothesis(label, (), past, noise_level), 0, before, guess, False)
+
+    def redrawn(self, player: int, draw: Draw) -> Hypothesis | None:
+        """Rolled out from the first state, with a player's beliefs drawn from the whole prior, its ends favoured.
+
+        Extreme beliefs select the equilibria that are farthest from any fit's path. In half the draws the player's
+        own wishes are drawn too, and in half the others' beliefs.
         """
-        tying = self.space.tying
-        prior = self.prior
-        settings = self.context.settings
-        beliefs = tying.beliefs_of[player]
-        own = tying.own_of[player]
-        guess = self.unknowns
-        *unit, own_choice, others_choice = scattered(draw + 1 + (cell or 0), len(guess) + 2)
-        drawn = prior.scaled(settings.edge_margin + (1 - 2 * settings.edge_margin) * np.array(unit))
-        if cell is None:
-            extreme = prior.scaled(betaincinv(settings.end_shape, settings.end_shape, unit))
-            guess = self._along_the_ridge(guess, player, extreme[beliefs])
-            for other in range(len(tying.own_of)):
-                if other != player and others_choice < settings.others_drawn:
-                    guess = self._along_the_ridge(guess, other, drawn[tying.beliefs_of[other]])
-        else:
-            guess = self._along_the_ridge(guess, player, prior.guess((cell,) * len(tying.own_of))[beliefs])
-        if own_choice < settings.own_drawn or not len(beliefs):
-            guess[own] = drawn[own]
-        rolled_out, label = cell is None or draw % 2 == 0, self.parent.label
+        prior, end_shape = self.prior, self.context.tuning.end_shape
+        beliefs, own = prior.beliefs_of[player], prior.own_of[player]
+        most_beliefs = max(map(len, prior.beliefs_of))
+        of_own, of_beliefs, of_others = np.split(
+            draw.point(len(own) + len(beliefs) + most_beliefs), np.cumsum([len(own), len(beliefs)])
+        )
+        extreme = prior.scaled(betaincinv(end_shape, end_shape, of_beliefs), beliefs)
+        guess = self._along_the_ridge(self.unknowns, player, extreme)
+        if draw.number % 4 >= 2:
+            for other in set(prior.believers) - {player}:
+                theirs = prior.beliefs_of[other]
+                guess = self._along_the_ridge(guess, other, self._inside(of_others[: len(theirs)], theirs))
+        if draw.number % 2 or not len(beliefs):
+            guess[own] = self._inside(of_own, own)
+        return self._restart_at(guess, True)
+
+    def _inside(self, unit: np.ndarray, entries: np.ndarray) -> np.ndarray:
+        return self.prior.scaled(_EDGE_MARGIN + (1 - 2 * _EDGE_MARGIN) * unit, entries)
+
+    def _restart_at(self, guess: np.ndarray, rolled_out: bool) -> Hypothesis | None:
+        label = self.parent.label
         if rolled_out and self.space.model.steady_start is not None:
             label = label._replace(steady=True)  # A rollout magnifies the noise in a rough first state.
         return self.restart(label, guess.clip(self.space.lower, self.space.upper), rolled_out=rolled_out)
 
     def _along_the_ridge(self, unknowns: np.ndarray, player: int, wanted: np.ndarray) -> np.ndarray:
         """With these beliefs for the player, and its own wishes at their mean given them."""
-        beliefs, own = self.space.tying.beliefs_of[player], self.space.tying.own_of[player]
+        beliefs, own = self.prior.beliefs_of[player], self.prior.own_of[player]
         covariance, moved = self.parent.latest.part(self.space.unknowns).covariance, unknowns.copy()
         pull = np.linalg.solve(covariance[np.ix_(beliefs, beliefs)], wanted - unknowns[beliefs])
         moved[own] += covariance[np.ix_(own, beliefs)] @ pull
@@ -152,54 +190,55 @@ class Variations:
     def with_free_beliefs(self) -> Hypothesis | None:
         """A level-1 parent that no longer reaches the first sample, at level 2 from its oldest interval on."""
         family = self.parent.family._replace(level=2)
-        prior = self.context.prior(family)
+        prior = self.context.priors[family]
         tying = self.context.space(family).tying
         first = self.parent.segments[0]
         sources = np.empty(len(tying.parameter), int)
         sources[tying.places] = self.space.tying.places
         old = self.space.unknowns
         copied = first.update.before.part(np.r_[: old.start, old.start + sources, old.stop : self.space.size])
-        before = prior.reset(copied, np.flatnonzero(tying.is_belief))
+        before = prior.reset(copied, np.flatnonzero(tying.is_belief & ~prior.is_known))
         guess = self.unknowns[sources]
         label = self.parent.label._replace(family=family, cells=prior.cells_of(guess))
-        past = self.parent.past._replace(cost=self.parent.past.cost + self.context.settings.revision_cost)
+        past = self.parent.past._replace(cost=self.parent.past.cost + _REVISION_COST)
         return self._grown(Hypothesis(label, (), past, self.parent.noise_level), first.start, before, guess, False)
 
     def _ways_to_change(self) -> Iterator[tuple[Sequence[int], np.ndarray]]:
         """(players, unknowns): one player's whole mind, one player's beliefs, or everyone's beliefs."""
-        tying = self.space.tying
-        players = [player for player in range(len(tying.own_of)) if player not in self.space.model.outsiders]
-        for player in players:
-            yield (player,), np.append(tying.own_of[player], tying.beliefs_of[player])
-        if len(all_beliefs := np.concatenate(tying.beliefs_of)):
-            for player in players:
-                yield (player,), tying.beliefs_of[player]
-            yield players, all_beliefs
+        prior = self.prior
+        for player, (own, beliefs) in enumerate(zip(prior.own_of, prior.beliefs_of, strict=True)):
+            if len(own) and player not in self.space.model.outsiders:
+                yield (player,), np.append(own, beliefs)
+            if len(beliefs):
+                yield (player,), beliefs
+        if len(prior.believers) > 1:
+            yield prior.believers, np.concatenate(prior.beliefs_of)
 
-    def changed_minds(self, onset: int, keep_states: bool, draw: int) -> Iterator[Hypothesis | None]:
+    def changed_minds(self, onset: int, draw: int) -> Iterator[Hypothesis | None]:
         """The parent until its interval `onset`, from where some players want or believe something new.
 
         At onset 0 the parent has just changed its mind, and this revises how.
         """
-        settings = self.context.settings
         space = self.space
         tying = self.space.tying
-        trunk = forget(self.context, self.parent, onset, keep_states)
+        trunk = forget(self.context, self.parent, onset)
         start = trunk.segments[0].start
-        cost = settings.change_of_mind_cost if onset else settings.revision_cost
+        cost = _CHANGE_COST if onset else _REVISION_COST
         past = trunk.past._replace(cost=trunk.past.cost + cost)
         # Loose players may have been the parent's way to live with the change.
         noise_level = trunk.noise_level - 1 if trunk.noise_level > 0 else trunk.noise_level
-        truths = self._points[-1, space.unknowns][tying.truth[tying.parameter]]
+        truths = self._points[-1, space.unknowns][tying.truth]
         for players, entries in self._ways_to_change():
             before = self.prior.reset(trunk.segments[0].update.before, entries)
             changes = dict.fromkeys([*trunk.label.changes, *((start, player) for player in players)])
             label = trunk.label._replace(changes=tuple(changes)[-_CHANGES_REMEMBERED:])
-            units = [scattered(2 * draw + count, len(entries)) for count in (1, 2)]
-            inside = [settings.edge_margin + (1 - 2 * settings.edge_margin) * unit for unit in units]
-            values = [self.prior.lower[entries] + unit * self.prior.span[entries] for unit in inside]
+            # Where several players change at once, each is given the same draw.
+            units = [
+                np.resize(Draw(draw, flip).point(len(entries) // len(players)), len(entries)) for flip in (False, True)
+            ]
+            values = [self._inside(unit, entries) for unit in units]
             if tying.is_belief[entries].all():  # They may have learnt the truth.
-                values[0] = truths[entries]
+                values.append(truths[entries])
             for value in values:
                 guess = self._points[onset or -1, space.unknowns].copy()
                 guess[entries] = value

@@ -1,13 +1,16 @@
 """Keep the bank small: prune what is hopeless, merge what is alike, and forget what is old."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from .bank import best_of, leaders_of
-from .context import Context
+from .context import HOPELESS, Context, Family
 from .hypothesis import Hypothesis, forget
+
+_MERGE_DISTANCE = 1.5  # standard deviations, beyond one tolerance
+_MOST_EXACT = 12  # hypotheses about exact players, beyond which only those that stand for a cell are kept
+_ABANDONED = 40.0  # cost above the best, at which exact players are given up for good
 
 
 def are_alike(context: Context, one: Hypothesis, other: Hypothesis) -> bool:
@@ -20,38 +23,43 @@ def are_alike(context: Context, one: Hypothesis, other: Hypothesis) -> bool:
     gaps = np.abs(one.latest.mean - other.latest.mean)[unknowns]
     spreads = np.minimum(one.latest.spread, other.latest.spread)[unknowns]
     tolerance = context.tolerance(one.family, one.noise_level)[unknowns]
-    return bool(np.all(gaps < tolerance + context.settings.merge_distance * spreads))
+    return bool(np.all(gaps < tolerance + _MERGE_DISTANCE * spreads))
 
 
-def reduced(context: Context, hypotheses: Sequence[Hypothesis], level: int) -> list[Hypothesis]:
-    """Every family keeps its best. Only those of the observer's `level` need more, for their intervals."""
-    settings, leaders = context.settings, leaders_of(hypotheses)
+def reduced(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
+    """Every family keeps its best, and the best for each player's cell while that has a chance. Others need room."""
+    leaders = leaders_of(hypotheses)
     # The search needs parents that reach back to the first sample.
     parents = leaders_of(hypothesis for hypothesis in hypotheses if hypothesis.reaches_the_start)
     kept = list({id(hypothesis): hypothesis for hypothesis in (*leaders.values(), *parents.values())}.values())
-    counts = Counter(hypothesis.family.drivers for hypothesis in kept)
+    cells_held: set[tuple[Family, tuple[int, int]]] = set()
+    spare: list[Hypothesis] = []
     for hypothesis in sorted(hypotheses, key=lambda each: each.cost):
-        drivers = hypothesis.family.drivers
-        rival = leaders[hypothesis.family]
-        if hypothesis.family.level != level:
-            rival = best_of(leader for leader in leaders.values() if leader.family.drivers == drivers)
-        hopeful = hypothesis.linear_cost < rival.cost + settings.hopeless_cost
-        has_room = counts[drivers] < settings.most_hypotheses
-        if hopeful and has_room and not any(are_alike(context, hypothesis, other) for other in kept):
+        family = hypothesis.family
+        rival = leaders[family]
+        if family.level != context.request.level:
+            rival = best_of(leader for leader in leaders.values() if leader.family.kind == family.kind)
+        cells = {(family, cell) for cell in enumerate(hypothesis.label.cells)}
+        if hypothesis.linear_cost < rival.cost + HOPELESS and all(hypothesis is not each for each in kept):
+            (spare if cells <= cells_held else kept).append(hypothesis)
+        cells_held |= cells
+
+    room = _MOST_EXACT - sum(not hypothesis.family.is_anchored for hypothesis in kept)
+    for hypothesis in spare:
+        is_wanted = room > 0 and not hypothesis.family.is_anchored
+        if is_wanted and not any(are_alike(context, hypothesis, other) for other in kept):
             kept.append(hypothesis)
-            counts[drivers] += 1
+            room -= 1
     return kept
 
 
-def without_hopeless_drivers(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
-    """Exact drivers are a special case of individual ones, so they can be given up; the reverse is never safe."""
-    individual = [hypothesis for hypothesis in hypotheses if hypothesis.family.drivers == "individual"]
-    exact = [hypothesis for hypothesis in hypotheses if hypothesis.family.drivers == "exact"]
-    if individual and exact and best_of(exact).cost > best_of(individual).cost + context.settings.abandon_cost:
-        return individual
+def without_hopeless_exact(hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
+    """Exact players are nearly a special case of individual ones, so they can be given up; the reverse is not safe."""
+    exact = [hypothesis for hypothesis in hypotheses if hypothesis.family.kind == "exact"]
+    if exact and best_of(exact).cost > best_of(hypotheses).cost + _ABANDONED:
+        return [hypothesis for hypothesis in hypotheses if hypothesis.family.kind != "exact"]
     return list(hypotheses)
 
 
 def without_old_intervals(context: Context, hypothesis: Hypothesis) -> Hypothesis:
-    oldest = context.samples.end - context.settings.memory * context.window
-    return forget(context, hypothesis, sum(segment.start < oldest for segment in hypothesis.segments[:-1]))
+    return forget(context, hypothesis, sum(segment.start < context.oldest for segment in hypothesis.segments[:-1]))

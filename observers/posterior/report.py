@@ -7,48 +7,29 @@ import numpy as np
 from scipy.special import softmax
 
 from ...games.status import Status
-from ...planners.model import Model, per_parameter
+from ...planners.model import per_parameter
 from ..estimate import CONVINCING, SUGGESTIVE, Estimate, Explanation, StylePosterior
+from ..filtering import kalman
+from ..method import Kind
 from ..rollout import ForecastStart
-from ..unknowns import prior_range
-from . import kalman
 from .bank import Bank, best_of
-from .context import Context, DriverKind, Family
+from .context import Context, Family
 from .evidence import explains, log_bayes_factor, log_evidence, logsumexp
 from .hypothesis import Hypothesis, smoothed_states
-from .mixture import QUANTILES, Components, components, joined, mix, moments, ranks, weights_of
-from .prior import FLAT_SPREAD
+from .mixture import Components, components, joined, mix, moments, ranks, weights_of
 
 _DEFAULT_RESOLUTION = 0.3  # of the prior's range
-
-
-def before_any_fit(model: Model, level: int, samples: int, drivers: DriverKind) -> Estimate:
-    """The prior. `model` is that of exact drivers, whose parameters are the ones reported."""
-    lower, upper = (np.broadcast_to(bound, model.belief_shape) for bound in model.bounds)
-    span = upper - lower
-    parameter = np.broadcast_to(np.arange(span[0].size), (len(span), span[0].size)).ravel()
-    tied = np.equal.outer(parameter, parameter) if level == 1 else np.eye(span.size)
-    return Estimate(
-        level=level,
-        method="posterior",
-        samples=samples,
-        drivers=drivers,
-        estimate=(lower + upper) / 2,
-        prior=np.stack([lower, upper], axis=-1),
-        interval=lower[..., None] + span[..., None] * QUANTILES,
-        identified=np.zeros(span.shape, bool),
-        covariance=tied * (FLAT_SPREAD * span.ravel()) ** 2,
-        log_bayes_factor=0.0 if level == 2 else None,
-        explained=True,
-    )
+_STYLE_CONFUSION = 0.5  # the share of a mistake's variance that style must explain to be confused with it
 
 
 @dataclass(frozen=True)
 class Report:
     context: Context
     bank: Bank
-    model: Model  # of exact drivers, whose parameters are the ones reported
-    level: int
+
+    @property
+    def level(self) -> int:
+        return self.context.request.level
 
     @cached_property
     def _evidence(self) -> dict[Family, float]:
@@ -56,32 +37,35 @@ class Report:
 
     @cached_property
     def _shares(self) -> dict[Family, float]:
-        """The probability of each kind of drivers, at the observer's level."""
+        """The probability of each kind of players, at the observer's level."""
         families = [family for family in self._evidence if family.level == self.level]
         return dict(zip(families, softmax([self._evidence[family] for family in families]), strict=True))
 
     def _members(self, family: Family) -> list[Hypothesis]:
         return [hypothesis for hypothesis in self.bank.hypotheses if hypothesis.family == family]
 
-    def _evidence_of(self, drivers: DriverKind) -> dict[Family, float]:
-        return {family: value for family, value in self._evidence.items() if family.drivers == drivers}
-
     @cached_property
-    def _exact_log_odds(self) -> float:
-        exact, individual = (logsumexp(list(self._evidence_of(kind).values())) for kind in ("exact", "individual"))
-        return float(exact - individual)
+    def _kind_costs(self) -> dict[Kind, float]:
+        """Over both levels, and from the likeliest kind's."""
+        kinds = dict.fromkeys(family.kind for family in self._evidence)
+        totals = {kind: logsumexp([z for family, z in self._evidence.items() if family.kind == kind]) for kind in kinds}
+        return {kind: float(2 * (max(totals.values()) - total)) for kind, total in totals.items()}
 
     @property
-    def drivers(self) -> DriverKind:
-        return "exact" if self._exact_log_odds > 0 else "individual"
+    def kind(self) -> Kind:
+        return min(self._kind_costs, key=self._kind_costs.__getitem__)
 
     @property
     def best(self) -> Hypothesis:
-        return self._members(Family(self.drivers, self.level))[0]
+        return self._members(Family(self.kind, self.level))[0]
+
+    def _reported(self, family: Family) -> np.ndarray:
+        """The unknown behind each entry of the estimate. A kind of players may have more parameters than that shows."""
+        model = self.context.request.model
+        return self.context.space(family).tying.places[..., : model.bounds[0][0].size].ravel()
 
     def _wishes(self, family: Family) -> Components:
-        entries = self.context.space(family).tying.wishes.ravel()
-        return components(self.context, family, self._members(family), entries, self._shares[family])
+        return components(self.context, family, self._members(family), self._reported(family), self._shares[family])
 
     def ranks(self, values: np.ndarray) -> np.ndarray:
         return ranks(joined([self._wishes(family) for family in self._shares]), values)
@@ -90,13 +74,14 @@ class Report:
         context = self.context
         bank = self.bank
         best = self.best
-        shape = self.model.belief_shape
+        shape = context.request.model.belief_shape
         parts = joined([self._wishes(family) for family in self._shares])
         mixture = mix(parts)
-        ranges = np.stack(prior_range(self.model, context.start.state), axis=-1).reshape(*shape[1:], 2)
+        prior = context.priors[best.family]
+        ranges = np.stack([prior.lower, prior.upper], axis=-1)[self._reported(best.family)].reshape(*shape, 2)
         widest = _DEFAULT_RESOLUTION * np.diff(ranges)[..., 0]
-        if self.model.resolution is not None:
-            widest = per_parameter(self.model, "resolution", self.model.resolution)
+        if context.request.model.resolution is not None:
+            widest = per_parameter(context.request.model, "resolution", context.request.model.resolution)
         explained = explains(context, best) or explains(context, best_of(bank.hypotheses))
         state = smoothed_states(context, best, -1)[0][bank.samples.end - 1 - best.segments[-1].start]
         means = parts.points.mean(axis=1).reshape(-1, *shape)
@@ -106,7 +91,7 @@ class Report:
             method="posterior",
             samples=bank.origin + bank.samples.end,
             estimate=mixture.mean.reshape(shape),
-            prior=np.broadcast_to(ranges, (*shape, 2)).copy(),
+            prior=ranges,
             interval=mixture.interval.reshape(*shape, 2),
             identified=(mixture.width.reshape(shape) < widest) & explained,
             covariance=mixture.covariance,
@@ -116,11 +101,11 @@ class Report:
             misfit=best.misfit,
             explained=explained,
             noise=float(bank.samples.noise[-1].mean()),
-            changes=tuple((bank.origin + step, player) for step, player in best.label.changes),
+            changes=tuple((bank.origin + step, player) for step, player in self._plain_changes()),
             faults=tuple(fault._replace(step=bank.origin + fault.step) for fault in bank.samples.faults),
-            state=state.reshape(self.model.game.state_shape),
+            state=state.reshape(context.request.model.game.state_shape),
             status=Status(best.status),
-            drivers=self.drivers,
+            drivers=self.kind,
             style=self._style(),
             style_or_belief=self._style_or_belief(),
             style_posterior=self._familiarity(),
@@ -128,46 +113,59 @@ class Report:
 
     @cached_property
     def _factors(self) -> dict[str, float]:
-        kinds = [family.drivers for family in self._evidence if family.level == 2]
-        return {kind: log_bayes_factor(self._evidence_of(kind)) for kind in kinds}
+        return {
+            kind: log_bayes_factor({family: each for family, each in self._evidence.items() if family.kind == kind})
+            for kind, level in self._evidence
+            if level == 2
+        }
+
+    def _plain_changes(self) -> tuple[tuple[int, int], ...]:
+        """Of the best hypothesis, unless it needs loose players too, or one without a change is nearly as good."""
+        best = self.best
+        steadfast = min((each.cost for each in self.bank.hypotheses if not each.label.changes), default=np.inf)
+        return best.label.changes if best.noise_level <= 0 and steadfast > best.cost + 2 * CONVINCING else ()
 
     @cached_property
-    def _traits(self) -> Components | None:
-        """If drivers are individual."""
-        family = Family("individual", self.level)
-        if family not in self._shares:
-            return None
-        return components(self.context, family, self._members(family), self.context.space(family).tying.traits)
+    def _styled(self) -> Family | None:
+        """The likeliest family whose players have styles, if one has."""
+        styled = (family for family in self._shares if self.context.space(family).tying.styles.size)
+        return max(styled, key=self._evidence.__getitem__, default=None)
+
+    def _traits(self, family: Family) -> Components:
+        return components(self.context, family, self._members(family), self.context.space(family).tying.styles.ravel())
 
     def _style(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        if self._traits is None:
+        if self._styled is None:
             return {}
-        space, mixture = self.context.space(Family("individual", self.level)), mix(self._traits)
-        style = {}
-        for trait, places in zip(space.model.traits, space.tying.trait_places.T, strict=True):
-            if trait.spread > 0:
-                style[trait.name] = trait.value(mixture.mean[places]), trait.value(mixture.interval[places].T).T
-        return style
+        traits, mixture = self.context.space(self._styled).model.traits, mix(self._traits(self._styled))
+        means, intervals = mixture.mean.reshape(-1, len(traits)), mixture.interval.reshape(-1, len(traits), 2)
+        return {
+            trait.name: (trait.value(means[:, index]), trait.value(intervals[:, index].T).T)
+            for index, trait in enumerate(traits)
+            if trait.spread > 0
+        }
 
     def _familiarity(self) -> StylePosterior:
-        if self._traits is None:
-            return StylePosterior(self._exact_log_odds)
-        return StylePosterior(self._exact_log_odds, self.context.models["individual"].traits, *moments(self._traits))
+        if self._styled is None:
+            return StylePosterior(self._kind_costs)
+        traits = self.context.space(self._styled).model.traits
+        return StylePosterior(self._kind_costs, traits, *moments(self._traits(self._styled)))
 
     def _style_or_belief(self) -> bool:
         """Whether a mistake would explain the tracks, but so would an unusual style."""
-        factor = self._factors.get("individual")
-        if factor is None or not -SUGGESTIVE < factor < CONVINCING:
+        family = self._styled
+        if family is None or not -SUGGESTIVE < self._factors.get(family.kind, np.inf) < CONVINCING:
             return False
-        if self._factors.get("exact", 0.0) >= CONVINCING:
+        if max(self._factors.values()) >= CONVINCING:
             return True
-        family = Family("individual", 2)
-        space, unknowns = self.context.space(family), self._members(family)[0].latest
-        covariance, tying = unknowns.part(space.unknowns).covariance, space.tying
-        cross = tying.mistakes @ covariance[:, tying.traits]
-        by_style = cross @ np.linalg.solve(covariance[np.ix_(tying.traits, tying.traits)], cross.T)
-        shares = by_style.diagonal() / (tying.mistakes @ covariance @ tying.mistakes.T).diagonal()
-        return bool(factor > 0 and np.any(shares > self.context.settings.style_confusion))
+        space, prior = self.context.space(family), self.context.priors[family]
+        covariance = self._members(family)[0].latest.part(space.unknowns).covariance
+        beliefs, styles = np.concatenate(prior.beliefs_of), np.flatnonzero(space.tying.is_style)
+        mistakes = np.eye(len(covariance))[beliefs] - np.eye(len(covariance))[space.tying.truth[beliefs]]
+        cross = mistakes @ covariance[:, styles]
+        by_style = cross @ np.linalg.solve(covariance[np.ix_(styles, styles)], cross.T)
+        shares = by_style.diagonal() / (mistakes @ covariance @ mistakes.T).diagonal()
+        return bool(self._factors[family.kind] > 0 and np.any(shares > _STYLE_CONFUSION))
 
     def forecast_starts(self) -> list[ForecastStart]:
         forecast_starts = []
@@ -179,7 +177,7 @@ class Report:
 
     def _launch(self, hypothesis: Hypothesis, weight: float) -> ForecastStart:
         last, samples = hypothesis.segments[-1], self.context.samples
-        variances = self.context.variances(hypothesis.family, hypothesis.noise_level)
+        variances = last.variances
         point = kalman.last_step(
             last.update, last.interval.jacobian, variances, samples.between(last.start, last.end)[1]
         )

@@ -11,7 +11,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...planners.scenario import Scenario
+from ...planners.driving.scenario import Scenario
 from ...tracks.writing import check_writable, replacing
 
 COLOURS = ("#0072b2", "#e08a00", "#009e73", "#cc79a7", "#8c7a00", "#d55e00", "#6a5acd", "#555555")
@@ -28,7 +28,7 @@ _STYLE: Any = {
 }
 
 
-class Recording(NamedTuple):
+class Observed(NamedTuple):
     scenario: Scenario
     vehicles: Sequence[str]
     times: np.ndarray
@@ -72,7 +72,7 @@ def lanes(axes: Any, scenario: Scenario, shown: np.ndarray | None = None) -> Non
     axes.set_ylim(high + 0.04 * (high - low), low - 0.04 * (high - low))
 
 
-def paths(axes: Any, recording: Recording, smooth: np.ndarray | None = None) -> None:
+def paths(axes: Any, recording: Observed, smooth: np.ndarray | None = None) -> None:
     seen, every = recording.observations, max(round(3 / recording.scenario.dt), len(recording.times) // 8)
     for car, name in enumerate(recording.vehicles):
         axes.plot(
@@ -113,7 +113,7 @@ def trace(axes: Any, times: np.ndarray, values: np.ndarray, interval: np.ndarray
 
 
 def draw_inference(
-    path: Path, recording: Recording, history: np.ndarray, intervals: np.ndarray | None, title: str
+    path: Path, recording: Observed, history: np.ndarray, intervals: np.ndarray | None, title: str
 ) -> None:
     cars = len(recording.vehicles)
     with figure(path, size=(max(9, 3 * cars), 2.8 + 2 * cars)) as drawing:
@@ -132,7 +132,7 @@ def draw_inference(
     print(f"Wrote {path}", file=sys.stderr)
 
 
-def draw_forecast(path: Path, recording: Recording, times: np.ndarray, ahead: Any) -> None:
+def draw_forecast(path: Path, recording: Observed, times: np.ndarray, ahead: Any) -> None:
     with figure(path, size=(10, 6)) as drawing:
         axes = drawing.subplot_mosaic([["road", "road"], ["lat", "lon"]])
         paths(axes["road"], recording)

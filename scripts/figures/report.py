@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from ...tracks.lane_changes import Interaction, Road, fault_warnings
+from ...tracks.lane_changes import CheckedRoad, Interaction, fault_warnings
 from ...tracks.tracks import Tracks
 from ...tracks.writing import replacing
 from .charts import COLOURS, Histogram, histogram, interaction_charts
@@ -32,7 +32,7 @@ _DISTRIBUTIONS = {
 }
 
 
-def warnings_about(roads: list[Road], interactions: list[Interaction]) -> list[str]:
+def warnings_about(roads: list[CheckedRoad], interactions: list[Interaction]) -> list[str]:
     warnings = []
     if any(road.edges_estimated for road in roads):
         warnings.append("The lane edges were estimated from where vehicles drove; give --lane-edges if you know them.")
@@ -69,7 +69,7 @@ def write_report(
     path: Path,
     source: str,
     tracks: Tracks,
-    roads: list[Road],
+    roads: list[CheckedRoad],
     rows: list[dict[str, Any]],
     warnings: list[str],
     vehicle_length: float,

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ...observers.inference import Inference, infer
-from ...planners.presets import load_scenario
-from ...planners.simulation import Episode, simulate
+from ...planners.driving.presets import load_scenario
+from ...planners.driving.simulation import simulate
+from ...planners.simulation import Episode
 from ...tracks.writing import write_records
-from ..figures.plots import LEVEL_COLOURS, Recording, compare_levels, entry_title, figure, lanes, paths
+from ..figures.plots import LEVEL_COLOURS, Observed, compare_levels, entry_title, figure, lanes, paths
 from ..sweep import PAPER_GRID, draw_map, grid_jobs, play_cell, table_of
 
 Report = Callable[[int, int], None]
@@ -33,7 +34,7 @@ def _inferred(preset: str, method: Any, level: int) -> Inference:
 def _draw_episode(axes: Any, preset: str, title: str) -> list[dict[str, Any]]:
     episode, scenario = _episode(preset), load_scenario(preset)
     times = scenario.dt * np.arange(len(episode.states))
-    paths(axes, Recording(scenario, ("0", "1"), times, episode.observations), episode.states)
+    paths(axes, Observed(scenario, ("0", "1"), times, episode.observations), episode.states)
     when = f" at step {episode.merge_step}" if episode.outcome == "merged" else ""
     axes.set_title(f"{title}: {episode.outcome}{when}")
     return [

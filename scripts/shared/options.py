@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from typer import Option
 
 if TYPE_CHECKING:
-    from ...planners.scenario import Scenario
+    from ...planners.driving.scenario import Scenario
     from ...tracks.tracks import Tracks
 
 
@@ -153,7 +153,7 @@ def edges_of(text: str | None) -> list[float] | None:
 
 def scenario_of(name: str | None, edges: Any, tracks: "Tracks | None" = None) -> "Scenario":
     """The scenario that `--scenario` means, on these lane edges if there are any."""
-    from ...planners.presets import highway, load_scenario, with_lanes
+    from ...planners.driving.presets import highway, load_scenario, with_lanes
     from ...tracks.lanes import estimate_edges
 
     if name != "highway" and (name or not edges):

@@ -1,0 +1,173 @@
+"""Cars on a scenario's road, as a subject."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...planners.driving.game import driving_model
+from ...planners.driving.individuals import individual_model
+from ...planners.driving.presets import ScenarioLike, load_scenario
+from ...planners.driving.scenario import MOST_CARS, Scenario
+from ...planners.errors import InferenceError
+from ...planners.model import Model, Trait
+from ...tracks.plausibility import as_traffic
+from ...tracks.tracks import Tracks
+from ..estimate import Estimate, Explanation
+from ..gradient import LEARNING_RATE, Gradient
+from ..highway.observer import Highway
+from ..highway.report import lane_traits_of
+from ..highway.words import lane_verdict, lanes_in_words, noticing_in_words
+from ..method import Kind, Request
+from ..rollout import Forecast, Futures, forecast_of
+from ..styles import carried_style
+from ..subject import PER_ENTRY, Drivers, Observations, Subject
+from ..summary import Wording, caveat
+from .chances import chances
+from .plausibility import check_direction, check_enough_samples, check_on_road
+from .stalls import pairs_abreast, stall_in_words, with_stalls_left_open
+from .words import offsets_in_words, styles_in_words
+
+_KIND_COSTS: dict[Any, float] = {"exact": 6.0, "individual": 0.0}  # odds of 20 to 1 against exact drivers
+_RULED_OUT = 40.0  # the cost from which earlier episodes have ruled a kind out
+_MIRRORED = np.array([1, -1, 1, -1])  # a state with `lon` negated
+
+
+@dataclass(frozen=True)
+class Cars(Subject):
+    """Drivers who want offsets across the road."""
+
+    scenario: Scenario
+    wording = Wording(
+        "vehicle",
+        "the drivers are exactly as the scenario says",
+        "The data cannot tell a mistaken driver from one who is only pushy or timid; "
+        "more episodes of the same drivers could.",
+    )
+
+    @property
+    def _traits(self) -> tuple[Trait, ...]:
+        return self._kinds()["individual"].traits
+
+    def _kinds(self) -> dict[Kind, Model]:
+        individuals = individual_model(self.scenario, self.model.game.players, self.model.outsiders)
+        return {"exact": self.model, "individual": individuals}
+
+    def methods(self) -> dict[str, Any]:
+        like_the_paper = not self.scenario.inference.speed_reach
+        return super().methods() | {"gradient": partial(Gradient, rate=LEARNING_RATE if like_the_paper else 0.0)}
+
+    def with_players(self, request: Request, drivers: Drivers) -> Request:
+        if drivers == "exact" or not (isinstance(drivers, str) or drivers.style_posterior.traits):
+            return replace(request, kinds={"exact": self.model})
+        costs = _KIND_COSTS | ({"exact": np.inf} if drivers == "individual" else {})
+        if isinstance(drivers, Estimate):
+            request = replace(request, style=carried_style(drivers.style_posterior, self._traits))
+            costs = drivers.style_posterior.kind_costs or costs
+        kinds = {kind: model for kind, model in self._kinds().items() if costs.get(kind, np.inf) < _RULED_OUT}
+        return replace(request, kinds=kinds, kind_costs=costs)
+
+    @property
+    def usual_start(self) -> Any:
+        return self.scenario.initial_state
+
+    def known_entries(self, known: Any) -> np.ndarray:
+        """`known` holds targets alone, even where speeds are inferred too."""
+        with_targets_alone = self.scenario.replace(inference={"speed_reach": 0.0})
+        return Subject(driving_model(with_targets_alone, self.model.game.players)).known_entries(known)
+
+    def _players_in(self, values: np.ndarray) -> int:
+        if values.shape[2:] != (2,):
+            raise InferenceError(f"an array of tracks must have shape (steps, N, 2), not {values.shape}")
+        return values.shape[1]
+
+    def _on_grid(self, tracks: Tracks) -> Observations:
+        if not 2 <= len(tracks.vehicles) <= MOST_CARS:
+            raise InferenceError(
+                f"inference takes 2 to {MOST_CARS} vehicles at a time, and these tracks hold {len(tracks.vehicles)}"
+                + ("; select some, or use `level2 scan`" if len(tracks.vehicles) > 2 else "")
+            )
+        is_mirrored = bool(tracks.source.mirrored & set(tracks.edges_by_road))
+        return super()._on_grid(tracks)._replace(signs=_MIRRORED if is_mirrored else None)
+
+    def check(self, seen: Observations) -> None:
+        check_on_road(self.scenario, seen.names, seen.values)
+        check_direction(self.scenario, seen.names, seen.values)
+        check_enough_samples(seen.names, seen.values)
+
+    def presented(self, found: Estimate) -> Estimate:
+        return with_stalls_left_open(self._with_speeds_apart(found), self.scenario)
+
+    def _with_speeds_apart(self, found: Estimate) -> Estimate:
+        """Where a car's parameters are (target, desired speed), the speeds get fields of their own."""
+        if found.estimate.ndim == 2:
+            return found
+        fields = {name: getattr(found, name)[:, :, 0] for name in PER_ENTRY if getattr(found, name) is not None}
+        fields["desired_speed"] = found.estimate[:, :, 1].diagonal().copy()
+        if found.interval is not None:
+            fields["desired_speed_interval"] = found.interval[:, :, 1].diagonal().T.copy()
+            fields["covariance"] = found.covariance[::2, ::2]
+            fields["hypotheses"] = tuple(Explanation(each.weight, each.estimate[..., 0]) for each in found.hypotheses)
+        return replace(found, **fields)
+
+    def forecast(self, futures: Futures, first_sample: np.ndarray) -> Forecast:
+        targets, first_lat = futures.first_parameters, first_sample[:, 0]
+        return replace(forecast_of(futures), **chances(self.scenario, futures.states, targets, first_lat))
+
+    def _findings(self, found: Estimate, names: Sequence[str], start: float) -> Iterator[str]:
+        yield from offsets_in_words(found, names, self.scenario)
+        yield from styles_in_words(found, names)
+
+    def verdict(self, found: Estimate, names: Sequence[str]) -> str:
+        pairs = pairs_abreast(found, self.scenario)
+        if pairs and not (found.misunderstanding or caveat(found, self.wording)):
+            return stall_in_words(pairs[0], names)
+        return super().verdict(found, names)
+
+
+@dataclass(frozen=True)
+class HighwayCars(Cars):
+    """Drivers who want lanes. Their posterior has few enough hypotheses to list, and so a filter of its own."""
+
+    @property
+    def _traits(self) -> tuple[Trait, ...]:
+        return lane_traits_of(self.scenario, self.model.game.players)
+
+    def _kinds(self) -> dict[Kind, Model]:
+        return {"exact": self.model, "individual": self.model}
+
+    def methods(self) -> dict[str, Any]:
+        return super().methods() | {"posterior": partial(Highway, scenario=self.scenario)}
+
+    def presented(self, found: Estimate) -> Estimate:
+        return self._with_speeds_apart(found)
+
+    def population(self, request: Request) -> Model:
+        raise InferenceError("check draws targets from anywhere on the road, so it cannot serve drivers who want lanes")
+
+    def _on_grid(self, tracks: Tracks) -> Observations:
+        return super()._on_grid(as_traffic(tracks, self.scenario.road.lane_edges))
+
+    def _findings(self, found: Estimate, names: Sequence[str], start: float) -> Iterator[str]:
+        if found.lane_probability is None:
+            yield from super()._findings(found, names, start)
+            return
+        yield from lanes_in_words(found, names)
+        yield from styles_in_words(found, names)
+        for seen in found.lane_changes:
+            roles = names[seen.follower], names[seen.changer]
+            yield noticing_in_words(seen.noticing.later_by(start), *roles, start + seen.time, seen.abandoned)
+
+    def verdict(self, found: Estimate, names: Sequence[str]) -> str:
+        return caveat(found, self.wording) or lane_verdict(found, names)
+
+
+def subject_of(scenario: ScenarioLike | Model, cars: int | None = None, outsiders: Sequence[int] = ()) -> Subject:
+    """The one place where a user's own model and a driving scenario part ways."""
+    if isinstance(scenario, Model):
+        return Subject(replace(scenario, outsiders=tuple(outsiders)) if outsiders else scenario)
+    loaded = load_scenario(scenario)
+    model = driving_model(loaded, loaded.cars if cars is None else cars, tuple(outsiders))
+    return (HighwayCars if loaded.wants == "lane" else Cars)(model, loaded)

@@ -1,0 +1,94 @@
+"""The state at a recording's first sample, from the dynamics alone: any controls will do."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from ..games.bounds import constant_bounds
+from ..games.preparation import problem_of
+from ..games.problem import Problem
+from ..planners.loop import roll_out
+from ..planners.model import Model, first_plan_step
+
+_FIT_STEPS = 8
+_LEAST_CONTROL_SPAN = 1e-6
+_OUTLIER = 5.0  # standard deviations from what the other samples predict
+_LEAST_FREEDOM = 1e-6  # of a sample that the others say nothing about
+
+
+class FirstState(NamedTuple):
+    state: np.ndarray
+    spread: np.ndarray  # flat
+    misses: np.ndarray  # of each sample, in standard deviations from what the others predict
+
+
+@jax.jit
+def _observations_and_slopes(
+    problem: Problem, sensor: Partial, parameters: Array, first_step: Array, unknowns: Array
+) -> tuple[Array, Array]:
+    layout = problem.layout
+
+    def seen(unknowns: Array) -> Array:
+        state = unknowns[: layout.states].reshape(layout.state_shape)
+        controls = unknowns[layout.states :].reshape(-1, layout.players, layout.control_size)
+        later = roll_out(problem.starting_at(first_step), state, controls, parameters)
+        return jax.vmap(sensor)(jnp.concatenate([state[None], later])).ravel()
+
+    return seen(unknowns), jax.jacfwd(seen)(unknowns)
+
+
+def usual_controls(model: Model) -> np.ndarray:
+    """The size of each control, flat: a quarter of its range, or 1 if it has none."""
+    game = model.game
+    bounds = constant_bounds("control_bounds", game.control_bounds, game.control_shape, game.horizon - 1)
+    span = np.maximum(bounds[:, 1].max(axis=0) - bounds[:, 0].min(axis=0), _LEAST_CONTROL_SPAN)
+    return np.where(np.isfinite(span), span / 4, 1.0).ravel()
+
+
+def fit_first_state(model: Model, samples: np.ndarray, noise: np.ndarray, step: int = 0) -> FirstState:
+    """`samples` is (steps, observation size), with NaN where missing, and begins at the episode's `step`."""
+    game, controls = model.game, np.tile(usual_controls(model), len(samples) - 1)
+    mean, spread = (np.broadcast_to(np.asarray(a, float), game.state_shape).ravel() for a in model.state_prior)
+    centre = np.append(mean, np.zeros(len(controls)))
+    scale = np.append(spread, controls)
+    weight = (np.isfinite(samples) / noise).ravel()
+    predict = partial(
+        _observations_and_slopes,
+        problem_of(game),
+        model.sensor,
+        np.mean(model.bounds, axis=0).ravel(),
+        first_plan_step(model, step),
+    )
+    unknowns = centre
+    for _ in range(_FIT_STEPS):
+        with jax.enable_x64(True):
+            seen, slopes = (np.nan_to_num(np.asarray(a)) for a in predict(unknowns))
+        wanted = model.unwrapped(np.nan_to_num(samples), seen.reshape(samples.shape)).ravel()
+        system = np.vstack([weight[:, None] * slopes, np.diag(1 / scale)])
+        errors = np.append(weight * (wanted - seen), (centre - unknowns) / scale)
+        inverse = np.linalg.pinv(system)
+        change = inverse @ errors
+        unknowns = unknowns + change
+        if np.linalg.norm(system @ change) < 1e-2:
+            break
+    freedom = np.maximum(1 - np.sum(system * inverse.T, axis=1), _LEAST_FREEDOM)
+    misses = ((errors - system @ change) / np.sqrt(freedom))[: samples.size].reshape(samples.shape)
+    state_spread = np.linalg.norm(inverse[: len(mean)], axis=1)
+    return FirstState(unknowns[: len(mean)].reshape(game.state_shape), state_spread, misses)
+
+
+def fit_past_outliers(model: Model, samples: np.ndarray, noise: np.ndarray) -> tuple[FirstState, np.ndarray]:
+    """The fit without its outliers, and where they are. If a sample's worth does not mend it, none is blamed."""
+    whole = found = fit_first_state(model, samples, noise)
+    outlier = np.zeros(samples.shape, bool)
+    while np.abs(found.misses).max() > _OUTLIER:
+        if outlier.sum() == samples.shape[1]:
+            return whole, np.zeros_like(outlier)
+        outlier.flat[np.abs(found.misses).argmax()] = True
+        found = fit_first_state(model, np.where(outlier, np.nan, samples), noise)
+    return found, outlier

@@ -1,0 +1,50 @@
+"""What every method of inference is given, and what it must do."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, Protocol, TypeVar
+
+import numpy as np
+
+from ..planners.model import Model
+from .estimate import Estimate
+from .filtering.kalman import Gaussian
+from .rollout import Futures
+
+Memory = TypeVar("Memory")
+Kind = Literal["exact", "individual"]  # of players: those of the model as it is, and those of a rougher one
+USUAL_WINDOW = 15
+
+
+@dataclass(frozen=True)
+class Request:
+    """A user's settings, checked. A method honours each, or refuses it when it is made."""
+
+    model: Model  # whose parameters are the ones reported
+    level: int = 2
+    window: int = USUAL_WINDOW
+    noise: Literal["model", "estimate", "given"] = "model"  # "given": with each sample
+    known: np.ndarray | None = None  # (holder, about, numbers a player); NaN where unknown
+    offline: bool = False
+    kinds: Mapping[Kind, Model] = field(default_factory=dict)  # of players, to be weighed against each other
+    kind_costs: Mapping[Kind, float] = field(default_factory=dict)  # -2 log of their prior weights; by default 0
+    style: Gaussian | None = None  # of each player's traits in turn, from earlier episodes; NaN where not seen
+
+
+class Method(Protocol[Memory]):
+    """Pure functions of a memory, which is plain data and never changed in place."""
+
+    def init(self) -> Memory:
+        """Before any sample."""
+
+    def update(self, memory: Memory, sample: np.ndarray, noise: np.ndarray) -> Memory:
+        """Both are flat, and NaN marks a missing value. Unless the request's noise is "given", it is the model's."""
+
+    def conclude(self, memory: Memory) -> tuple[Memory, np.ndarray | None]:
+        """After the last sample. Offline, it gives the smoothed states too."""
+
+    def report(self, memory: Memory) -> Estimate:
+        """Its arrays have the shape of the model's beliefs."""
+
+    def futures(self, memory: Memory, steps: int, draws: int) -> Futures | None:
+        """None before the first fit."""

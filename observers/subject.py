@@ -1,0 +1,170 @@
+"""Who is observed. This is a user's own `Model`; `driving.subject` builds cars on it."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ..games.errors import GameError
+from ..games.parameters import ParameterLayout
+from ..planners.errors import InferenceError
+from ..planners.model import Model, Trait
+from ..tracks.plausibility import say
+from ..tracks.reading import is_source, read_tracks
+from ..tracks.tracks import Tracks
+from .estimate import Estimate, Explanation
+from .gradient import Gradient
+from .method import Method, Request
+from .posterior.observer import Posterior
+from .rollout import Forecast, Futures, forecast_of
+from .styles import carried_style
+from .summary import Wording, caveat, events_in_words, evidence_in_words, parameters_in_words, status_in_words
+
+Drivers = Literal["auto", "exact", "individual"] | Estimate
+PER_ENTRY = ("estimate", "prior", "interval", "identified")  # the fields of an estimate with the beliefs' axes
+
+
+class Observations(NamedTuple):
+    """On the model's time grid."""
+
+    names: tuple[str, ...]
+    times: np.ndarray
+    values: np.ndarray
+    signs: np.ndarray | None = None  # by which a player's state turns into the user's frame, if that is another
+
+
+@dataclass(frozen=True)
+class Subject:
+    model: Model
+    wording = Wording()
+
+    @property
+    def _layout(self) -> ParameterLayout:
+        return ParameterLayout.of(self.model.game.parameter_shape)
+
+    def methods(self) -> dict[str, Any]:
+        """What makes each method from a request, by the name that users give."""
+        return {"posterior": Posterior, "gradient": Gradient}
+
+    def method(self, name: str, request: Request) -> Method:
+        if not isinstance(name, str) or name not in self.methods():
+            raise InferenceError(f"method must be {' or '.join(map(repr, self.methods()))}, not {name!r}")
+        return self.methods()[name](request)
+
+    def with_players(self, request: Request, drivers: Drivers) -> Request:
+        """With the kinds of players to weigh, and what is known of their styles."""
+        traits: tuple[Trait, ...] = self.model.traits
+        if drivers == "individual" and not traits:
+            raise InferenceError(
+                "this Model has no styles: make each trait one of the game's parameters, and mark it in "
+                "common_knowledge"
+            )
+        request = replace(request, kinds={"exact": self.model})
+        if isinstance(drivers, str):
+            return request
+        if not (traits and drivers.style_posterior.traits):
+            warnings.warn(
+                "drivers= carries nothing over: only parameters in common_knowledge, shared_parameters or "
+                "projected_parameters are styles, and this Model or the earlier result has none",
+                stacklevel=3,
+            )
+            return request
+        return replace(request, style=carried_style(drivers.style_posterior, traits))
+
+    def population(self, request: Request) -> Model:
+        """The broadest of the kinds of players that are weighed, to simulate from."""
+        return request.kinds.get("individual", self.model)
+
+    @property
+    def usual_start(self) -> Any:
+        """None if the first state is drawn from the model's prior."""
+        return None
+
+    def known_entries(self, known: Any) -> np.ndarray:
+        """As (holder, about, numbers a player), within the bounds."""
+        players = self.model.game.players
+        try:
+            entries = self._layout.broadcast("known", known, (players, players)).reshape(players, players, -1)
+        except GameError as error:
+            raise InferenceError(f"{error}, with NaN where a value is unknown") from None
+        lower, upper = (bound.reshape(players, -1) for bound in self.model.bounds)
+        for holder, about, column in np.argwhere((entries < lower) | (entries > upper)):
+            raise InferenceError(
+                f"known[{holder}][{about}] holds {entries[holder, about, column]:g}, outside the bounds of "
+                f"{lower[about, column]:g} to {upper[about, column]:g}"
+            )
+        return entries
+
+    def observations(self, tracks: Any) -> Observations:
+        """Of a `Tracks`, what `read_tracks` takes, or an array with one observation a step."""
+        if is_source(tracks):
+            tracks = read_tracks(tracks)
+            say(tracks.notes[1:])
+        if isinstance(tracks, Tracks):
+            return self._on_grid(tracks)
+        try:
+            values: np.ndarray = np.ma.filled(np.ma.array(tracks, float, copy=True), np.nan)
+        except (TypeError, ValueError):
+            raise InferenceError(
+                f"tracks must be Tracks, a path, a table or an array, not {type(tracks).__name__}"
+            ) from None
+        names = tuple(map(str, range(self._players_in(values))))
+        return Observations(names, self.model.dt * np.arange(len(values)), values)
+
+    def _players_in(self, values: np.ndarray) -> int:
+        if not values.ndim:
+            raise InferenceError("an array of observations must have one for each step, and not be one number")
+        return self.model.game.players
+
+    def _on_grid(self, tracks: Tracks) -> Observations:
+        if len(roads := tracks.roads()) > 1:
+            raise InferenceError(f"these vehicles are on different roads, or go opposite ways: {list(roads)}")
+        return Observations(tracks.vehicles, *tracks.on_grid(self.model.dt))
+
+    def check(self, seen: Observations) -> None:
+        """Refuse what these players cannot have done. Of a user's own, nothing more is known than their model."""
+
+    def presented(self, found: Estimate) -> Estimate:
+        """A method's estimate, in the user's terms."""
+        if not self._layout.is_dict:
+            return found
+        arrays = {name: getattr(found, name) for name in PER_ENTRY if getattr(found, name) is not None}
+        hypotheses = tuple(Explanation(each.weight, self._layout.unflatten(each.estimate)) for each in found.hypotheses)
+        return replace(
+            found, hypotheses=hypotheses, **{name: self._layout.unflatten(rows, 2) for name, rows in arrays.items()}
+        )
+
+    def _joined(self, found: Estimate) -> Estimate:
+        """The reverse of `presented`, for the fields that a summary reads."""
+        if not self._layout.is_dict:
+            return found
+
+        def joined(arrays: Any) -> np.ndarray:
+            leaves = zip(self._layout.leaves("estimate", arrays), self._layout.shapes, strict=True)
+            rows = [leaf.reshape(*leaf.shape[:2], -1, *leaf.shape[2 + len(shape) :]) for (_, leaf), shape in leaves]
+            return np.concatenate(rows, axis=2)
+
+        fields: dict[str, Any] = {name: getattr(found, name) for name in PER_ENTRY}
+        fields = {name: joined(arrays) for name, arrays in fields.items() if arrays is not None}
+        return replace(found, **fields)
+
+    def forecast(self, futures: Futures, first_sample: np.ndarray) -> Forecast:
+        return forecast_of(futures)
+
+    def describe(self, found: Estimate, names: Sequence[str], start: float) -> str:
+        """Who wants what and who believes what. `start` is the time of the first sample."""
+        lines = [
+            *self._findings(found, names, start),
+            *events_in_words(found, names, self.wording.noun, start, self.model.dt),
+            self.verdict(found, names),
+            *status_in_words(found),
+        ]
+        return "\n".join(lines)
+
+    def _findings(self, found: Estimate, names: Sequence[str], start: float) -> Iterator[str]:
+        return parameters_in_words(self._joined(found), self.model)
+
+    def verdict(self, found: Estimate, names: Sequence[str]) -> str:
+        return caveat(found, self.wording) or evidence_in_words(self._joined(found), names, self.wording)

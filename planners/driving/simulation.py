@@ -1,0 +1,52 @@
+"""`simulate`, for a driving scenario or a user's own model."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...games.errors import GameError, is_traced
+from ...games.preparation import problem_of
+from ..loop import Play
+from ..model import Model
+from ..simulation import Episode, play_out, simulate_model
+from .game import lane_change_game, rules_of
+from .outcome import OUTCOMES, final_progress
+from .presets import ScenarioLike, load_scenario
+from .scenario import Scenario
+
+
+def simulate(
+    scenario: ScenarioLike | Model = None,
+    *,
+    beliefs: Any = None,
+    initial_state: ArrayLike | None = None,
+    steps: int | None = None,
+    seed: int | None = 0,
+) -> Episode:
+    """Let each player replan under its own beliefs. The seed sets the observation noise alone.
+
+    `beliefs`, `initial_state` and `steps` override a driving scenario's; a `Model` needs all three. If any solve
+    fails, a `RuntimeWarning` says so.
+    """
+    if is_traced((beliefs, initial_state, steps, seed)):
+        raise GameError(
+            "simulate cannot be traced by jit, vmap or grad: it runs in Python, so call it in a loop. "
+            "level2.jax_env and level2.solve can be traced"
+        )
+    if isinstance(scenario, Model):
+        return simulate_model(scenario, beliefs, initial_state, steps, seed)
+    given = {"beliefs": beliefs, "initial_state": initial_state, "steps": steps}
+    overrides = {name: value for name, value in given.items() if value is not None}
+    return _simulate_cars(load_scenario(scenario).replace(**overrides), seed)
+
+
+def _simulate_cars(scenario: Scenario, seed: int | None) -> Episode:
+    start = Play(0, np.array(scenario.initial_state), np.array(scenario.beliefs)[..., None])
+    problem = problem_of(lane_change_game(scenario))
+    played = play_out(problem, rules_of(scenario), start, scenario.steps, scenario.replan_every, "plan")
+    states, targets, car = played.states, played.beliefs[..., 0], scenario.merging_car
+    progress = final_progress(scenario, states[:, car], targets[:, car, car])
+    merge_step = int(progress.merge_step) if progress.merge_step >= 0 else None
+    seen = np.random.default_rng(seed).normal(states[..., :2], scenario.noise)
+    return Episode(states, played.controls, seen, targets, played.status, OUTCOMES[progress.outcome], merge_step)

@@ -1,0 +1,65 @@
+"""The values that a program leaves behind. With a release installed, this records them for `test_programs.py`.
+
+Usage: python tests/program_values.py tests/releases/COMMIT
+"""
+
+import json
+import os
+import runpy
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import level2
+
+EXACT = 1e-4
+LEAST_ROOM = 0.1  # of an estimate; one that is vaguer may move by the width of its interval
+
+
+def _of_estimate(estimate, interval, misunderstanding):
+    return {"estimate": (estimate, LEAST_ROOM + np.diff(interval)[..., 0]), "misunderstanding": (misunderstanding, 0)}
+
+
+def _parts(value):
+    """`{name: (numbers, the room that a later release has)}`."""
+    match value:
+        case level2.Estimate() if value.interval is not None and not isinstance(value.estimate, dict):
+            return _of_estimate(value.estimate, value.interval, value.misunderstanding)
+        case {"estimate": _, "interval": _}:
+            return _of_estimate(value["estimate"], value["interval"], value["misunderstanding"])
+        case level2.Forecast():
+            return {"positions": (value.positions[-1], LEAST_ROOM + np.diff(value.interval[-1])[..., 0])}
+        case level2.Episode() | level2.Equilibrium():
+            return {"states": (value.states[-1], EXACT)}
+        case level2.Tracks():
+            return {"lon": (value.lon, EXACT)}
+        case {"merged": _}:
+            return {"merged": (value["merged"], 0)}
+    return {}
+
+
+_RUNS = {}
+
+
+def run(program):
+    """Its names, and as `result` what its `main` returns. Programs with the same text run once."""
+    text = program.read_text()
+    if text not in _RUNS:
+        names = runpy.run_path(str(program))
+        _RUNS[text] = names | ({"result": names["main"]()} if "main" in names else {})
+    return _RUNS[text]
+
+
+def values_of(program):
+    names = run(program)
+    found = {f"{name}.{part}": pair for name, value in names.items() for part, pair in _parts(value).items()}
+    return {name: [np.asarray(each, float).round(6).tolist() for each in pair] for name, pair in found.items()}
+
+
+if __name__ == "__main__":
+    release = Path(sys.argv[1]).resolve()
+    os.chdir(tempfile.mkdtemp())
+    programs = [path for path in sorted(release.glob("programs/*.py")) if "spawn" not in path.read_text()]
+    (release / "values.json").write_text(json.dumps({path.name: values_of(path) for path in programs}) + "\n")

@@ -1,0 +1,79 @@
+"""The verdict depends only on what should matter, and claims no more than the data show."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from invariance import CHANGES
+from no_game_drivers import reference_samplers
+
+import level2
+from level2.observers.track_record import TrackRecord
+
+
+@pytest.fixture(scope="module")
+def samplers():
+    return reference_samplers()
+
+
+def test_swapping_mirroring_and_a_millimetre_change_nothing(samplers):
+    seen = samplers[0].observations[:62]
+    plain = level2.infer(seen)
+    assert not plain.misunderstanding
+    for name, change in CHANGES.items():
+        room = 0.5 if "noise" in name else 0.05
+        assert level2.infer(change(seen)).log_bayes_factor == pytest.approx(plain.log_bayes_factor, abs=room), name
+
+
+def test_the_search_for_exact_drivers_treats_both_alike():
+    seen = level2.simulate("misread", steps=40).observations
+    plain, swapped = (level2.infer(each, drivers="exact") for each in (seen, seen[:, ::-1]))
+    np.testing.assert_allclose(swapped.estimate[::-1, ::-1], plain.estimate, atol=1e-3)
+    assert swapped.log_bayes_factor == pytest.approx(plain.log_bayes_factor, abs=0.01)
+
+
+@pytest.mark.parametrize("episode", [5, 8])
+def test_drivers_who_solve_no_game_have_no_faults_and_no_changes_of_mind(samplers, episode):
+    found = level2.infer(samplers[episode].observations)
+    assert (found.faults, found.changes) == ((), ())
+    assert found.misunderstanding == samplers[episode].misunderstanding
+
+
+def test_an_outlier_in_the_first_sample_blames_nobody_else():
+    seen = level2.simulate("misread", steps=50).observations.copy()
+    seen[0, 0, 1] += 5
+    found = level2.infer(seen, drivers="exact")
+    assert found.faults == ((0, 0, "outliers"),)
+    assert "vehicle 1's of vehicle 0" in found.verdict()
+
+
+@pytest.mark.parametrize("drivers", ["auto", "individual"])
+def test_a_stall_is_not_passed_off_as_harmless(drivers):
+    found = level2.infer(level2.simulate("deadlock", steps=62).observations, drivers=drivers)
+    assert found.misunderstanding or "may be stalled" in found.verdict()
+    assert "No sign" not in found.summary()
+    if drivers == "individual":
+        assert found.interval[1, 1, 0] < 1
+        assert not found.identified.any()
+
+
+def streamed(evidences, explained):
+    found = level2.Observer().update(level2.Observer().init(), None)[1]
+    record, estimates = TrackRecord(), []
+    for samples, (evidence, fits) in enumerate(zip(evidences, explained, strict=True), 1):
+        found = replace(found, samples=samples, log_bayes_factor=evidence, explained=fits)
+        record = record.after(found)
+        estimates.append(record.applied(found, at_the_end=False))
+    return estimates
+
+
+def test_a_stream_flags_only_evidence_that_holds():
+    flags = [found.misunderstanding for found in streamed([0, 5, 5, 5, 0] + [5] * 10, [True] * 15)]
+    assert flags == [False] * 12 + [True] * 3
+
+
+def test_a_long_misfit_withholds_the_verdict_until_it_is_a_small_part():
+    brief, long = (streamed([9] * 900, [step not in range(10, end) for step in range(900)]) for end in (20, 45))
+    assert brief[90].misunderstanding
+    assert (long[90].explained, long[90].misunderstanding, long[90].poor_fit) == (False, False, (10, 44))
+    assert long[-1].misunderstanding
