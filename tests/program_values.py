@@ -34,7 +34,7 @@ def _parts(value):
         case level2.Episode() | level2.Equilibrium():
             return {"states": (value.states[-1], EXACT)}
         case level2.Tracks():
-            return {"lon": (value.lon, EXACT)}
+            return {"positions": (value.positions[-1], EXACT)}
         case {"merged": _}:
             return {"merged": (value["merged"], 0)}
     return {}

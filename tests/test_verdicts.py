@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from invariance import CHANGES
 from no_game_drivers import reference_samplers
+from reference import fresh_episode
 
 import level2
 from level2.observers.track_record import TrackRecord
@@ -37,6 +38,10 @@ def test_drivers_who_solve_no_game_have_no_faults_and_no_changes_of_mind(sampler
     found = level2.infer(samplers[episode].observations)
     assert (found.faults, found.changes) == ((), ())
     assert found.misunderstanding == samplers[episode].misunderstanding
+
+
+def test_a_chance_lurch_is_not_reported_as_a_fault():
+    assert level2.infer(fresh_episode(1021).observations[:14], drivers="exact").faults == ()
 
 
 def test_an_outlier_in_the_first_sample_blames_nobody_else():

@@ -15,6 +15,7 @@ _PLAIN_OUTLIER = 6.0  # from which it is reported too
 _WILD = 4.0  # standard deviations beyond the last move, for a sample that the fit has not reached
 _ALONE = 0.5  # an outlier's neighbours are off by less than this share of it
 _PLAIN_JUMP = 6.0  # standard deviations of the noise; a smaller jump may be noise on a sharp manoeuvre
+_PLAIN_BURST = 12.0  # the same, of a second difference; chance alone sets a few samples aside now and then
 _JUMP_BLAME = 0.5  # how much of a jump may be an error of the samples before it
 _FEWEST_REPORTED = 3  # bad samples in a row; fewer are only outliers
 _NEARLY_A_TURN = 0.1  # of a turn
@@ -93,7 +94,8 @@ def with_faults(samples: Samples, model: Model, oldest: int) -> Samples:
     faults = [fault for fault in samples.track_faults if fault.kind in ("step", "wrap") or fault.step < is_settled]
     faults += _runs(frozen, owners, samples.first, open_row, "frozen")
     # The newest samples are set aside only until it is clear whether they follow a jump.
-    faults += _runs(wild[:-SHORTEST_RUN], owners, samples.first + searched, open_row - searched, "outliers")
+    is_plain = np.any(np.abs(np.diff(values, 2, axis=0)) > _PLAIN_BURST * noise, axis=0)
+    faults += _runs(wild[:-SHORTEST_RUN] & is_plain, owners, samples.first + searched, open_row - searched, "outliers")
     samples = replace(samples, faulty=faulty, track_faults=tuple(sorted({*faults})[-FAULTS_KEPT:]))
 
     least_jump = _PLAIN_JUMP * noise + model.per_observation(model.correlated_noise)
