@@ -13,10 +13,10 @@ from ..games.status import Status
 from ..planners.driving.presets import ScenarioLike
 from ..planners.errors import InferenceError
 from ..planners.model import Model
+from ..planners.unknowns import Marginals
 from .estimate import QUANTILES
 from .observer import Observer
 from .state_space import StateSpace, state_space
-from .unknowns import Marginals
 
 MOST_EPISODES, MOST_STEPS = 10_000, 3000
 _VISIBLE = 4.0  # standard deviations of the noise by which a mistake must move some observation

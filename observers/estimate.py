@@ -7,7 +7,7 @@ import numpy as np
 
 from ..games.status import Status
 from ..planners.model import Model, Trait
-from .unknowns import Marginals, tying
+from ..planners.unknowns import Marginals, tying
 
 CONVINCING = np.log(20.0)  # the log Bayes factor from which a misunderstanding is reported
 SUGGESTIVE = 1.0  # one that is worth a mention

@@ -18,12 +18,12 @@ from ..games.status import Status
 from ..planners.errors import InferenceError
 from ..planners.loop import imagine, read_plans, roll_out, true_parameters
 from ..planners.model import TURN, first_plan_step
+from ..planners.unknowns import Marginals, tying
 from .estimate import Estimate
 from .first_state import fit_first_state
 from .method import Request
 from .rollout import ForecastStart, Futures, roll_forward
 from .state_space import state_space
-from .unknowns import Marginals, tying
 
 # Supplement C.
 ITERATIONS = 40

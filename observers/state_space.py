@@ -22,9 +22,9 @@ from ..games.problem import Problem
 from ..games.sensitivity import SKIP
 from ..planners.loop import Play, Rules, followed, read_plans, solve_games, with_derivatives
 from ..planners.model import Model, first_plan_step, per_parameter
+from ..planners.unknowns import tying
 from .filtering.smooth_error import STAGES, smooth_error
 from .first_state import usual_controls
-from .unknowns import tying
 
 _FREE_CONTROLS = 0.5  # of the usual size: the standard deviation of a control at level 0
 

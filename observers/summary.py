@@ -9,8 +9,8 @@ import numpy as np
 from ..games.parameters import ParameterLayout
 from ..games.status import Status
 from ..planners.model import Model
+from ..planners.unknowns import tying
 from .estimate import CONVINCING, SUGGESTIVE, Estimate
-from .unknowns import tying
 
 _OPEN_END = 0.15  # an interval that ends this near the prior's end, as a share of its range, is open there
 _FAULTS = {"step": "jumps", "frozen": "freezes", "outliers": "has outliers"}

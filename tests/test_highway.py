@@ -9,9 +9,10 @@ import pytest
 from noticing import FOLDER
 
 import level2
-from level2.observers.highway import axis, drivers
+from level2.observers.highway import axis
 from level2.observers.highway.calibration import Recording, calibrate
 from level2.observers.highway.noticing import noticing
+from level2.planners.driving import highway_driver as drivers
 from level2.tracks.lane_changes import checked_roads, interactions_on
 
 EDGES = (0.0, 3.6, 7.2)

@@ -1,9 +1,9 @@
 """The observer for drivers who want lanes: a bank of Kalman filters over who wants which lane, and who has seen it.
 
 Given the lanes that a driver wants and expects, its best response in the highway game is piecewise linear, so this
-observer needs no game solves. Where the posterior observer searches, this one can list every hypothesis.
+observer needs no game solves. Where the posterior observer searches, this one can list every hypothesis. That
+response is in `planners.driving.highway_driver`.
 
-    drivers      the scenario's numbers, and the best response that they imply
     axis         the Kalman filters for one axis, which know nothing of lanes
     bank         one step of all cars: choose lanes, notice one another, move, and take in a sample
     forecast     the same steps without samples

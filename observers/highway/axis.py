@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...planners.driving.highway_driver import Constants
 from ..filtering import kalman
 from ..filtering.smooth_error import smooth_error
-from .drivers import Constants
 
 LAT, LON = 0, 1
 POSITION, SPEED, ACCELERATION, WISH = range(4)

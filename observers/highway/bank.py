@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...planners.driving.highway_driver import Constants, Gains, Surroundings, accelerate, gains_of, steer, surroundings
 from . import axis
 from .axis import GRADES, LAT, LON, POSITION, SIZE, SPEED, WISH, Dynamics
-from .drivers import Constants, Gains, Surroundings, accelerate, gains_of, steer, surroundings
 
 # A trait takes three values, in standard deviations: Gauss-Hermite's, which keep a normal's first five moments.
 DEVIATIONS = np.sqrt(3) * np.array([-1.0, 0.0, 1.0])

@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array
 
 from ...planners.driving.game import driving_model
+from ...planners.driving.highway_driver import SETTING_OF, Constants, constants_of
 from ...planners.driving.scenario import Scenario
 from ...planners.errors import InferenceError
 from ..filtering.noise import LEAST_NOISE, noise_of_each
 from ..filtering.screening import mended
 from .bank import DEVIATION_WEIGHTS, FilterModel, LaneBank, filter_model_of, first_bank, lane_holding, step
-from .drivers import SETTING_OF, Constants, constants_of
 from .forecast import moments_ahead, pooled
 
 AHEAD = 3.0  # s that a forecast looks

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...planners.driving.highway_driver import Constants, accelerate, steer, surroundings
 from . import axis
 from .axis import LAT, LON, POSITION, SEEN, SIZE, SPEED, WISH
 from .bank import FilterModel, Filters, LaneBank, claimed_lanes, others_of, predicted
-from .drivers import Constants, accelerate, steer, surroundings
 
 # Over seconds, real drivers keep to no steering law as closely as they do from one sample to the next. So each drawn
 # driver aims off, by these standard deviations.

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp, softmax
 
+from ...planners.driving.highway_driver import Constants, accelerate, constants_of, gains_of, surroundings
 from ...planners.driving.scenario import Scenario
 from ...tracks.lane_changes import AFTER, BEFORE, Interaction
 from ...tracks.safety import along, hardest_braking
@@ -23,7 +24,6 @@ from ..filtering.noise import noise_of_each
 from . import axis
 from .axis import GRADES, LON, POSITION, SIZE, SPEED, WISH
 from .bank import feedback_along
-from .drivers import Constants, accelerate, constants_of, gains_of, surroundings
 from .lane_change import Noticing
 
 _ONSETS = 55  # moments, evenly over the window

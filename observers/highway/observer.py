@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ...planners.driving.highway_driver import constants_of
 from ...planners.driving.scenario import Scenario
 from ...planners.errors import InferenceError
 from ...planners.model import Trait
@@ -21,7 +22,6 @@ from ..filtering.screening import with_faults
 from ..method import USUAL_WINDOW, Request
 from ..rollout import Futures
 from .bank import DEVIATION_WEIGHTS, DEVIATIONS, FilterModel, LaneBank, filter_model_of, first_bank, step
-from .drivers import constants_of
 from .forecast import moments_ahead, pooled, sampled_futures
 from .lane_change import LaneChangeSeen
 from .noticing import noticing

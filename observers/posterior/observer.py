@@ -8,13 +8,13 @@ import numpy as np
 
 from ...games.errors import GameError
 from ...planners.errors import InferenceError
+from ...planners.unknowns import Marginals
 from ..estimate import Estimate, before_any_fit
 from ..filtering.samples import Samples
 from ..first_state import fit_past_outliers
 from ..method import Request
 from ..rollout import Futures, roll_forward
 from ..state_space import compile_together, state_space
-from ..unknowns import Marginals
 from . import anchor, tracking
 from .bank import Bank, Effort, if_finite
 from .context import WARM_UP, Context, Family

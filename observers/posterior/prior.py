@@ -12,11 +12,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ...planners.model import Model
+from ...planners.unknowns import FLAT_SPREAD, Marginals
 from ..filtering.kalman import Gaussian
 from ..first_state import FirstState
 from ..method import Request
 from ..state_space import StateSpace
-from ..unknowns import FLAT_SPREAD, Marginals
 
 _REACH = 3.5  # standard deviations of a normal prior, within which its values are sought
 _NEARLY_FLAT = 0.5  # of its range: a normal prior with a wider spread is cut into cells too

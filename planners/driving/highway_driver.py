@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...planners.driving.best_response import first_control_gains
-from ...planners.driving.game import control_bounds
-from ...planners.driving.scenario import Scenario
+from .best_response import first_control_gains
+from .game import control_bounds
+from .scenario import Scenario
 
 _PASSING_TIME = 1.0  # s: of two cars side by side, the one that will be ahead by then counts as ahead
 _PASSING_LENGTH = 1.0  # m over which that verdict turns

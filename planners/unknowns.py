@@ -7,8 +7,8 @@ import numpy as np
 from scipy.stats import truncnorm
 
 from ..games.parameters import ParameterLayout
-from ..planners.errors import InferenceError
-from ..planners.model import Model
+from .errors import InferenceError
+from .model import Model
 
 FLAT_SPREAD = 12**-0.5  # the standard deviation of a flat prior, over its range
 _AS_GOOD_AS_FLAT = 30.0  # ranges: a normal prior with a wider spread
