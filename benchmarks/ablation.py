@@ -1,9 +1,10 @@
 """What each of the posterior's heuristics is worth: python benchmarks/ablation.py [heuristic ...].
 
-Each is switched off in turn, on the first 6 s of episodes that are kept for tuning. All take about ten minutes.
+Each is switched off in turn, on the first 6 s of episodes that are kept for tuning. All take about five minutes.
 """
 
 import sys
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -17,34 +18,32 @@ from level2.observers.posterior.tuning import Tuning
 
 SAMPLES = 60
 EPISODES = {
-    "exact": [("exact", seed) for seed in range(1001, 1031)],
-    "individual": [(make, seed) for make in ("individual", "sampler") for seed in range(100, 114)],
+    "exact": [("exact", seed) for seed in range(1017, 1035)],
+    "individual": [(make, seed) for make in ("individual", "sampler") for seed in range(100, 110)],
+}
+# Against switches of equilibrium. Each can stand in for another.
+GUARDS = {
+    "linearisation error": {"linearisation_error": 0.0},
+    "rejected switches": {"plainly_worse": np.inf},
+    "cost of old tangents": {"held_cost": 0.0},
+    "halved steps": {"eager_refits": 1000},
 }
 # What is switched off, for each kind of drivers.
 IN_THE_FIT = {
     "exact": {
         "extra proposals": {"extra_proposals": 0},
-        "more proposals for loose players": {"loose_proposals": 1},
-        "extreme beliefs": {"end_shape": 1.0},
-        "linearisation error": {"linearisation_error": 0.0},
         "unconfirmed gains": {"unconfirmed_gain": 0.0},
         "vague tolerance": {"vague_tolerance": 0.0},
-        "rejected switches": {"plainly_worse": np.inf},
-        "cost of old tangents": {"held_cost": 0.0},
-        "short steps": {"shortest_step": 1.0},
-        "halved steps": {"eager_refits": 1000},
+        **GUARDS,
+        "all four of those guards": {name: value for guard in GUARDS.values() for name, value in guard.items()},
     },
     "individual": {"straying that grows with effort": {"effort": 0.0}},
 }
 IN_THE_REPORT = {
-    "exact": {"nested evidence": {"nearly_right": -1.0}, "tempering": {"tempering": 1.0}},
-    "individual": {
-        "nested evidence": {"nearly_right": -1.0},
-        "tempering": {"tempering": 1.0},
-        "widening": {"rough_widening": 1.0},
-    },
+    "exact": {"nested evidence": {"nearly_right": -1.0}},
+    "individual": {"nested evidence": {"nearly_right": -1.0}, "widening": {"rough_widening": 1.0}},
 }
-COLUMNS = ["RMSE (m)", "coverage", "interval score", "its change", "wrong verdicts"]
+COLUMNS = ["RMSE (m)", "coverage", "interval score", "its change", "wrong verdicts", "s"]
 
 
 def episode(job):
@@ -82,11 +81,14 @@ def measure(job):
     drivers, heuristic, (seen, truth) = job
     reports = {heuristic: IN_THE_FIT[drivers].get(heuristic, {})}
     observer = tuned(drivers, reports[heuristic])
-    state = observer.init()
+    state, start = observer.init(), time.process_time()
     for sample in seen:
         state, _ = observer.update(state, sample)
     reports |= IN_THE_REPORT[drivers] if heuristic == "nothing" else {}
-    return {name: outcome(tuned(drivers, changes).conclude(state)[1], truth) for name, changes in reports.items()}
+    took = {"seconds": time.process_time() - start}
+    return {
+        name: outcome(tuned(drivers, changes).conclude(state)[1], truth) | took for name, changes in reports.items()
+    }
 
 
 def scores(outcomes, whole):
@@ -94,7 +96,7 @@ def scores(outcomes, whole):
     changes = found["score"] - [each["score"] for each in whole]
     change = f"{changes.mean():+.2f} ± {changes.std(ddof=1) / np.sqrt(len(changes)):.2f}"
     means = f"{found['covered'].mean():.0%}", f"{found['score'].mean():.2f}"
-    return [f"{rms(found['error']):.2f}", *means, change, found["wrong"].sum()]
+    return [f"{rms(found['error']):.2f}", *means, change, found["wrong"].sum(), f"{np.median(found['seconds']):.1f}"]
 
 
 if __name__ == "__main__":

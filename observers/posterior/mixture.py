@@ -35,10 +35,10 @@ class Mixture(NamedTuple):
     width: np.ndarray  # of the interval, or of a typical hypothesis's if the bounds have cut it shorter
 
 
-def weights_of(context: Context, members: Sequence[Hypothesis]) -> np.ndarray:
+def weights_of(members: Sequence[Hypothesis]) -> np.ndarray:
     """`members` are of one family, best first."""
     costs = np.array([member.cost for member in members])
-    return softmax(costs / (-2 * context.tuning.tempering * temperature_for(members[0])))
+    return softmax(costs / (-2 * temperature_for(members[0])))
 
 
 def _weights_for_player(members: Sequence[Hypothesis], weights: np.ndarray, player: int) -> np.ndarray:
@@ -58,7 +58,7 @@ def components(
     """Of one family, over these of its unknowns, with weights that sum to `share`."""
     space, prior = context.space(family), context.priors[family]
     tuning = context.tuning
-    weights = weights_of(context, members)
+    weights = weights_of(members)
     by_player = np.array([_weights_for_player(members, weights, player) for player in range(len(prior.own_of))])
     parts = [member.latest.part(space.unknowns.start + entries) for member in members]
     means = np.array([part.mean for part in parts])

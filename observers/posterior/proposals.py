@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv
 
 from ..filtering.kalman import Gaussian
 from ..state_space import StateSpace
@@ -148,19 +147,17 @@ class Variations:
         return self._grown(Hypothesis(label, (), past, noise_level), 0, before, guess, False)
 
     def redrawn(self, player: int, draw: Draw) -> Hypothesis | None:
-        """Rolled out from the first state, with a player's beliefs drawn from the whole prior, its ends favoured.
+        """Rolled out from the first state, with a player's beliefs drawn from the whole prior.
 
-        Extreme beliefs select the equilibria that are farthest from any fit's path. In half the draws the player's
-        own wishes are drawn too, and in half the others' beliefs.
+        In half the draws the player's own wishes are drawn too, and in half the others' beliefs.
         """
-        prior, end_shape = self.prior, self.context.tuning.end_shape
+        prior = self.prior
         beliefs, own = prior.beliefs_of[player], prior.own_of[player]
         most_beliefs = max(map(len, prior.beliefs_of))
         of_own, of_beliefs, of_others = np.split(
             draw.point(len(own) + len(beliefs) + most_beliefs), np.cumsum([len(own), len(beliefs)])
         )
-        extreme = prior.scaled(betaincinv(end_shape, end_shape, of_beliefs), beliefs)
-        guess = self._along_the_ridge(self.unknowns, player, extreme)
+        guess = self._along_the_ridge(self.unknowns, player, prior.scaled(of_beliefs, beliefs))
         if draw.number % 4 >= 2:
             for other in set(prior.believers) - {player}:
                 theirs = prior.beliefs_of[other]

@@ -171,7 +171,7 @@ class Report:
         forecast_starts = []
         for family, share in self._shares.items():
             members = self._members(family)
-            for member, weight in zip(members, weights_of(self.context, members), strict=True):
+            for member, weight in zip(members, weights_of(members), strict=True):
                 forecast_starts.append(self._launch(member, share * weight))
         return forecast_starts
 

@@ -13,19 +13,15 @@ class Tuning:
     linearisation_error: float = 1.0  # the share of a tangent's measured error that counts as process noise
     unconfirmed_gain: float = 1.0  # the share of a refit's gain that counts only once the next confirms it
     plainly_worse: float = 3.0  # cost at which the data reject a switch of equilibrium
-    shortest_step: float = 0.2  # of a Gauss-Newton step, which a rejected switch halves
     held_cost: float = 2.0  # of an interval that keeps an old tangent, which could flatter it
 
     # Their search
     extra_proposals: int = 1  # at each sample at which the best fit is in doubt
-    loose_proposals: int = 3  # times as many while that fit needs loose players
-    end_shape: float = 0.25  # of the beta distribution of their beliefs; below 1 it favours the prior's ends
 
     # The fit for individual players
     effort: float = 6.0  # times a player's usual straying, for each unit of the controls that the anchor shows
     rough_widening: float = 1.6  # of standard deviations, as styles are not linearised at their own answer
 
     # Conclusions
-    tempering: float = 2.0  # costs are divided by this within a family: they rest on tangents and a partial search
     widening_after_a_change: float = 2.5  # of beliefs' standard deviations
     nearly_right: float = 0.25  # of the prior's range: beliefs this near the truth give level 1's evidence too
