@@ -7,6 +7,7 @@ from .games.errors import GameError as GameError
 from .games.game import Constraint as Constraint
 from .games.game import Game as Game
 from .games.lq import LQGame as LQGame
+from .games.lq_fit import infer_lq as infer_lq
 from .games.nash import check_nash as check_nash
 from .games.status import Status as Status
 from .observers.checking import check as check
@@ -14,7 +15,6 @@ from .observers.estimate import Estimate as Estimate
 from .observers.inference import Inference as Inference
 from .observers.inference import forecast as forecast
 from .observers.inference import infer as infer
-from .observers.lq import infer_lq as infer_lq
 from .observers.observer import Observer as Observer
 from .observers.rollout import Forecast as Forecast
 from .observers.wrapper import OnlineObserver as OnlineObserver

@@ -1,1 +1,1 @@
-"""Cars as a subject of inference: their models, the checks of their tracks, their chances, and the words for them."""
+"""Cars as a subject of inference: their models, the checks of their tracks, and the words for them."""

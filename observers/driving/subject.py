@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...planners.driving.chances import chances
 from ...planners.driving.game import driving_model
 from ...planners.driving.individuals import individual_model
 from ...planners.driving.presets import ScenarioLike, load_scenario
@@ -25,7 +26,6 @@ from ..rollout import Forecast, Futures, forecast_of
 from ..styles import carried_style
 from ..subject import PER_ENTRY, Drivers, Observations, Subject
 from ..summary import Wording, caveat
-from .chances import chances
 from .plausibility import check_direction, check_enough_samples, check_on_road
 from .stalls import pairs_abreast, stall_in_words, with_stalls_left_open
 from .words import offsets_in_words, styles_in_words

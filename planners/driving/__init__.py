@@ -10,7 +10,7 @@ In the order to read them in:
     learning           how a driver revises its beliefs
     best_response      a driver's first control, where its cost is quadratic
     highway_driver     the same among other cars, on the highway
-    outcome            merged, or deadlocked
+    outcome, chances   merged or deadlocked, and how likely each is
     simulation         `simulate`
     aware              a policy that reasons about how it is being read
 """

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...games.lq import LQGame
-from ...observers.lq import infer_lq
+from ...games.lq_fit import infer_lq
 from ...tracks.writing import write_records
 from ..figures.plots import LEVEL_COLOURS, figure
 

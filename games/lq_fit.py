@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..games.descent import Descent, projected_descent
-from ..games.errors import GameError, finite_array
-from ..games.jax_internals import refuse_if_forked
-from ..games.lq import LQGame, System
+from .descent import Descent, projected_descent
+from .errors import GameError, finite_array
+from .jax_internals import refuse_if_forked
+from .lq import LQGame, System
 
 _EXACT = 1e-12
 # By level. Level 2 stops once it fits exactly; level 1 seldom can, and gains little from more.

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ...planners.driving.game import buffer_violation
-from ...planners.driving.outcome import DEADLOCKED, MERGED, STALL_SECONDS, Progress, lane_of, track_progress
-from ...planners.driving.scenario import Scenario
+from .game import buffer_violation
+from .outcome import DEADLOCKED, MERGED, STALL_SECONDS, Progress, lane_of, track_progress
+from .scenario import Scenario
 
 _GRAZE = 0.01  # m: a car that rides along the buffer does not violate it
 
