@@ -12,6 +12,8 @@ from .games.nash import check_nash as check_nash
 from .games.status import Status as Status
 from .observers.checking import check as check
 from .observers.estimate import Estimate as Estimate
+from .observers.experiments.study import Study as Study
+from .observers.experiments.trials import infer_trials as infer_trials
 from .observers.inference import Inference as Inference
 from .observers.inference import forecast as forecast
 from .observers.inference import infer as infer

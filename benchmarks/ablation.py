@@ -18,8 +18,8 @@ from level2.observers.posterior.tuning import Tuning
 
 SAMPLES = 60
 EPISODES = {
-    "exact": [("exact", seed) for seed in range(1017, 1035)],
-    "individual": [(make, seed) for make in ("individual", "sampler") for seed in range(100, 110)],
+    "exact": [("exact", seed) for seed in range(1017, 1033)],
+    "individual": [(make, seed) for make in ("individual", "sampler") for seed in range(100, 108)],
 }
 # Against switches of equilibrium. Each can stand in for another.
 GUARDS = {
@@ -37,7 +37,7 @@ IN_THE_FIT = {
         **GUARDS,
         "all four of those guards": {name: value for guard in GUARDS.values() for name, value in guard.items()},
     },
-    "individual": {"straying that grows with effort": {"effort": 0.0}},
+    "individual": {"straying that grows with effort": {"effort": 0.0}, "half steps": {"anchored_step": 1.0}},
 }
 IN_THE_REPORT = {
     "exact": {"nested evidence": {"nearly_right": -1.0}},

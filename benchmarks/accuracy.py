@@ -1,4 +1,7 @@
-"""The observers on exact drivers: python benchmarks/accuracy.py [fresh episodes]."""
+"""The observers on exact drivers: python benchmarks/accuracy.py [fresh episodes] [--quick].
+
+With --quick, only the posterior at level 2 is run, on fresh episodes alone.
+"""
 
 import sys
 
@@ -14,6 +17,9 @@ OBSERVERS = {
     "posterior, level 1": (1, "posterior"),
     "gradient, level 2": (2, "gradient"),
 }
+QUICK = "--quick" in sys.argv
+if QUICK:
+    OBSERVERS = dict([*OBSERVERS.items()][:1])
 SEEN, AHEAD = 16, 30  # samples: the first 1.5 s, and 3 s more
 COLUMNS = ["RMSE, own (m)", "RMSE, beliefs (m)", "90% coverage", "median width (m)", "marked", "marked and off"]
 
@@ -68,6 +74,7 @@ def report(title, cases):
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 102
-    report("24 reference episodes", reference_cases())
+    count = int(sys.argv[1]) if sys.argv[1:] and sys.argv[1].isdigit() else 102
+    if not QUICK:
+        report("24 reference episodes", reference_cases())
     report(f"{count} fresh episodes", in_parallel(fresh_case, range(FIRST_SEED, FIRST_SEED + count)))

@@ -14,8 +14,8 @@ from reference import FIRST_SEED
 import level2
 
 OWN = np.eye(2, dtype=bool)
-FRESH = 100  # episodes
-OF_EACH_MAKE = 30  # episodes
+FRESH = 80  # episodes
+OF_EACH_MAKE = 20  # episodes
 OF_EACH_DIFFERENCE = 10  # episodes
 REPEATED = 16  # pairs of drivers who are seen in earlier episodes too
 EARLIER = (0, 3)

@@ -26,7 +26,7 @@ def evidences(seen):
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 24
+    count = int(sys.argv[1]) if sys.argv[1:] else 10
     for name, trials in {"samplers": reference_samplers(), "individuals": reference_trials()}.items():
         plain, *changed = np.transpose(in_parallel(evidences, [trial.observations for trial in trials[:count]]))
         rows = []

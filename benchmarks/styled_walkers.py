@@ -14,7 +14,6 @@ import level2
 STYLE_PRIOR = (0.0, [np.inf, np.inf, 0.15, 0.15])
 MODELS = {
     "weights taken as exact": {},
-    "weights as parameters, flat prior": {"traits": True},
     "weights as parameters, `parameter_prior`": {"traits": True, "parameter_prior": STYLE_PRIOR},
 }
 

@@ -1,24 +1,31 @@
 """Check an observer on episodes that are simulated from its own prior, where the truth is known."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..games.errors import GameError, is_whole
 from ..games.inputs import checked_state
 from ..games.preparation import problem_of
 from ..games.status import Status
 from ..planners.driving.presets import ScenarioLike
 from ..planners.errors import InferenceError
 from ..planners.model import Model
-from ..planners.unknowns import Marginals
-from .estimate import QUANTILES
+from ..planners.unknowns import Marginals, tying
+from .estimate import CONVINCING, QUANTILES
+from .experiments.pooling import fit_of
+from .experiments.study import log_bayes_factor_of
+from .experiments.trials import lasting_of
+from .inference import run_observer
 from .observer import Observer
 from .state_space import StateSpace, state_space
 
-MOST_EPISODES, MOST_STEPS = 10_000, 3000
+MOST_EPISODES, MOST_STEPS, MOST_REPEATS = 10_000, 3000, 200
+_USUAL_POWER = 0.8
 _VISIBLE = 4.0  # standard deviations of the noise by which a mistake must move some observation
 _ATTEMPTS = 20  # at drawing an episode in which no solve fails
 
@@ -32,6 +39,7 @@ class Trial(NamedTuple):
     explained: bool
     own_ranks: list[float]
     belief_ranks: list[float]
+    reported_after: tuple[bool, ...] = ()  # one trial, two and so on, where the episode is repeated
 
 
 def _share(flags: Sequence[bool] | np.ndarray) -> float:
@@ -63,6 +71,33 @@ class Check:
         """The share of visible mistakes that were reported."""
         return _share([trial.reported for trial in self.trials if trial.visible])
 
+    def _rates(self, mistaken: bool) -> np.ndarray:
+        reports = [trial.reported_after for trial in self.trials if trial.mistaken == mistaken]
+        return np.mean(reports, axis=0)
+
+    @property
+    def detection_by_trials(self) -> np.ndarray:
+        """With `trials=`: the share of all mistakes, visible or not, that one trial finds, that two do, and so on."""
+        return self._rates(True)
+
+    def trials_needed(self, detection: float = _USUAL_POWER) -> int | None:
+        """The fewest trials that find this share of the mistakes; None if as many as were simulated do not."""
+        if not 0 < detection <= 1 or not len(self.detection_by_trials):
+            raise InferenceError("trials_needed takes a share above 0 and up to 1, from a check with trials=")
+        enough = np.flatnonzero(self.detection_by_trials >= detection)
+        return int(enough[0]) + 1 if len(enough) else None
+
+    def _power_in_words(self) -> list[str]:
+        if not len(found := self.detection_by_trials):
+            return []
+        needed, experiments = self.trials_needed(), sum(trial.mistaken for trial in self.trials)
+        rates = enumerate(zip(found, self._rates(False), strict=True), 1)
+        return [
+            f"Of {experiments} experiments with a lasting mistake, and {len(self.trials) - experiments} without:",
+            *(f"  {count} trials find {rate:.0%}, with {false:.0%} false alarms." for count, (rate, false) in rates),
+            f"To find {_USUAL_POWER:.0%} takes {needed or f'more than {len(found)}'} trials.",
+        ]
+
     def summary(self) -> str:
         def count(trials: list[Trial]) -> str:
             return f"{sum(trial.reported for trial in trials)} of {len(trials)}"
@@ -77,7 +112,7 @@ class Check:
         lines.append(f"Detection: {count(visible)} misunderstandings that changed what was seen; {hidden} did not.")
         if unexplained := sum(not trial.explained for trial in self.trials):
             lines.append(f"In {unexplained} episodes the observer said that it could not explain the data.")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self._power_in_words()])
 
 
 def _played(space: StateSpace, start: np.ndarray, disturbances: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
@@ -101,7 +136,26 @@ def _drawn(space: StateSpace, first_state: np.ndarray, random: np.random.Generat
     return space.bounded(np.pad(state, (0, space.size - len(state))))
 
 
-def run_trial(observer: Observer, first_state: ArrayLike | None, steps: int, seed: Any) -> Trial:
+def _reported_after(observer: Observer, trials: Sequence[np.ndarray]) -> tuple[bool, ...]:
+    """By the evidence of the first trial, the first two and so on, with every parameter lasting."""
+    if not trials:
+        return ()
+    subject, request = observer.subject, observer.request
+    places = tying(request.players, 2).places
+    is_open = Marginals.of(request.players, 2, None, None).scale > 0
+    lasting = lasting_of(request, np.array([np.argwhere(places == unknown)[0] for unknown in np.flatnonzero(is_open)]))
+    scenario = observer.scenario or observer.model
+    drivers = "individual" if "individual" in request.kinds else "exact"
+    settings = {"method": "posterior", "drivers": drivers, "_offline": False, "_lasting": lasting}
+    fits, reports = [], []
+    for trial in trials:
+        with suppress(InferenceError, GameError):  # A trial whose play failed adds nothing.
+            fits.append(fit_of(run_observer(subject.observations(trial), scenario, None, None, settings)))
+        reports.append(bool(fits) and (log_bayes_factor_of(fits, lasting.prior) or 0.0) >= CONVINCING)
+    return tuple(map(bool, reports))
+
+
+def run_trial(observer: Observer, first_state: ArrayLike | None, steps: int, seed: Any, repeats: int = 0) -> Trial:
     """`seed` is (seed, episode). In odd episodes every belief is drawn from the prior; in even ones all are true."""
     method: Any = observer.method
     model = observer.subject.population(observer.request)
@@ -110,9 +164,13 @@ def run_trial(observer: Observer, first_state: ArrayLike | None, steps: int, see
     first_state = observer.subject.usual_start if first_state is None else first_state
     space, noise = state_space(model, 2), model.per_observation(model.noise)
     mean, spread = (np.asarray(part, float) for part in model.state_prior)
-    for _ in range(_ATTEMPTS):
+
+    def drawn_start() -> np.ndarray:
         first = random.normal(mean, spread, model.game.state_shape) if first_state is None else first_state
-        wrong = _drawn(space, checked_state(problem_of(model.game).layout, first), random)
+        return checked_state(problem_of(model.game).layout, first)
+
+    for _ in range(_ATTEMPTS):
+        wrong = _drawn(space, drawn_start(), random)
         right, unknowns = wrong.copy(), wrong[space.unknowns]
         truths = unknowns[space.tying.truth]
         right[space.unknowns] = np.where(space.tying.is_belief, truths, unknowns)
@@ -135,7 +193,14 @@ def run_trial(observer: Observer, first_state: ArrayLike | None, steps: int, see
     counted = np.unique(wishes, return_index=True)[1]  # What is common knowledge counts once.
     counted = counted[Marginals.of(model, 2, None, None).scale[wishes[counted]] > 0]
     is_belief = space.tying.is_belief[wishes[counted]]
+    repeated = []
+    for _ in range(repeats):
+        start = (wrong if mistaken else right).copy()
+        start[space.state] = drawn_start().ravel()
+        again = _played(space, start, random.normal(size=disturbances.shape))[0]
+        repeated.append(random.normal(again, noise)[:steps].reshape(-1, *model.observation_shape))
     return Trial(
+        reported_after=_reported_after(observer, repeated),
         mistaken=bool(mistaken),
         visible=bool(visible),
         reported=bool(found.misunderstanding),
@@ -160,18 +225,24 @@ def check(
     initial_state: ArrayLike | None = None,
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
+    trials: int | None = None,
 ) -> Check:
     """Simulate from the prior, infer, and count coverage, false alarms and detection.
 
     Half the episodes hold no misunderstanding. Unless `drivers` is "exact", a driving scenario's drivers each get a
     style from its prior. Play starts at `initial_state`: by default a scenario's own, or a draw from a `Model`'s
     `state_prior`. This shows whether the observer can be trusted if the model is right, not whether it is right.
+
+    With `trials`, each episode is also an experiment of so many trials with the same parameters and beliefs. The
+    result then says how many trials a given detection rate needs.
     """
     check_sizes(episodes, steps)
+    if trials is not None and not (is_whole(trials, 1) and trials <= MOST_REPEATS):
+        raise InferenceError(f"trials must be a whole number from 1 to {MOST_REPEATS}, not {trials!r}")
     observer = Observer(scenario, drivers=drivers)
-    trials = []
+    outcomes = []
     for episode in range(episodes):
-        trials.append(run_trial(observer, initial_state, steps, (seed, episode)))
+        outcomes.append(run_trial(observer, initial_state, steps, (seed, episode), trials or 0))
         if progress:
             progress(episode + 1, episodes)
-    return Check(tuple(trials))
+    return Check(tuple(outcomes))

@@ -10,6 +10,7 @@ from ..planners.model import Model, Trait
 from ..planners.unknowns import Marginals, tying
 
 CONVINCING = np.log(20.0)  # the log Bayes factor from which a misunderstanding is reported
+SIGNIFICANT = 0.05  # the p-value up to which one is, against controls
 SUGGESTIVE = 1.0  # one that is worth a mention
 QUANTILES = (0.05, 0.95)  # of every interval
 
@@ -21,10 +22,22 @@ class Explanation(NamedTuple):
     estimate: Any
 
 
+class Confound(NamedTuple):
+    """The parameter on which the plainest mistake hangs the most."""
+
+    player: int | None  # None if all share it
+    name: str
+    value: float
+    undoing: float  # the value at which the mistake would vanish, to first order
+    making: float  # that at which it would become plain
+    could_undo: bool  # whether `undoing` was thought possible beforehand
+    could_make: bool  # whether it is a style that was only fixed, and `making` is within its bounds
+
+
 class StylePosterior(NamedTuple):
     """What an episode has shown of its players, for the next to start from."""
 
-    kind_costs: dict[Any, float]  # -2 log of the probability of each kind of players that is still weighed
+    kind_costs: dict[Any, float]  # -2 log of the probability of each kind of players that was weighed
     traits: tuple[Trait, ...] = ()
     mean: Any = None  # of each player's traits in turn; NaN for a player who has not been seen
     covariance: Any = None
@@ -56,6 +69,9 @@ class Estimate:
         explained: False if no model tried explains the data, or none did for long.
         poor_fit: The first and the last step of the latest long stretch that no model explained, while it counts.
         withheld: Whether the evidence, however strong, is not yet a verdict; in a stream it must first hold a while.
+        confound: The parameter that the plainest mistake is most confounded with, and how far off it would have to be.
+        p_value, controls: With a reference: the share of its controls, and of this trial, whose evidence is as strong;
+            and how many controls there are.
         noise: The standard deviation of white noise that the latest sample was given.
         changes: (step, player) of what seem the latest changes of mind.
         state: The game's state at the latest sample; None before the first fit.
@@ -95,13 +111,26 @@ class Estimate:
     faults: tuple[tuple[int, int, str], ...] = ()
     poor_fit: tuple[int, int] | None = None
     withheld: bool = False
+    confound: Confound | None = None
+    p_value: float = np.nan
+    controls: int = 0
     style_posterior: StylePosterior = field(default=StylePosterior({}), repr=False)
 
     @property
+    def is_fragile(self) -> bool:
+        """Whether a value of the `confound` that is not ruled out would turn the verdict."""
+        return bool(self.confound and (self.confound.could_undo if self.misunderstanding else self.confound.could_make))
+
+    @property
     def misunderstanding(self) -> bool | None:
-        """Whether level 2 explains the data, is at least 20 times as likely as level 1, and is not `withheld`."""
+        """Whether level 2 explains the data, is 20 times as likely as level 1, and is not `withheld`.
+
+        With a reference, whether `p_value` is 0.05 or less.
+        """
         if self.log_bayes_factor is None:
             return None
+        if self.controls:
+            return self.p_value <= SIGNIFICANT
         return bool(self.explained and self.log_bayes_factor >= CONVINCING and not self.withheld)
 
 

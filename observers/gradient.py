@@ -85,6 +85,7 @@ class Gradient:
         refused = {
             "drivers other than exact ones": "exact" not in request.kinds or request.style is not None,
             "noise='estimate'": request.noise == "estimate",
+            "pooled trials or reference": request.lasting is not None,
             "offline fit": request.offline,
             "parameter_prior": self._prior(None).is_normal.any(),
         }

@@ -11,13 +11,14 @@ import numpy as np
 from ..planners.driving.presets import ScenarioLike
 from ..planners.errors import InferenceError
 from ..planners.model import Model
+from .controls import controls_of
 from .driving.subject import subject_of
 from .estimate import Estimate
 from .method import USUAL_WINDOW
 from .observer import MethodChoice, Noise, Observer, ObserverState, checked_noise, refuse_tracing
 from .rollout import Forecast
 from .styles import matched
-from .subject import Drivers
+from .subject import Drivers, Observations
 
 LONGEST_OFFLINE = 3000  # steps
 OnProgress = Callable[[int, int], None] | None
@@ -75,25 +76,43 @@ def infer(
     progress: OnProgress = None,
     drivers: Drivers = "auto",
     known: Any = None,
+    reference: Any = None,
 ) -> Inference:
     """Run an `Observer` over `tracks`: a `Tracks`, what `read_tracks` takes, or an array with one observation a step.
 
     With `offline`, nothing is forgotten: the whole recording is fitted at once, and the result has smoothed
     `states`. `progress(done, total)` is called after each step. An earlier result as `drivers` is matched to
     these tracks by vehicle id. An array as `noise` broadcasts to the observations, so each may have its own.
+
+    `reference` is a result of `infer_trials` for trials that are known to hold no misunderstanding. The styles that
+    lasted through them become the prior, and the result gains a `p_value`, on which its verdict then rests.
     """
     refuse_tracing(tracks, noise, known)
     seen = subject_of(scenario).observations(tracks)
+    settings: dict[str, Any] = {"level": level, "method": method, "window": window, "known": known, "_offline": offline}
+    if reference is None:
+        return run_observer(seen, scenario, noise, progress, settings | {"drivers": with_matched_styles(drivers, seen)})
+    controls = controls_of(reference, subject_of(scenario, len(seen.names)), settings, drivers)
+    settings |= {"drivers": controls.drivers, "_lasting": controls.constants}
+    result = run_observer(seen, scenario, noise, progress, settings)
+    return controls.ranked(result, result.log_bayes_factor)
+
+
+def with_matched_styles(drivers: Drivers, seen: Observations) -> Drivers:
+    return matched(drivers, drivers.vehicles, seen.names) if isinstance(drivers, Inference) else drivers
+
+
+def run_observer(
+    seen: Observations, scenario: ScenarioLike | Model, noise: Noise, progress: OnProgress, settings: dict[str, Any]
+) -> Inference:
+    """`settings` are the rest of the `Observer`'s."""
     steps = len(seen.times)
-    if offline and steps > LONGEST_OFFLINE:
+    if settings["_offline"] and steps > LONGEST_OFFLINE:
         raise InferenceError(f"an offline fit takes at most {LONGEST_OFFLINE} steps")
-    if isinstance(drivers, Inference):
-        drivers = matched(drivers, drivers.vehicles, seen.names)
     noises: Any = [None] * steps
     if not (noise is None or isinstance(noise, str)):
         noises, noise = checked_noise(noise, seen.values.shape), 0.0
-    settings: dict[str, Any] = {"level": level, "method": method, "window": window, "drivers": drivers, "known": known}
-    observer = Observer(scenario, noise=noise, cars=len(seen.names), _offline=offline, **settings)
+    observer = Observer(scenario, noise=noise, cars=len(seen.names), **settings)
     observer.subject.check(seen)
 
     state, found = observer.init(), None
@@ -105,7 +124,9 @@ def infer(
         if progress:
             progress(step + 1, steps)
     if found is None or found.state is None:
-        raise InferenceError(f"{steps} steps are too few, or too sparse, for the {method} method's first fit")
+        raise InferenceError(
+            f"{steps} steps are too few, or too sparse, for the {settings['method']} method's first fit"
+        )
     state, found, states = observer._concluded(state)
     return Inference(
         **vars(replace(found, state=_signed(found.state, seen.signs))),

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, Protocol, TypeVar
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..planners.model import Model
 from .estimate import Estimate
@@ -14,6 +15,31 @@ from .rollout import Futures
 Memory = TypeVar("Memory")
 Kind = Literal["exact", "individual"]  # of players: those of the model as it is, and those of a rougher one
 USUAL_WINDOW = 15
+
+
+class Lasting(NamedTuple):
+    """What other trials have shown of some unknowns. An entry is a (holder, about, column) of the beliefs."""
+
+    entries: np.ndarray
+    prior: Gaussian
+    controlled: np.ndarray  # the entries that controls have measured
+    background: int = 0  # how many of the last entries no lesson is wanted for
+
+    @classmethod
+    def of_nothing(cls) -> "Lasting":
+        entries = np.zeros((0, 3), int)
+        return cls(entries, Gaussian(np.zeros(0), np.zeros((0, 0))), entries)
+
+    def part(self, is_kept: np.ndarray) -> "Lasting":
+        return Lasting(self.entries[is_kept], self.prior.part(np.flatnonzero(is_kept)), self.controlled)
+
+    def overridden(self, other: "Lasting") -> "Lasting":
+        """`other`, whose lessons are wanted, with those of these entries that it lacks as a fixed background."""
+        rest = self.part(~(self.entries[:, None] == other.entries).all(axis=-1).any(axis=1))
+        prior = Gaussian(
+            np.append(other.prior.mean, rest.prior.mean), block_diag(other.prior.covariance, rest.prior.covariance)
+        )
+        return Lasting(np.vstack([other.entries, rest.entries]), prior, self.controlled, len(rest.entries))
 
 
 @dataclass(frozen=True)
@@ -29,6 +55,12 @@ class Request:
     kinds: Mapping[Kind, Model] = field(default_factory=dict)  # of players, to be weighed against each other
     kind_costs: Mapping[Kind, float] = field(default_factory=dict)  # -2 log of their prior weights; by default 0
     style: Gaussian | None = None  # of each player's traits in turn, from earlier episodes; NaN where not seen
+    lasting: Lasting | None = None  # in a study, or against controls; only one kind of players is then weighed
+
+    @property
+    def players(self) -> Model:
+        """The broadest of the kinds."""
+        return self.kinds.get("individual", self.model)
 
 
 class Method(Protocol[Memory]):

@@ -15,7 +15,7 @@ from ..planners.model import Model
 from .driving.subject import subject_of
 from .estimate import Estimate
 from .filtering.noise import LEAST_NOISE
-from .method import USUAL_WINDOW, Method, Request
+from .method import USUAL_WINDOW, Lasting, Method, Request
 from .rollout import Forecast
 from .subject import Drivers
 from .track_record import TrackRecord
@@ -85,6 +85,8 @@ class Observer:
         drivers: Drivers = "auto",
         known: Any = None,
         _offline: bool = False,
+        _known: np.ndarray | None = None,
+        _lasting: Lasting | None = None,
     ) -> None:
         if level not in (1, 2):
             raise InferenceError(f"level must be 1 or 2, not {level!r}")
@@ -109,8 +111,9 @@ class Observer:
             level=int(level),
             window=int(window),
             noise="given" if is_given else "estimate" if is_estimated else "model",
-            known=None if known is None else self.subject.known_entries(known),
+            known=_known if known is None else self.subject.known_entries(known),
             offline=_offline,
+            lasting=_lasting,
         )
         self.request = self.subject.with_players(request, drivers)
         self.method: Method = self.subject.method(method, self.request)

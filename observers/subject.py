@@ -11,6 +11,7 @@ from ..games.errors import GameError
 from ..games.parameters import ParameterLayout
 from ..planners.errors import InferenceError
 from ..planners.model import Model, Trait
+from ..planners.unknowns import tying
 from ..tracks.plausibility import say
 from ..tracks.reading import is_source, read_tracks
 from ..tracks.tracks import Tracks
@@ -20,7 +21,15 @@ from .method import Method, Request
 from .posterior.observer import Posterior
 from .rollout import Forecast, Futures, forecast_of
 from .styles import carried_style
-from .summary import Wording, caveat, events_in_words, evidence_in_words, parameters_in_words, status_in_words
+from .summary import (
+    Wording,
+    caveat,
+    confound_in_words,
+    events_in_words,
+    evidence_in_words,
+    parameters_in_words,
+    status_in_words,
+)
 
 Drivers = Literal["auto", "exact", "individual"] | Estimate
 PER_ENTRY = ("estimate", "prior", "interval", "identified")  # the fields of an estimate with the beliefs' axes
@@ -75,12 +84,27 @@ class Subject:
 
     def population(self, request: Request) -> Model:
         """The broadest of the kinds of players that are weighed, to simulate from."""
-        return request.kinds.get("individual", self.model)
+        return request.players
 
     @property
     def usual_start(self) -> Any:
         """None if the first state is drawn from the model's prior."""
         return None
+
+    def one_kind(self, drivers: Drivers) -> Drivers:
+        """`drivers`, where kinds of players cannot be weighed trial by trial."""
+        return drivers
+
+    def lasting_mask(self, players: Model, lasting: Any) -> np.ndarray:
+        """Like the beliefs of `players`, as (holder, about, numbers a player)."""
+        ties = tying(players, 2)
+        if lasting is None:
+            return ties.is_style[ties.places]
+        return self._layout.broadcast("lasting", lasting, ties.places.shape[:2]).reshape(ties.places.shape) > 0
+
+    def difference(self, other: "Subject") -> str | None:
+        """What differs between two subjects, beside their models."""
+        return None if type(other) is type(self) else "the kind of scenario"
 
     def known_entries(self, known: Any) -> np.ndarray:
         """As (holder, about, numbers a player), within the bounds."""
@@ -136,8 +160,8 @@ class Subject:
             found, hypotheses=hypotheses, **{name: self._layout.unflatten(rows, 2) for name, rows in arrays.items()}
         )
 
-    def _joined(self, found: Estimate) -> Estimate:
-        """The reverse of `presented`, for the fields that a summary reads."""
+    def joined(self, found: Estimate) -> Estimate:
+        """The reverse of `presented`, for the fields with an entry for each parameter."""
         if not self._layout.is_dict:
             return found
 
@@ -159,12 +183,13 @@ class Subject:
             *self._findings(found, names, start),
             *events_in_words(found, names, self.wording.noun, start, self.model.dt),
             self.verdict(found, names),
+            *([confound_in_words(found, names, self.wording.noun)] if found.is_fragile else []),
             *status_in_words(found),
         ]
         return "\n".join(lines)
 
     def _findings(self, found: Estimate, names: Sequence[str], start: float) -> Iterator[str]:
-        return parameters_in_words(self._joined(found), self.model)
+        return parameters_in_words(self.joined(found), self.model)
 
     def verdict(self, found: Estimate, names: Sequence[str]) -> str:
-        return caveat(found, self.wording) or evidence_in_words(self._joined(found), names, self.wording)
+        return caveat(found, self.wording) or evidence_in_words(self.joined(found), names, self.wording)

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..games.parameters import ParameterLayout
 from ..games.status import Status
 from ..planners.model import Model
 from ..planners.unknowns import tying
-from .estimate import CONVINCING, SUGGESTIVE, Estimate
+from .estimate import CONVINCING, SIGNIFICANT, SUGGESTIVE, Estimate
 
 _OPEN_END = 0.15  # an interval that ends this near the prior's end, as a share of its range, is open there
 _FAULTS = {"step": "jumps", "frozen": "freezes", "outliers": "has outliers"}
@@ -47,7 +46,7 @@ def amount_in_words(found: Estimate, entry: tuple[int, ...], unit: str, drifts: 
 
 def parameters_in_words(found: Estimate, model: Model) -> Iterator[str]:
     """One line for each unknown, however many entries share it."""
-    labels = ParameterLayout.of(model.game.parameter_shape).labels()
+    labels = model.labels
     ties, shared = tying(model, found.level), model.mask("shared_parameters")[0]
     for entry, place, (what, is_shared) in zip(
         np.ndindex(found.estimate.shape), ties.places.flat, cycle(zip(labels, shared, strict=True))
@@ -87,6 +86,8 @@ def _condition(found: Estimate, wording: Wording) -> str:
 
 def caveat(found: Estimate, wording: Wording) -> str | None:
     """Why there is no verdict, if there is none."""
+    if found.controls:  # Ranks hold whether or not the model does.
+        return None
     if found.explained is False:
         models = "Neither level 1 nor level 2 explains" if found.level == 2 else "Level 1 does not explain"
         return f"{models} these tracks, so do not trust the estimates; check the scenario and the noise."
@@ -97,10 +98,34 @@ def caveat(found: Estimate, wording: Wording) -> str | None:
     return None
 
 
+def _rank_in_words(found: Estimate, names: Sequence[str], noun: str) -> str:
+    rank, least = f"p = {found.p_value:.2g} against {found.controls} controls", 1 / (found.controls + 1)
+    fit = "" if found.explained else " The model does not explain these tracks, so do not trust the estimates."
+    if found.misunderstanding:
+        holder, about = widest_gap(found)
+        whose = f"{noun} {names[holder]}'s of {noun} {names[about]}"
+        return f"The data point to a misunderstanding, most plainly {whose}: {rank}.{fit}"
+    if least > SIGNIFICANT:
+        return f"There is no verdict: {rank}, and with so few p cannot fall below {least:.2g}.{fit}"
+    return f"The evidence for a misunderstanding is no more than controls show: {rank}.{fit}"
+
+
+def confound_in_words(found: Estimate, names: Sequence[str], noun: str) -> str:
+    assert found.confound
+    player, name, value, undoing, making, *_ = found.confound
+    what = f"the shared {name}" if player is None else f"{noun} {names[player]}'s {name}"
+    shift = f"{undoing if found.misunderstanding else making:.3g} instead of {value:.3g}"
+    if found.is_fragile:
+        return f"Warning: the verdict rests on {what}, and would turn were that {shift}. Measure it on controls."
+    return f"The belief is most confounded with {what}, which would have to be {shift} to turn the verdict."
+
+
 def evidence_in_words(found: Estimate, names: Sequence[str], wording: Wording) -> str:
     """One sentence on whether there was a misunderstanding."""
     factor, noun = found.log_bayes_factor or 0.0, wording.noun
     times = odds_in_words(abs(factor))
+    if found.controls:
+        return _rank_in_words(found, names, noun)
     if factor == np.inf:
         return "The known values themselves hold a misunderstanding."
     if found.misunderstanding:

@@ -150,7 +150,6 @@ class Model:
             raise GameError("parameter_prior lies wholly outside parameter_bounds")
 
     def _check_masks(self) -> None:
-        self.mask("common_knowledge")
         for name in ("shared_parameters", "projected_parameters"):
             mask = self.mask(name)
             if np.any(mask != mask[0]):
@@ -164,12 +163,12 @@ class Model:
         if self.angles is not False:  # Without angles, `observe` is not run before it is needed.
             _spread("angles", self.angles, self.observation_shape)
 
-    @property
+    @cached_property
     def parameter_shape(self) -> tuple[int, ...]:
         """Of every player's parameters as one array; a dict's arrays are joined into one row a player."""
         return (self.game.players, *ParameterLayout.of(self.game.parameter_shape).array_shape)
 
-    @property
+    @cached_property
     def belief_shape(self) -> tuple[int, ...]:
         return (self.game.players, *self.parameter_shape)
 
@@ -187,18 +186,39 @@ class Model:
         mean, spread = (layout.broadcast(f"parameter_prior's {part}", one, (self.game.players,)) for part, one in given)
         return mean, spread
 
+    @cached_property
+    def _masks(self) -> dict[str, np.ndarray]:
+        names = ("common_knowledge", "shared_parameters", "projected_parameters")
+        return {
+            name: per_parameter(self, name, getattr(self, name)).reshape(self.game.players, -1) > 0 for name in names
+        }
+
     def mask(self, name: str) -> np.ndarray:
         """A setting that marks parameters, as (players, numbers a player)."""
-        return per_parameter(self, name, getattr(self, name)).reshape(self.game.players, -1) > 0
+        return self._masks[name]
 
-    @property
+    @cached_property
     def traits(self) -> tuple[Trait, ...]:
         """The parameters that make up a style: those that are common knowledge, shared or projected."""
         shared = self.mask("shared_parameters")
         is_trait = (self.mask("common_knowledge") | shared | self.mask("projected_parameters")).any(axis=0)
-        labels, zeros = ParameterLayout.of(self.game.parameter_shape).labels(), (0.0,) * self.game.players
+        labels, zeros = self.labels, (0.0,) * self.game.players
         columns = np.flatnonzero(is_trait).tolist()
         return tuple(Trait(labels[column], column, zeros, shared=bool(shared[0, column])) for column in columns)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """A name for each of one player's numbers."""
+        return ParameterLayout.of(self.game.parameter_shape).labels()
+
+    def value_of(self, player: int, column: int, numbers: Any) -> Any:
+        """Values of one parameter, in the units in which it is reported."""
+        trait = next((trait for trait in self.traits if trait.column == column), None)
+        return numbers if trait is None else trait.value(np.asarray(numbers)[..., None])[..., player]
+
+    def styles_along(self, path: np.ndarray, usual: np.ndarray) -> np.ndarray:
+        """(player, trait): the `usual` styles, moved as far as these flat states plainly demand."""
+        return usual
 
     @cached_property
     def modes(self) -> np.ndarray:

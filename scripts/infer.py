@@ -17,12 +17,13 @@ if TYPE_CHECKING:
     from ..planners.driving.scenario import Scenario
     from ..tracks.stream import Stream
 
+_FILES = "A track file, or - to stream standard input. Several files, or one with a trial column, are an experiment."
 _CHECKED = 50  # of a stream's latest steps
 _OPENING = 5  # steps that must pass as road traffic, before the first estimate
 
 
 def run(
-    file: Annotated[Path, Argument(help="A track file, or - to stream standard input.", show_default=False)],
+    files: Annotated[list[Path], Argument(help=_FILES, metavar="FILE...", show_default=False)],
     *,
     level: options.Level = 2,
     method: options.Method = options.MethodName.posterior,
@@ -37,6 +38,7 @@ def run(
     part: options.Part,
     reading: options.Reading,
     drivers: options.Drivers = options.DriversName.auto,
+    experiment: options.Experiment,
 ) -> None:
     """Say who wants what, and who believes what."""
     settings: dict[str, Any] = {
@@ -50,7 +52,9 @@ def run(
         from .figures.plots import check_figure
 
         check_figure(plot)
-    if str(file) == "-":
+    if Path("-") in files:
+        if len(files) > 1 or experiment != options.Experiment():
+            raise ValueError("a stream is one recording; experiments and --reference need files")
         from ..tracks.formats.layouts import wanted
         from ..tracks.reading import blamed_on
         from ..tracks.stream import Stream
@@ -62,11 +66,19 @@ def run(
         with blamed_on("standard input"):
             _follow(Stream(sys.stdin.buffer, mapping, loaded.dt, part.ids), loaded, settings, as_json, plot)
         return
-    tracks, loaded = part.of(reading.tracks(file), scenario)
     from ..observers.inference import infer
+    from .infer_experiment import controls_in, report_experiment, trials_in
 
+    trials, loaded = trials_in(files, reading, part, experiment, scenario)
+    settings |= {"scenario": loaded, "offline": offline}
+    if len(trials) > 1:
+        report_experiment(trials, settings, experiment, controls_in(reading, part, experiment, settings), as_json, plot)
+        return
+    if experiment.out or (experiment.lasting and not experiment.reference):
+        raise ValueError("--out and --lasting need several trials: several files, or one with a trial column")
+    reference = controls_in(reading, part, experiment, settings)
     with progress("Inferring") as report:
-        result = infer(tracks, scenario=loaded, offline=offline, progress=report, **settings)
+        result = infer(next(iter(trials.values())), progress=report, reference=reference, **settings)
     if as_json:
         print_json(
             record_of(result, result.vehicles, result.times[0]) | {"summary": result.summary(), "states": result.states}

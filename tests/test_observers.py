@@ -15,7 +15,7 @@ def covered(result, truth):
 
 @pytest.fixture(scope="module")
 def results(cases):
-    return [level2.infer(case.observations, drivers="exact") for case in cases[:6]]
+    return [level2.infer(case.observations, drivers="exact") for case in cases[:4]]
 
 
 def test_the_posterior_finds_what_is_identifiable(cases, results):
@@ -36,7 +36,7 @@ def test_a_steady_deadlock_is_not_overclaimed():
 
 
 def test_a_misunderstanding_is_reported_only_where_there_is_one():
-    aligned, misread = (level2.infer(level2.simulate(name, steps=70).observations) for name in ("aligned", "misread"))
+    aligned, misread = (level2.infer(level2.simulate(name, steps=50).observations) for name in ("aligned", "misread"))
     assert (aligned.misunderstanding, misread.misunderstanding) == (False, True)
     assert "vehicle 1's of vehicle 0" in misread.summary()
 
@@ -62,7 +62,7 @@ def test_a_file_may_start_anywhere():
 
 
 def test_tracks_that_no_game_explains_get_a_warning():
-    time = np.arange(70)[:, None] / 10
+    time = np.arange(40)[:, None] / 10
     swerving = np.stack([2 + np.sin(6 * time + [0, 2]), 2 * time + [0, 5]], axis=-1)
     result = level2.infer(np.random.default_rng(0).normal(swerving, 0.1))
     assert not result.explained

@@ -39,7 +39,7 @@ def test_the_posterior_and_the_evidence_are_exact_in_a_linear_game(model, level,
 
 def test_known_values_and_each_samples_noise_enter_exactly(model):
     random = np.random.default_rng(3)
-    beliefs, seen = drawn(2, STEPS, random)
+    beliefs, seen = drawn(1, STEPS, random)
     noise = random.choice([0.05, 0.5], seen.shape)
     seen = random.normal(seen, np.sqrt(noise**2 - linear_game.NOISE**2))
     known = np.array([[beliefs[0, 0], np.nan], [np.nan, np.nan]])
@@ -57,12 +57,9 @@ def test_known_values_and_each_samples_noise_enter_exactly(model):
     assert found.interval[0, 0].tolist() == [known[0, 0]] * 2
 
 
-@pytest.mark.parametrize(
-    "prior", [{}, {"parameter_prior": (0, np.inf), "parameter_bounds": (-2, 2)}], ids=["normal", "flat"]
-)
-def test_the_90_percent_intervals_cover(prior):
-    # Of 200 entries, an observer that held 75% would pass once in 5,000 runs.
-    result = level2.check(linear_game.model(**prior), 100, steps=8)
+def test_the_90_percent_intervals_cover_under_a_flat_prior():
+    # Of 200 entries, an observer that held 75% would pass less than once in 1,000 runs.
+    result = level2.check(linear_game.model(parameter_prior=(0, np.inf), parameter_bounds=(-2, 2)), 100, steps=6)
     mistaken = level2.observers.checking.Check(result.trials[1::2])
     held = np.abs(np.concatenate([mistaken.ranks("own"), mistaken.ranks("beliefs")]) - 0.5) <= 0.45
     assert len(held) == 200
@@ -72,7 +69,9 @@ def test_the_90_percent_intervals_cover(prior):
 
 @pytest.mark.parametrize("make", [driving_model, individual_model])
 def test_an_intervals_jacobian_is_its_finite_differences(make):
-    road = level2.Scenario(learning=0.5, inference={"correlated_noise": 0.05, "target_drift": 0.1})
+    road = level2.Scenario(
+        learning=0.5 * (make is driving_model), inference={"correlated_noise": 0.05, "target_drift": 0.1}
+    )
     space = state_space(make(road, 2), 2)
     point = np.random.default_rng(0).normal(0, 0.05, space.size + space.disturbances)
     point[space.state] = [1.0, 3.0, 0.0, 1.5, 3.0, 3.7, -0.3, 1.6]

@@ -51,7 +51,10 @@ def test_every_member_and_flag_remains(release):
         assert set(members) <= {*dir(kind), *fields, *getattr(kind, "model_fields", ())}, name
     commands = typer.main.get_command(app).commands
     for name, flags in interface["flags"].items():
-        assert set(flags) <= {"--help", *(flag for option in commands[name].params for flag in option.opts)}, name
+        assert set(flags) <= {
+            "--help",
+            *(flag for option in commands[name].params for flag in (*option.opts, *option.secondary_opts)),
+        }, name
 
 
 def holds(now, then):

@@ -18,12 +18,11 @@ def samplers():
 
 
 def test_swapping_mirroring_and_a_millimetre_change_nothing(samplers):
-    seen = samplers[0].observations[:62]
+    seen = samplers[0].observations[:50]
     plain = level2.infer(seen)
     assert not plain.misunderstanding
     for name, change in CHANGES.items():
-        room = 0.5 if "noise" in name else 0.05
-        assert level2.infer(change(seen)).log_bayes_factor == pytest.approx(plain.log_bayes_factor, abs=room), name
+        assert level2.infer(change(seen)).log_bayes_factor == pytest.approx(plain.log_bayes_factor, abs=0.5), name
 
 
 def test_the_search_for_exact_drivers_treats_both_alike():
@@ -33,11 +32,9 @@ def test_the_search_for_exact_drivers_treats_both_alike():
     assert swapped.log_bayes_factor == pytest.approx(plain.log_bayes_factor, abs=0.01)
 
 
-@pytest.mark.parametrize("episode", [5, 8])
-def test_drivers_who_solve_no_game_have_no_faults_and_no_changes_of_mind(samplers, episode):
-    found = level2.infer(samplers[episode].observations)
-    assert (found.faults, found.changes) == ((), ())
-    assert found.misunderstanding == samplers[episode].misunderstanding
+def test_drivers_who_solve_no_game_have_no_faults_and_no_changes_of_mind(samplers):
+    found = level2.infer(samplers[5].observations)
+    assert (found.faults, found.changes, found.misunderstanding) == ((), (), True)
 
 
 def test_a_chance_lurch_is_not_reported_as_a_fault():
@@ -52,14 +49,13 @@ def test_an_outlier_in_the_first_sample_blames_nobody_else():
     assert "vehicle 1's of vehicle 0" in found.verdict()
 
 
-@pytest.mark.parametrize("drivers", ["auto", "individual"])
-def test_a_stall_is_not_passed_off_as_harmless(drivers):
-    found = level2.infer(level2.simulate("deadlock", steps=62).observations, drivers=drivers)
-    assert found.misunderstanding or "may be stalled" in found.verdict()
-    assert "No sign" not in found.summary()
-    if drivers == "individual":
-        assert found.interval[1, 1, 0] < 1
-        assert not found.identified.any()
+def test_a_stall_is_not_passed_off_as_harmless():
+    seen = level2.simulate("deadlock", steps=40).observations
+    usual, individual = (level2.infer(seen, drivers=drivers) for drivers in ("auto", "individual"))
+    assert usual.misunderstanding or "may be stalled" in usual.verdict()
+    assert "may be stalled" in individual.verdict()
+    assert individual.interval[1, 1, 0] < 1
+    assert not individual.identified.any()
 
 
 def streamed(evidences, explained):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...games.parameters import ParameterLayout
 from ...planners.driving.chances import chances
 from ...planners.driving.game import driving_model
 from ...planners.driving.individuals import individual_model
@@ -32,6 +33,7 @@ from .words import offsets_in_words, styles_in_words
 
 _KIND_COSTS: dict[Any, float] = {"exact": 6.0, "individual": 0.0}  # odds of 20 to 1 against exact drivers
 _RULED_OUT = 40.0  # the cost from which earlier episodes have ruled a kind out
+_UNSEEN = {"initial_state", "beliefs", "changes", "steps", "merging_car"}  # settings that no observer reads
 _MIRRORED = np.array([1, -1, 1, -1])  # a state with `lon` negated
 
 
@@ -62,16 +64,35 @@ class Cars(Subject):
     def with_players(self, request: Request, drivers: Drivers) -> Request:
         if drivers == "exact" or not (isinstance(drivers, str) or drivers.style_posterior.traits):
             return replace(request, kinds={"exact": self.model})
-        costs = _KIND_COSTS | ({"exact": np.inf} if drivers == "individual" else {})
+        costs: dict[Any, float] = _KIND_COSTS | ({"exact": np.inf} if drivers == "individual" else {})
         if isinstance(drivers, Estimate):
             request = replace(request, style=carried_style(drivers.style_posterior, self._traits))
-            costs = drivers.style_posterior.kind_costs or costs
-        kinds = {kind: model for kind, model in self._kinds().items() if costs.get(kind, np.inf) < _RULED_OUT}
+            costs |= drivers.style_posterior.kind_costs
+        kinds = {kind: model for kind, model in self._kinds().items() if kind != "exact" or costs[kind] < _RULED_OUT}
         return replace(request, kinds=kinds, kind_costs=costs)
 
     @property
     def usual_start(self) -> Any:
         return self.scenario.initial_state
+
+    def one_kind(self, drivers: Drivers) -> Drivers:
+        if isinstance(drivers, str):
+            return "individual" if drivers == "auto" else drivers
+        return replace(
+            drivers, style_posterior=drivers.style_posterior._replace(kind_costs={"exact": np.inf, "individual": 0.0})
+        )
+
+    def lasting_mask(self, players: Model, lasting: Any) -> np.ndarray:
+        mask = super().lasting_mask(players, None) & (lasting is not False)
+        if lasting is not None:
+            mask[..., 0] = ParameterLayout.of(()).broadcast("lasting", lasting, mask.shape[:2]) > 0
+        return mask
+
+    def difference(self, other: Subject) -> str | None:
+        if not isinstance(other, Cars):
+            return super().difference(other)
+        ours, theirs = (each.scenario.model_dump(exclude=_UNSEEN) for each in (self, other))
+        return next((f"the scenario's {name}" for name in ours if ours[name] != theirs[name]), None)
 
     def known_entries(self, known: Any) -> np.ndarray:
         """`known` holds targets alone, even where speeds are inferred too."""
@@ -122,7 +143,7 @@ class Cars(Subject):
 
     def verdict(self, found: Estimate, names: Sequence[str]) -> str:
         pairs = pairs_abreast(found, self.scenario)
-        if pairs and not (found.misunderstanding or caveat(found, self.wording)):
+        if pairs and not (found.controls or found.misunderstanding or caveat(found, self.wording)):
             return stall_in_words(pairs[0], names)
         return super().verdict(found, names)
 

@@ -46,7 +46,7 @@ class Samples:
         """The latest."""
 
         def stands_alone(lone: SampleFault) -> bool:
-            same_track = (fault for fault in self.track_faults if fault.player == lone.player)
+            same_track = (fault for fault in self.track_faults if fault.player == lone.player and fault.kind != "wrap")
             return not any(-1 <= lone.step - fault.step <= _ONE_FAULT for fault in same_track)
 
         return tuple(sorted([*self.track_faults, *filter(stands_alone, self.lone_faults)])[-FAULTS_KEPT:])

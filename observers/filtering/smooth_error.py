@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 STAGES = 3
-_DOUBLINGS = 24  # 2²⁴ steps, by which the error has settled
+_DOUBLINGS = 14  # 16,384 steps, by which the error has settled
 
 
 class SmoothError(NamedTuple):

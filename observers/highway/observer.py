@@ -65,6 +65,10 @@ class Highway:
     def __post_init__(self) -> None:
         if self.request.known is not None:
             raise InferenceError("known= does not serve drivers who want lanes")
+        if self.request.lasting is not None:
+            raise InferenceError(
+                "pooled trials and references do not serve drivers who want lanes; give an earlier result as drivers"
+            )
         if self.request.window != USUAL_WINDOW:
             warnings.warn("window has no effect where drivers want lanes", stacklevel=2)
 

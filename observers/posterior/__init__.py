@@ -16,6 +16,7 @@ It runs on `observers.state_space`, which is level-2 play linearised one replann
     reduction    prune, merge and forget
     evidence     how well each family of hypotheses explains the data
     mixture      means and intervals over all hypotheses
+    confounds    the parameter that a verdict rests on
     report       the `Estimate`
     observer     the `Method`, which runs the steps above in order
     tuning       the heuristics that the ablation measures

@@ -2,7 +2,7 @@
 
 A fit that moves its own path chases every switch of equilibrium, and where the model is only roughly right it never
 settles: a millimetre of noise then changes its answer. Here the path is that of level 0, which is a smooth function of
-the samples, and the same for all hypotheses. Styles stay at their prior mean, so only wishes and beliefs move the
+the samples, and the same for all hypotheses. Styles stay near their prior mean, so only wishes and beliefs move the
 tangents. What that misses counts as straying from the plan, which grows with how hard the players manoeuvre.
 """
 
@@ -48,7 +48,8 @@ def refitted(context: Context, hypothesis: Hypothesis) -> Hypothesis:
     tolerance, tangents = context.tolerance(family, 0), []
     changed = context.samples.end - _SETTLING
     for segment, point in zip(hypothesis.segments, space.bounded(smoothed(hypothesis)), strict=True):
-        start = anchored(context, family, point[: space.size], segment.start)
+        start = segment.interval.point + context.tuning.anchored_step * (point - segment.interval.point)
+        start = anchored(context, family, start[: space.size], segment.start)
         if np.any(np.abs(start[: len(tolerance)] - segment.interval.point[: len(tolerance)]) > tolerance):
             tangents.append(tangent_at(context, family, start, space.steps, segment.start))
             changed = min(changed, segment.start)

@@ -141,10 +141,11 @@ def opening(context: Context, label: Label, noise_level: int = 0) -> tuple[Gauss
 
 
 def anchored(context: Context, family: Family, state: np.ndarray, time: int) -> np.ndarray:
-    """A hidden state with the anchor's game state, and with every style at its prior mean."""
+    """A hidden state with the anchor's game state, and with the styles at which its tangents are taken."""
     space, state = context.space(family), state.copy()
     state[space.state] = context.anchor[time].state
-    state[space.unknowns][space.tying.is_style] = context.priors[family].whole.mean[space.tying.is_style]
+    styles, path = space.tying.styles, np.array([waypoint.state for waypoint in context.anchor.values()])
+    state[space.unknowns][styles] = space.model.styles_along(path, context.priors[family].whole.mean[styles])
     return state
 
 

@@ -1,6 +1,7 @@
 """The posterior observer's steps, at bounded cost and memory for each sample."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -16,20 +17,22 @@ from ..method import Request
 from ..rollout import Futures, roll_forward
 from ..state_space import compile_together, state_space
 from . import anchor, tracking
-from .bank import Bank, Effort, if_finite
+from .bank import Bank, Effort, if_finite, leaders_of
 from .context import WARM_UP, Context, Family
-from .fit import catch_up, converged
+from .evidence import temperature_for
+from .fit import catch_up, converged, tempered
 from .hypothesis import Hypothesis, smoothed_states
 from .intake import NOISE_MEMORY, screened, with_sample
 from .prior import Prior
 from .proposals import first_hypothesis
 from .reduction import reduced, without_hopeless_exact, without_old_intervals
-from .report import Report
+from .report import Lesson, Report
 from .tuning import Tuning
 
 _FEWEST_SAMPLES = 3  # of each coordinate, for a first state
 _OFFLINE_SLACK, _OFFLINE_REFITS = 0.2, 8
 _FREE = Family("individual", 0)
+_FREE_LEVELS = range(-4, 7)  # of the noise, for the baseline without a game
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,27 @@ class Posterior:
         """The probability that each entry of the flattened estimate is below its value."""
         return Report(self._context(bank), bank).ranks(values)
 
+    def lessons(self, bank: Bank) -> dict[int, Lesson]:
+        """By level, for a request with lasting entries."""
+        report = Report(self._context(bank), bank)
+        return {family.level: report.lesson(family) for family in leaders_of(bank.hypotheses)}
+
+    def evidence_of_no_game(self, bank: Bank) -> np.ndarray:
+        """The log evidence that players move freely, for several sizes of their controls. NaN if samples are gone."""
+        family = Family([*self.request.kinds][-1], 0)
+        below = family._replace(level=1)
+        evidence = np.full(len(_FREE_LEVELS), np.nan)
+        if bank.samples.first or below not in bank.priors:
+            return evidence
+        context = replace(self._context(bank), priors={family: bank.priors[below]})
+        with suppress(FloatingPointError):
+            free = catch_up(context, first_hypothesis(context, family, 0, False), 0)
+            free = converged(context, free, 1.0, _OFFLINE_REFITS) or free
+            level_cost, temperature = context.ladder(family).cost, temperature_for(bank.hypotheses[0])
+            costs = [tempered(context, free, level).linear_cost - level_cost * abs(level) for level in _FREE_LEVELS]
+            evidence = np.divide(costs, -2 * temperature)
+        return evidence
+
     def _context(self, bank: Bank) -> Context:
         return Context(self.request, self.tuning, bank.priors, bank.state_spread, bank.samples, bank.anchor)
 
@@ -130,7 +154,7 @@ class Posterior:
         }
         if _FREE.kind in request.kinds:
             space = state_space(request.kinds[_FREE.kind], _FREE.level)
-            priors[_FREE] = Prior.of(space, 1, start, replace(request, known=None))
+            priors[_FREE] = Prior.of(space, 1, start, replace(request, known=None, lasting=None))
         bank = bank._replace(samples=replace(samples, outlier=outlier), priors=priors, state_spread=start.spread)
         if _FREE in priors:
             context = self._context(bank)

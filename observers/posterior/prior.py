@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ...planners.model import Model
-from ...planners.unknowns import FLAT_SPREAD, Marginals
+from ...planners.unknowns import FLAT_SPREAD, Marginals, tying
 from ..filtering.kalman import Gaussian
 from ..first_state import FirstState
 from ..method import Request
@@ -21,6 +21,7 @@ from ..state_space import StateSpace
 _REACH = 3.5  # standard deviations of a normal prior, within which its values are sought
 _NEARLY_FLAT = 0.5  # of its range: a normal prior with a wider spread is cut into cells too
 _FIRST_STATE_WIDENING = 10.0  # so that the samples that gave the first state do not count twice
+_KNOWN_SPREAD = 3e-4
 _STYLE_DRIFT = 0.15  # between episodes, in the prior's standard deviations; so many never make a style certain
 
 
@@ -78,9 +79,10 @@ class Prior(NamedTuple):
         model, ties = space.model, space.tying
         marginals = Marginals.of(model, level, request.known, start.state)
         mean, spread = marginals.moments()
-        whole = Gaussian(mean, np.diag(spread**2))
-        if request.style and model.traits:
-            whole = _with_style(whole, ties.styles.ravel(), ties.is_style & (spread > 0), request.style)
+        whole = whole_prior(model, level, request, start.state)
+        is_known, is_informed = spread == 0, np.isin(np.arange(len(mean)), lasting_places(model, level, request)[1])
+        # A trace of variance lets the filter show how each answer would move with a known value.
+        whole.covariance[is_known, is_known] = _KNOWN_SPREAD**2
         reach = np.where(marginals.is_normal, _REACH * marginals.scale, np.inf)
         is_sought = (spread > 0) & ~(ties.is_style & marginals.is_normal)
         acts = ties.is_belief & ~np.isin(ties.holder, model.outsiders)
@@ -92,8 +94,8 @@ class Prior(NamedTuple):
             whole=whole,
             lower=np.maximum(marginals.lower, mean - reach),
             upper=np.minimum(marginals.upper, mean + reach),
-            is_known=spread == 0,
-            is_cut=marginals.scale > _NEARLY_FLAT * (marginals.upper - marginals.lower),
+            is_known=is_known,
+            is_cut=~is_informed & (marginals.scale > _NEARLY_FLAT * (marginals.upper - marginals.lower)),
             cells=model.cells,
             own_of=[np.flatnonzero(held & ~ties.is_belief) for held in held_by],
             beliefs_of=[np.flatnonzero(held & acts) for held in held_by],
@@ -108,7 +110,16 @@ class Prior(NamedTuple):
         return [player for player, beliefs in enumerate(self.beliefs_of) if len(beliefs)]
 
     def scaled(self, unit: np.ndarray, entries: np.ndarray) -> np.ndarray:
-        return self.lower[entries] + unit * self.span[entries]
+        lower, upper = self._likely_range
+        return lower[entries] + unit * (upper - lower)[entries]
+
+    @property
+    def _likely_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """Narrower than the whole range where other trials have shown something."""
+        reach = _REACH * self.whole.spread
+        return np.clip(self.whole.mean - reach, self.lower, self.upper), np.clip(
+            self.whole.mean + reach, self.lower, self.upper
+        )
 
     def unknowns(self, cells: tuple[int, ...]) -> Gaussian:
         mean, shrinking = self.whole.mean.copy(), np.ones(len(self.lower))
@@ -129,7 +140,8 @@ class Prior(NamedTuple):
         return guess
 
     def cells_of(self, unknowns: np.ndarray) -> tuple[int, ...]:
-        unit = (unknowns - self.lower) / self.span
+        lower, upper = self._likely_range
+        unit = (unknowns - lower) / np.maximum(upper - lower, _KNOWN_SPREAD)
 
         def nearest(beliefs: np.ndarray) -> int:
             return int(np.linalg.norm(cells_in(self.cells, len(beliefs)).points - unit[beliefs], axis=1).argmin())
@@ -164,6 +176,31 @@ class Prior(NamedTuple):
         covariance[:, places] = 0.0
         covariance[places, places] = self.whole.spread[entries] ** 2
         return Gaussian(mean, covariance)
+
+
+def lasting_places(model: Model, level: int, request: Request) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the request's lasting entries are unknown at this level, and the unknown that each of those is."""
+    if request.lasting is None:
+        return np.zeros(0, bool), np.zeros(0, int)
+    entries, above = tuple(request.lasting.entries.T), tying(model, 2)
+    places = tying(model, level).places[entries]
+    has = Marginals.of(model, level, request.known, None).scale[places] > 0
+    has &= (level == 2) | ~above.is_belief[above.places[entries]]
+    return has, places[has]
+
+
+def whole_prior(model: Model, level: int, request: Request, first_state: np.ndarray | None) -> Gaussian:
+    """Of the unknowns, with what earlier episodes and other trials have shown."""
+    ties = tying(model, level)
+    mean, spread = Marginals.of(model, level, request.known, first_state).moments()
+    whole = Gaussian(mean, np.diag(spread**2))
+    if request.style and model.traits:
+        whole = _with_style(whole, ties.styles.ravel(), ties.is_style & (spread > 0), request.style)
+    if request.lasting is not None:
+        has, places = lasting_places(model, level, request)
+        whole.covariance[places] = whole.covariance[:, places] = 0.0
+        whole.mean[places], whole.covariance[np.ix_(places, places)] = request.lasting.prior.part(np.flatnonzero(has))
+    return whole
 
 
 def _first_state(model: Model, start: FirstState) -> Gaussian:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -13,13 +14,25 @@ from ..filtering import kalman
 from ..method import Kind
 from ..rollout import ForecastStart
 from .bank import Bank, best_of
+from .confounds import confound_of
 from .context import Context, Family
-from .evidence import explains, log_bayes_factor, log_evidence, logsumexp
+from .evidence import explains, log_bayes_factor, log_evidence, logsumexp, temperature_for
 from .hypothesis import Hypothesis, smoothed_states
 from .mixture import Components, components, joined, mix, moments, ranks, weights_of
+from .prior import lasting_places
 
 _DEFAULT_RESOLUTION = 0.3  # of the prior's range
 _STYLE_CONFUSION = 0.5  # the share of a mistake's variance that style must explain to be confused with it
+
+
+class Lesson(NamedTuple):
+    """What a trial has shown of those lasting entries that it `has` as unknowns."""
+
+    prior: kalman.Gaussian
+    posterior: kalman.Gaussian
+    log_evidence: float
+    temperature: float  # above 1 where the model fits badly, and the lesson should count for less
+    has: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -85,6 +98,9 @@ class Report:
         explained = explains(context, best) or explains(context, best_of(bank.hypotheses))
         state = smoothed_states(context, best, -1)[0][bank.samples.end - 1 - best.segments[-1].start]
         means = parts.points.mean(axis=1).reshape(-1, *shape)
+        factor = log_bayes_factor(self._evidence) if self.level == 2 else None
+        # A value can be a turn off by chance, so a wrap is named only as the cause of a misfit.
+        faults = (fault for fault in bank.samples.faults if fault.kind != "wrap" or not explained)
         order = np.argsort(-parts.weights, kind="stable")
         return Estimate(
             level=self.level,
@@ -96,13 +112,14 @@ class Report:
             identified=(mixture.width.reshape(shape) < widest) & explained,
             covariance=mixture.covariance,
             hypotheses=tuple(Explanation(float(parts.weights[index]), means[index]) for index in order),
-            log_bayes_factor=log_bayes_factor(self._evidence) if self.level == 2 else None,
+            log_bayes_factor=factor,
+            confound=None if factor is None else confound_of(context, best),
             log_bayes_factors=self._factors,
             misfit=best.misfit,
             explained=explained,
             noise=float(bank.samples.noise[-1].mean()),
             changes=tuple((bank.origin + step, player) for step, player in self._plain_changes()),
-            faults=tuple(fault._replace(step=bank.origin + fault.step) for fault in bank.samples.faults),
+            faults=tuple(fault._replace(step=bank.origin + fault.step) for fault in faults),
             state=state.reshape(context.request.model.game.state_shape),
             status=Status(best.status),
             drivers=self.kind,
@@ -146,10 +163,11 @@ class Report:
         }
 
     def _familiarity(self) -> StylePosterior:
+        costs = dict.fromkeys(self.context.request.kinds, np.inf) | self._kind_costs
         if self._styled is None:
-            return StylePosterior(self._kind_costs)
+            return StylePosterior(costs)
         traits = self.context.space(self._styled).model.traits
-        return StylePosterior(self._kind_costs, traits, *moments(self._traits(self._styled)))
+        return StylePosterior(costs, traits, *moments(self._traits(self._styled)))
 
     def _style_or_belief(self) -> bool:
         """Whether a mistake would explain the tracks, but so would an unusual style."""
@@ -166,6 +184,18 @@ class Report:
         by_style = cross @ np.linalg.solve(covariance[np.ix_(styles, styles)], cross.T)
         shares = by_style.diagonal() / (mistakes @ covariance @ mistakes.T).diagonal()
         return bool(self._factors[family.kind] > 0 and np.any(shares > _STYLE_CONFUSION))
+
+    def lesson(self, family: Family) -> Lesson:
+        request, members = self.context.request, self._members(family)
+        assert request.lasting
+        has, places = lasting_places(request.kinds[family.kind], family.level, request)
+        has = has[: len(has) - request.lasting.background]
+        places, temperature = places[: has.sum()], temperature_for(self.bank.hypotheses[0])
+        parts = components(self.context, family, members, places)
+        posterior = moments(parts._replace(covariances=parts.covariances / temperature_for(members[0])))
+        return Lesson(
+            self.context.priors[family].whole.part(places), posterior, self._evidence[family], temperature, has
+        )
 
     def forecast_starts(self) -> list[ForecastStart]:
         forecast_starts = []

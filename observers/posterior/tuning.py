@@ -19,6 +19,7 @@ class Tuning:
     extra_proposals: int = 1  # at each sample at which the best fit is in doubt
 
     # The fit for individual players
+    anchored_step: float = 0.5  # of a Gauss-Newton step; full ones swing across a switch of equilibrium
     effort: float = 6.0  # times a player's usual straying, for each unit of the controls that the anchor shows
     rough_widening: float = 1.6  # of standard deviations, as styles are not linearised at their own answer
 

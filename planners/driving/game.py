@@ -1,7 +1,7 @@
 """A driving scenario as a game. A car's state is `[lat, lon, v_lat, v_lon]` and its control `[a_lat, a_lon]`."""
 
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from ...games.equilibrium import mode_of
 from ...games.game import Constraint, Game
+from ...games.parameters import ParameterLayout
 from ...games.sensitivity import SKIP
 from ..loop import Rules
 from ..model import Model, Trait
@@ -23,6 +24,7 @@ from .scenario import MOST_CARS, Scenario, ScenarioError
 _SCHEDULE_BLOCK = 8  # schedules are padded to a multiple of this, so that most share a compilation
 _STEADY_SPEED = 0.1  # m/s
 _TINY = 1e-30
+_SMALLEST_BUFFER = 3.0  # standard deviations below the usual
 _ANYWHERE = 1e5  # m: the prior's standard deviation along the road
 # An interval narrower than this counts as identified.
 _RESOLVED_TARGET = 0.6  # lane widths
@@ -35,10 +37,28 @@ class DrivingModel(Model):
     """Cars, seen by their positions. Their styles are reported by the names and in the units of `named_traits`."""
 
     named_traits: tuple[Trait, ...] = ()
+    buffer: tuple[float, float] = (0.0, 0.0)
 
-    @property
+    @cached_property
     def traits(self) -> tuple[Trait, ...]:
         return self.named_traits
+
+    def styles_along(self, path: np.ndarray, usual: np.ndarray) -> np.ndarray:
+        """The buffer is no larger than the cars have kept."""
+        index, trait = next((index, trait) for index, trait in enumerate(self.traits) if trait.name == "buffer")
+        if not trait.spread or not self.buffer[0]:
+            return usual
+        inside = buffer_violation(np.array(self.buffer), path.reshape(len(path), -1, 4)).max()
+        kept = np.log(max(1 - inside / self.buffer[0], _TINY)) / trait.spread
+        return np.where(np.arange(usual.shape[1]) == index, np.minimum(usual, max(kept, -_SMALLEST_BUFFER)), usual)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        names = {0: "target", 1: "desired speed"} | {
+            trait.column: trait.name.replace("_", " ") for trait in self.traits
+        }
+        numbered = ParameterLayout.of(self.game.parameter_shape).labels()
+        return [names.get(column, label) for column, label in enumerate(numbered)]
 
 
 class GapTerms(NamedTuple):

@@ -126,6 +126,7 @@ def individual_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] =
     return replace(
         exact,
         game=_with_springs(exact.game, planning_of(scenario), scenario.buffer),
+        buffer=scenario.buffer,
         named_traits=(*traits, courtesy),
         parameter_bounds=_within(exact, *exact.bounds),
         parameter_prior=(extended(0, 0, mean, np.arange(cars)), extended(np.inf, 1, spread, 0)),

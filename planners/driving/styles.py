@@ -103,10 +103,10 @@ def traits_of(scenario: Scenario, cars: int) -> tuple[Trait, ...]:
     )
     traits = []
     for column, (name, value) in enumerate(usual._asdict().items(), 1 + speed_is_a_wish):
-        is_speed = name == "desired_speed"
+        is_speed, is_buffer = name == "desired_speed", name == "buffer"
         spread = 0.0 if is_speed and speed_is_a_wish else getattr(style, name)
         values = tuple(np.broadcast_to(value, cars).astype(float).tolist())
-        traits.append(Trait(name, column, values, spread, relative=not is_speed, shared=name == "buffer"))
+        traits.append(Trait(name, column, values, spread, relative=not is_speed, shared=is_buffer))
     return tuple(traits)
 
 

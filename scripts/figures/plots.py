@@ -16,6 +16,7 @@ from ...tracks.writing import check_writable, replacing
 
 COLOURS = ("#0072b2", "#e08a00", "#009e73", "#cc79a7", "#8c7a00", "#d55e00", "#6a5acd", "#555555")
 LEVEL_COLOURS = {1: "#b2182b", 2: "#1b7837"}
+_MOST_TICKS = 12
 _FORMATS = (".png", ".pdf", ".svg")
 _STYLE: Any = {
     "text.parse_math": False,  # a vehicle's id stays text
@@ -166,3 +167,37 @@ def compare_levels(grid: Any, scenario: Scenario, truth: np.ndarray, results: Se
         lanes(axes, scenario)
         axes.set(title=entry_title(results[0].vehicles, holder, about), xlabel="time (s)", ylabel="lat (m)")
         axes.label_outer()
+
+
+def draw_trials(paths: Sequence[Path], scenario: Scenario, labels: Sequence[str], results: Sequence[Any]) -> None:
+    """Each entry over the trials. `results` has None for a trial that failed."""
+    places, found = np.flatnonzero([bool(each) for each in results]), [each for each in results if each]
+    vehicles, flagged = found[0].vehicles, np.array([bool(each.misunderstanding) for each in found])
+    estimates, intervals = (np.array([getattr(each, name) for each in found]) for name in ("estimate", "interval"))
+    named = np.arange(len(labels))[:: -(-len(labels) // _MOST_TICKS)]
+    with figure(*paths, size=(max(9, 3 * len(vehicles)), 1.5 + 2.2 * len(vehicles))) as drawing:
+        grid = drawing.subplots(len(vehicles), len(vehicles), sharex=True, sharey=True)
+        for (holder, about), axes in np.ndenumerate(grid):
+            values, colour = estimates[:, holder, about], COLOURS[holder]
+            axes.vlines(
+                places, *intervals[:, holder, about].T, color=colour, alpha=0.4, linewidth=3, label="90% interval"
+            )
+            axes.plot(places, values, "o", color=colour, label="estimate")
+            if holder != about:
+                axes.plot(
+                    places, estimates[:, about, about], "_", color="0.2", markersize=12, label="what it really wants"
+                )
+                axes.plot(
+                    places[flagged],
+                    values[flagged],
+                    "o",
+                    mfc="none",
+                    mec="#b2182b",
+                    ms=13,
+                    label="trial with a misunderstanding",
+                )
+            lanes(axes, scenario, intervals)
+            axes.set_xticks(named, [short(labels[place]) for place in named], rotation=45, ha="right")
+            axes.set(title=entry_title(vehicles, holder, about), xlabel="trial", ylabel="lat (m)")
+            axes.label_outer()
+        drawing.legend(*grid[0, 1].get_legend_handles_labels(), loc="outside upper center", ncols=4)

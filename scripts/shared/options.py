@@ -96,6 +96,27 @@ class Part(NamedTuple):
         return part, scenario_of(name, whole.lane_edges, whole)
 
 
+class LastingName(StrEnum):
+    nothing = "nothing"
+    styles = "styles"
+    targets = "targets"
+    beliefs = "beliefs"
+
+
+class Experiment(NamedTuple):
+    """How several trials are analysed."""
+
+    reference: Annotated[
+        list[Path] | None, _text("Trials known to hold no misunderstanding, for a p-value. Repeat it for more.", "FILE")
+    ] = None
+    trial_column: Annotated[str | None, _text("The column that tells trials apart. Default: trial.", "NAME")] = None
+    lasting: Annotated[
+        LastingName | None,
+        Option(help="What is the same in every trial; each includes the last. Default: styles.", show_default=False),
+    ] = None
+    out: Annotated[Path | None, _text("The folder for trials.csv and beliefs.png. Default: out/trials.", "DIR")] = None
+
+
 class Workers(NamedTuple):
     """Where jobs run."""
 
@@ -108,7 +129,9 @@ class Workers(NamedTuple):
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """For Typer: a parameter that is one of the groups above becomes an option for each of its fields."""
     parameters = inspect.signature(command, eval_str=True).parameters.values()
-    groups = {each.name: each.annotation for each in parameters if each.annotation in (Reading, Part, Workers)}
+    groups = {
+        each.name: each.annotation for each in parameters if each.annotation in (Reading, Part, Experiment, Workers)
+    }
     flat = [each for each in parameters if each.name not in groups]
     for group in groups.values():
         flat += inspect.signature(group, eval_str=True).parameters.values()

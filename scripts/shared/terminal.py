@@ -114,6 +114,7 @@ def record_of(found: Any, vehicles: tuple[str, ...], start: float = 0.0) -> dict
         "vehicles": vehicles,
         **{name: getattr(found, name) for name in fields},
         "status": str(found.status),
+        "p_value": found.p_value if found.controls else None,
         "changes": [{"step": step, "vehicle": vehicles[car]} for step, car in found.changes],
         "faults": [{"step": step, "vehicle": vehicles[car], "kind": kind} for step, car, kind in found.faults],
         "lane_changes": [

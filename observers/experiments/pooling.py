@@ -1,0 +1,111 @@
+"""Rounds of inference over many trials. In each, every trial starts from what all the others showed in the last."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...games.errors import GameError
+from ...planners.errors import InferenceError
+from ..filtering.kalman import Gaussian
+from ..inference import Inference, OnProgress
+from ..method import Lasting
+from .sites import Site, informed, product, site_of
+
+MOST_ROUNDS = 5
+_SETTLED = 0.5  # of the pooled standard deviation, by which the pooled mean may still move
+_NEGLIGIBLE = 0.02  # the same, of the prior's
+
+RunTrial = Callable[[int, Lasting], Inference]
+
+
+class Fit(NamedTuple):
+    """One trial, in one round."""
+
+    result: Inference
+    sites: Mapping[int, Site]  # by level
+
+
+def fit_of(result: Inference) -> Fit:
+    observer, state = result._end
+    method: Any = observer.method
+    return Fit(result, {level: site_of(*lesson) for level, lesson in method.lessons(state.memory).items()})
+
+
+class Pooled(NamedTuple):
+    fits: dict[int, Fit]  # by trial
+    failures: dict[int, str]
+    first_evidence: dict[int, float | None]  # each trial's log Bayes factor, before it knew of the others
+    is_settled: bool
+
+
+def total(fits: Sequence[Fit], level: int) -> Site | None:
+    """None if the trials were not all fitted at this level."""
+    return product([fit.sites[level] for fit in fits]) if all(level in fit.sites for fit in fits) else None
+
+
+@dataclass(frozen=True)
+class Pool:
+    run: RunTrial
+    lasting: Lasting  # with the prior before any trial
+    level: int  # whose sites are pooled
+    progress: OnProgress = None
+
+    def pooled(self, trials: Sequence[int], sites: Mapping[int, Site] | None = None) -> Pooled:
+        """From the prior, or from these sites of the trials."""
+        fits, failures = self._round(trials, sites, 0)
+        first_evidence = {trial: fit.result.log_bayes_factor for trial, fit in fits.items()}
+        for rounds in range(1, MOST_ROUNDS + 1):
+            latest = {trial: fit.sites[self.level] for trial, fit in fits.items()}
+            if is_settled := len(latest) < 2 or self._has_settled(sites, latest):
+                break
+            if rounds < MOST_ROUNDS:
+                sites = latest
+                fits, later_failures = self._round(list(latest), sites, rounds)
+                failures |= later_failures
+        return Pooled(fits, failures, first_evidence, is_settled)
+
+    def _has_settled(self, used: Mapping[int, Site] | None, latest: Mapping[int, Site]) -> bool:
+        prior = self.lasting.prior
+        if used is None:
+            return not len(prior.mean)
+        before, after = (informed(prior, product(list(sites.values())))[0] for sites in (used, latest))
+        return bool(np.all(np.abs(after.mean - before.mean) <= _SETTLED * after.spread + _NEGLIGIBLE * prior.spread))
+
+    def _round(
+        self, trials: Sequence[int], sites: Mapping[int, Site] | None, earlier_rounds: int
+    ) -> tuple[dict[int, Fit], dict[int, str]]:
+        whole = product(list(sites.values())) if sites else None
+
+        def fitted(trial: int) -> Fit | str:
+            prior: Gaussian = self.lasting.prior
+            if sites and whole:
+                prior = informed(prior, whole - sites[trial])[0]
+            try:
+                return fit_of(self.run(trial, self.lasting._replace(prior=prior)))
+            except (InferenceError, GameError) as error:
+                return str(error)
+
+        # Threads share one compilation, and a user's functions need not be sent anywhere.
+        fits, failures = {}, {}
+        expected = len(trials) * max(earlier_rounds + 1, 2 if len(self.lasting.entries) and not sites else 1)
+        threads = ThreadPoolExecutor(os.cpu_count())
+        try:
+            outcomes = [threads.submit(fitted, trial) for trial in trials[:1]]
+            if outcomes and not sites:
+                outcomes[0].result()  # which compiles the game
+            outcomes += [threads.submit(fitted, trial) for trial in trials[1:]]
+            for done, (trial, outcome) in enumerate(zip(trials, outcomes, strict=True), 1):
+                found = outcome.result()
+                if isinstance(found, str):
+                    failures[trial] = found
+                else:
+                    fits[trial] = found
+                if self.progress:
+                    self.progress(earlier_rounds * len(trials) + done, expected)
+        finally:
+            threads.shutdown(cancel_futures=True)
+        return fits, failures

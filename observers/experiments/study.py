@@ -1,0 +1,186 @@
+"""The result of `infer_trials`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ...planners.model import Model
+from ...planners.unknowns import tying
+from ..controls import Controls
+from ..filtering.kalman import Gaussian
+from ..inference import Inference
+from ..method import Lasting
+from .pooling import MOST_ROUNDS, Fit, Pool, Pooled, total
+from .sites import Site, informed, product
+from .words import PERSONAL, lasting_in_words, rivals_in_words, verdicts_in_words
+
+
+def log_bayes_factor_of(fits: Sequence[Fit], prior: Gaussian) -> float | None:
+    """For level 2 in all these trials, against level 1 in all."""
+    one, two = total(fits, 1), total(fits, 2)
+    if two is None:
+        return None
+    return np.inf if one is None else informed(prior, two)[1] - informed(prior, one)[1]
+
+
+def _among_the_others(fit: Fit, one: Site, two: Site, prior: Gaussian) -> float:
+    """A trial's log Bayes factor, at even odds that the others are all of level 1, or all of level 2.
+
+    Taking them for level 2 alone would let their supposed mistakes shift what lasts, and so accuse this trial.
+    """
+    others = one - fit.sites[1], two - fit.sites[2]
+    at_one, at_two = (
+        np.logaddexp.reduce([informed(prior, product([fit.sites[level], rest]))[1] for rest in others])
+        for level in (1, 2)
+    )
+    return float(at_two - at_one)
+
+
+@dataclass(frozen=True)
+class Study:
+    """An experiment's trials, analysed together.
+
+    Attributes:
+        trials: An `Inference` for each trial, informed by all the others; None for one that failed.
+        failures: Why, by the trial's index.
+        log_bayes_factor: At level 2, the log evidence for level 2 in all the trials against level 1 in all.
+    """
+
+    trials: tuple[Any, ...] = field(repr=False)
+    failures: dict[int, str]
+    log_bayes_factor: float | None
+    _pooled: Pooled = field(repr=False)
+    _lasting: Lasting = field(repr=False)
+    _run: Callable[..., Inference] = field(repr=False)
+    _settings: dict[str, Any] = field(repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        pooled: Pooled,
+        count: int,
+        lasting: Lasting,
+        run: Callable[..., Inference],
+        settings: dict[str, Any],
+        controls: Controls | None,
+    ) -> "Study":
+        results = {index: fit.result for index, fit in pooled.fits.items()}
+        factor = log_bayes_factor_of(list(pooled.fits.values()), lasting.prior)
+        one, two = (total(list(pooled.fits.values()), level) for level in (1, 2))
+        for index, fit in pooled.fits.items():
+            if controls:  # Like each control, it is ranked as it stood before it knew of its own study.
+                results[index] = controls.ranked(fit.result, pooled.first_evidence[index])
+            elif one and two and len(lasting.entries) and fit.result.log_bayes_factor:
+                results[index] = replace(fit.result, log_bayes_factor=_among_the_others(fit, one, two, lasting.prior))
+        trials = tuple(results.get(index) for index in range(count))
+        return cls(trials, dict(sorted(pooled.failures.items())), factor, pooled, lasting, run, settings)
+
+    @property
+    def _results(self) -> dict[int, Inference]:
+        return {index: result for index, result in enumerate(self.trials) if result}
+
+    @property
+    def _first(self) -> Inference:
+        return next(iter(self._results.values()))
+
+    @property
+    def _players(self) -> Model:
+        return self._first._end[0].request.players
+
+    def _total(self, level: int) -> Site | None:
+        return total(list(self._pooled.fits.values()), level)
+
+    def _is_marked(self, marks: np.ndarray) -> np.ndarray:
+        """For each entry that lasts, from marks on the unknowns of level 2."""
+        return marks[tying(self._players, 2).places[tuple(self._lasting.entries.T)]]
+
+    @cached_property
+    def _controls(self) -> Controls:
+        """These trials as controls. Their constants are fitted at level 1, and each is scored on the others' alone."""
+        constants = self._lasting.part(self._is_marked(tying(self._players, 2).is_style))
+        pool = Pool(partial(self._run, level=2), constants, 1)
+        pooled = self._pooled
+        if len(self._lasting.entries) or self._first.level == 1:
+            is_same = len(constants.entries) == len(self._lasting.entries) and self._total(1) is not None
+            pooled = pool.pooled(
+                list(pooled.fits), {k: fit.sites[1] for k, fit in pooled.fits.items()} if is_same else None
+            )
+        site = total(list(pooled.fits.values()), 1)
+        scores = np.array([fit.result.log_bayes_factor for fit in pooled.fits.values()], float)
+        fitted = Lasting(
+            constants.entries, informed(constants.prior, site)[0] if site else constants.prior, constants.entries
+        )
+        return Controls(self._first._end[0].subject, self._settings, fitted, scores)
+
+    @cached_property
+    def _rivals(self) -> dict[str, float]:
+        """The log evidence of each explanation of all the trials, less a shared constant."""
+        prior, model, rivals = self._lasting.prior, self._players, {}
+        is_personal = (
+            self._is_marked(tying(model, 2).is_style) & ~model.mask("shared_parameters")[0][self._lasting.entries[:, 2]]
+        )
+        if two := self._total(2):
+            rivals["level 2"] = informed(prior, two)[1]
+        if one := self._total(1):
+            usual = Gaussian(prior.mean, prior.covariance * np.outer(~is_personal, ~is_personal))
+            rivals["level 1"] = informed(usual, one)[1]
+            if is_personal.any():
+                rivals[PERSONAL] = informed(prior, one)[1]
+        ends: list[Any] = [result._end for result in self._results.values()]
+        free = np.sum([observer.method.evidence_of_no_game(state.memory) for observer, state in ends], axis=0)
+        if np.isfinite(free).any():
+            rivals["free motion with no game"] = float(np.nanmax(free))
+        return rivals
+
+    def summary(self) -> str:
+        """What lasts, each verdict and what it rests on, and how the rival explanations compare."""
+        lines = [f"Trial {index} failed, and is left out: {cause}" for index, cause in self.failures.items()]
+        if site := self._total(self._first.level):
+            lines += lasting_in_words(self._lasting.entries, informed(self._lasting.prior, site)[0], self._first)
+        if not self._pooled.is_settled:
+            lines.append(f"What lasts still moved after {MOST_ROUNDS} rounds, so treat it with care.")
+        return "\n".join([*lines, *verdicts_in_words(self._results), *rivals_in_words(self._rivals)])
+
+    def _rows(self) -> Iterator[dict[str, Any]]:
+        for index, result in enumerate(self.trials):
+            if result is None:
+                yield {"trial": index, "error": self.failures[index]}
+                continue
+            subject, names = result._end[0].subject, result.vehicles
+            verdict = {
+                name: getattr(result, name) for name in ("log_bayes_factor", "p_value", "misunderstanding", "explained")
+            }
+            verdict |= {
+                "status": str(result.status),
+                "confound": result.confound and result.confound.name,
+                "error": None,
+            }
+            found = subject.joined(result)
+            estimate, identified = (
+                np.reshape(each, (len(names), len(names), -1)) for each in (found.estimate, found.identified)
+            )
+            interval = found.interval.reshape(*estimate.shape, 2)
+            for entry in np.ndindex(estimate.shape):
+                holder, about, column = entry
+                yield {
+                    "trial": index,
+                    "holder": names[holder],
+                    "about": names[about],
+                    "parameter": subject.model.labels[column],
+                    "estimate": float(estimate[entry]),
+                    "low": float(interval[entry][0]),
+                    "high": float(interval[entry][1]),
+                    "identified": bool(identified[entry]),
+                } | verdict
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each trial, holder, subject and parameter. A failed trial has one row."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("to_frame needs pandas: pip install pandas") from None
+        rows = list(self._rows())
+        return pandas.DataFrame(rows, columns=[*sorted(rows, key=len)[-1]])
