@@ -34,7 +34,7 @@ class Lasting(NamedTuple):
         return Lasting(self.entries[is_kept], self.prior.part(np.flatnonzero(is_kept)), self.controlled)
 
     def overridden(self, other: "Lasting") -> "Lasting":
-        """`other`, whose lessons are wanted, with those of these entries that it lacks as a fixed background."""
+        """`other`'s entries and prior, followed by those of these entries that it lacks, as a background."""
         rest = self.part(~(self.entries[:, None] == other.entries).all(axis=-1).any(axis=1))
         prior = Gaussian(
             np.append(other.prior.mean, rest.prior.mean), block_diag(other.prior.covariance, rest.prior.covariance)

@@ -59,7 +59,7 @@ def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, inputs
         packed = with_derivatives(problem, state, beliefs, results)
         later, _ = followed(problem, rules, Play(0, state, beliefs), packed, strays.reshape(steps, layout.players, -1))
         seen = jax.vmap(sensor)(jnp.concatenate([state[None], later.state[:-1]]))
-        learnt = (later.beliefs - beliefs[None]).ravel() if rules.learning else jnp.zeros(0)
+        learnt = (later.beliefs - beliefs[None]).ravel() if rules.learning is not None else jnp.zeros(0)
         status = read_plans(layout, packed, rules.modes).status.max()
         outputs = jnp.concatenate([later.state.ravel(), seen.ravel(), learnt, status[None]])
         return outputs, outputs
@@ -92,7 +92,7 @@ class StateSpace:
         drift = per_parameter(model, "parameter_drift", model.parameter_drift).ravel() * np.sqrt(model.dt)
         # A drifting parameter takes every belief about it along, so drift opens no misunderstanding.
         self._drift = np.diag(drift)[self.tying.parameter][:, drift > 0]
-        self.is_constant = ~(self._drift.any(axis=1) | (self.tying.is_belief & bool(self._rules.learning)))
+        self.is_constant = ~(self._drift.any(axis=1) | (self.tying.is_belief & (self._rules.learning is not None)))
 
         layout = problem_of(model.game).layout
         offsets = self.observation_size if model.greatest_acceleration else 0
@@ -164,7 +164,7 @@ class StateSpace:
         value = jacobian @ point
         value[: len(rows)] += played[rows]
         jacobian[: len(rows)] += slopes[rows]
-        if self._rules.learning:
+        if self._rules.learning is not None:
             entries = np.flatnonzero(self.tying.is_belief[self.tying.places])
             learners = steps * self.observation_size + self.unknowns.start + self.tying.places.ravel()[entries]
             learnt = self.steps * (states + self.observation_size) + (steps - 1) * self.tying.places.size + entries

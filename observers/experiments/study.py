@@ -58,7 +58,7 @@ class Study:
     _settings: dict[str, Any] = field(repr=False)
 
     @classmethod
-    def of(
+    def _of(
         cls,
         pooled: Pooled,
         count: int,

@@ -174,4 +174,4 @@ def infer_trials(
     pooled = Pool(run, prior, level, progress).pooled(range(len(observed)))
     if not pooled.fits:
         raise InferenceError(f"every trial failed; trial 0 with: {pooled.failures[0]}")
-    return Study.of(pooled, len(observed), prior, run, settings, controls)
+    return Study._of(pooled, len(observed), prior, run, settings, controls)

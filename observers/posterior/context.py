@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -90,6 +91,13 @@ class Context:
         if family.is_anchored:
             return _ROUGH_TOLERANCE * np.append(states, unknowns)
         return np.append(states * 2.0 ** min(noise_level, 0), unknowns)
+
+    @cached_property
+    def anchored_styles(self) -> np.ndarray:
+        """(player, trait): where individual players are linearised."""
+        family = Family("individual", self.request.level)
+        space, path = self.space(family), np.array([waypoint.state for waypoint in self.anchor.values()])
+        return space.model.styles_along(path, self.priors[family].whole.mean[space.tying.styles])
 
     @property
     def window(self) -> int:

@@ -144,8 +144,7 @@ def anchored(context: Context, family: Family, state: np.ndarray, time: int) -> 
     """A hidden state with the anchor's game state, and with the styles at which its tangents are taken."""
     space, state = context.space(family), state.copy()
     state[space.state] = context.anchor[time].state
-    styles, path = space.tying.styles, np.array([waypoint.state for waypoint in context.anchor.values()])
-    state[space.unknowns][styles] = space.model.styles_along(path, context.priors[family].whole.mean[styles])
+    state[space.unknowns][space.tying.styles] = context.anchored_styles
     return state
 
 
