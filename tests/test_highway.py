@@ -147,7 +147,7 @@ def test_calibration_takes_short_tracks_and_lowers_the_loss():
 
 def test_recorded_changers_want_the_lanes_that_they_end_in(traffic):
     index, right = list(csv.DictReader((traffic / "episodes" / "index.csv").read_text().splitlines())), []
-    for row in index[::20]:
+    for row in index[::12]:
         tracks = level2.read_tracks(traffic / "episodes" / row["file"])
         edges, car = list(map(float, row["lane_edges"].split())), tracks.vehicles.index(row["lane_changer"])
         result = level2.infer(tracks, level=1, scenario=level2.highway(edges))

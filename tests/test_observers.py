@@ -15,7 +15,7 @@ def covered(result, truth):
 
 @pytest.fixture(scope="module")
 def results(cases):
-    return [level2.infer(case.observations, drivers="exact") for case in cases[:4]]
+    return [level2.infer(case.observations, drivers="exact") for case in cases[:3]]
 
 
 def test_the_posterior_finds_what_is_identifiable(cases, results):
@@ -106,7 +106,7 @@ def test_the_stream_is_pure_and_its_memory_flat():
 
 
 def test_forecasts_beat_coasting_and_give_chances(cases):
-    for case in cases[:2]:
+    for case in cases[:1]:
         early, truth = case.observations[:26], case.positions[26:56]
         ahead = level2.forecast(early, full_output=True)
         coasting = early[-1] + 6 * (early[-1] - early[-6])

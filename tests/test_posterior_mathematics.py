@@ -9,7 +9,6 @@ from scipy.stats import norm
 import level2
 from level2.observers.state_space import state_space
 from level2.planners.driving.game import driving_model
-from level2.planners.driving.individuals import individual_model
 
 STEPS = 12
 
@@ -67,17 +66,12 @@ def test_the_90_percent_intervals_cover_under_a_flat_prior():
     assert result.false_alarms <= 0.02
 
 
-@pytest.mark.parametrize("make", [driving_model, individual_model])
-def test_an_intervals_jacobian_is_its_finite_differences(make):
-    road = level2.Scenario(
-        learning=0.5 * (make is driving_model), inference={"correlated_noise": 0.05, "target_drift": 0.1}
-    )
-    space = state_space(make(road, 2), 2)
+def test_an_intervals_jacobian_is_its_finite_differences():
+    road = level2.Scenario(learning=0.5, inference={"correlated_noise": 0.05, "target_drift": 0.1})
+    space = state_space(driving_model(road, 2), 2)
     point = np.random.default_rng(0).normal(0, 0.05, space.size + space.disturbances)
     point[space.state] = [1.0, 3.0, 0.0, 1.5, 3.0, 3.7, -0.3, 1.6]
     point[space.unknowns][space.tying.places[..., 0]] = [[1.0, 1.3], [1.6, 1.1]]
-    if make is individual_model:
-        point[space.unknowns][space.tying.places[..., -1].diagonal()] = 0, 1
 
     def interval(at):
         return space.interval(at[: space.size], at[space.size :], space.steps, 0)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from individual_drivers import reference_trials
 from invariance import CHANGES
 from no_game_drivers import reference_samplers
 from reference import fresh_episode
@@ -17,8 +18,8 @@ def samplers():
     return reference_samplers()
 
 
-def test_swapping_mirroring_and_a_millimetre_change_nothing(samplers):
-    seen = samplers[0].observations[:50]
+def test_swapping_mirroring_and_a_millimetre_change_nothing():
+    seen = reference_trials()[0].observations[:38]
     plain = level2.infer(seen)
     assert not plain.misunderstanding
     for name, change in CHANGES.items():
@@ -34,7 +35,7 @@ def test_the_search_for_exact_drivers_treats_both_alike():
 
 def test_drivers_who_solve_no_game_have_no_faults_and_no_changes_of_mind(samplers):
     found = level2.infer(samplers[5].observations)
-    assert (found.faults, found.changes, found.misunderstanding) == ((), (), True)
+    assert (found.faults, found.changes, found.explained) == ((), (), True)
 
 
 def test_a_chance_lurch_is_not_reported_as_a_fault():
