@@ -185,7 +185,7 @@ def draw_trials(paths: Sequence[Path], scenario: Scenario, labels: Sequence[str]
             axes.plot(places, values, "o", color=colour, label="estimate")
             if holder != about:
                 axes.plot(
-                    places, estimates[:, about, about], "_", color="0.2", markersize=12, label="what it really wants"
+                    places, estimates[:, about, about], "_", color="0.2", markersize=12, label="the other's own target"
                 )
                 axes.plot(
                     places[flagged],
