@@ -25,6 +25,11 @@ class Tying(NamedTuple):
     truth: np.ndarray  # for each unknown: the unknown that is its true value
     styles: np.ndarray  # (player, trait): the unknown that is each of the model's traits
 
+    def mistakes(self, beliefs: np.ndarray) -> np.ndarray:
+        """The matrix that takes the unknowns to each of these beliefs, less its truth."""
+        every = np.eye(len(self.truth))
+        return every[beliefs] - every[self.truth[beliefs]]
+
     def of_unknowns(self, entries: np.ndarray) -> np.ndarray:
         """One value for each unknown, from an array like `places` with NaN for none. Tied entries must agree."""
         lowest, highest = np.full((2, len(self.parameter)), np.nan)

@@ -20,7 +20,7 @@ def confound_of(context: Context, hypothesis: Hypothesis) -> Confound | None:
     beliefs = np.concatenate(prior.beliefs_of)
     if not len(beliefs):
         return None
-    mistakes = np.eye(len(mean))[beliefs] - np.eye(len(mean))[ties.truth[beliefs]]
+    mistakes = ties.mistakes(beliefs)
     gaps, variances = mistakes @ mean, np.sum(mistakes @ covariance * mistakes, axis=1)
     plainest = np.argmax(gaps**2 / variances)
     gap, slopes = gaps[plainest], mistakes[plainest] @ covariance / covariance.diagonal()

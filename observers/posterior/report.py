@@ -179,7 +179,7 @@ class Report:
         space, prior = self.context.space(family), self.context.priors[family]
         covariance = self._members(family)[0].latest.part(space.unknowns).covariance
         beliefs, styles = np.concatenate(prior.beliefs_of), np.flatnonzero(space.tying.is_style)
-        mistakes = np.eye(len(covariance))[beliefs] - np.eye(len(covariance))[space.tying.truth[beliefs]]
+        mistakes = space.tying.mistakes(beliefs)
         cross = mistakes @ covariance[:, styles]
         by_style = cross @ np.linalg.solve(covariance[np.ix_(styles, styles)], cross.T)
         shares = by_style.diagonal() / (mistakes @ covariance @ mistakes.T).diagonal()

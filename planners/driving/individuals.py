@@ -24,6 +24,7 @@ from .game import CostTerms, DrivingModel, cost_terms_of, driving_model
 from .scenario import Scenario
 from .styles import Planning, Spreads, StyledCost, changes_of, planning_of, traits_of, with_styles
 
+_ADDED = 2  # parameters after those of `styles`: the expected courtesy, and who imagines the game
 _FARTHEST_DEVIATION = 5.0
 _STIFFNESS = 60.0  # the weight on the squared distance inside the buffer
 _EDGE = 0.025  # of the buffer's width, over which the spring sets in
@@ -66,8 +67,10 @@ class _SpringCost:
         step: Array,
         parameters: Array,
     ) -> Array:
-        styled, (courtesy, imagined_by) = own[:-2], own[-2:]
-        total = StyledCost(self.car)(planning, usual, state, controls, styled, step=step, parameters=parameters[:, :-2])
+        styled, (courtesy, imagined_by) = own[:-_ADDED], own[-_ADDED:]
+        total = StyledCost(self.car)(
+            planning, usual, state, controls, styled, step=step, parameters=parameters[:, :-_ADDED]
+        )
         if room is None:
             return total
         share = jnp.where(jnp.abs(imagined_by - self.car) < 0.5, 1.0, (1 + courtesy) / (1 - courtesy))
@@ -75,7 +78,7 @@ class _SpringCost:
 
 
 def _move(styled_move: Partial, state: Array, control: Array, *, step: Array, parameters: Array) -> Array:
-    return styled_move(state, control, step=step, parameters=parameters[:, :-2])
+    return styled_move(state, control, step=step, parameters=parameters[:, :-_ADDED])
 
 
 @lru_cache(maxsize=64)
@@ -89,7 +92,7 @@ def _with_springs(plain: Game, planning: Planning, buffer: tuple[float, float]) 
         styled,
         dynamics=[Partial(_move, styled.dynamics[0])] * plain.players,
         costs=[Partial(_SpringCost(car), room, planning, cost_terms_of(plain)) for car in range(plain.players)],
-        parameter_shape=(styled.parameter_shape[0] + 2,),
+        parameter_shape=(styled.parameter_shape[0] + _ADDED,),
         control_bounds=tuple(limits),
         constraints=[],
     )
