@@ -11,7 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ..games.game import Bounds
-from ..games.sensitivity import SKIP
+from ..games.newton import SKIP
 from ..planners.driving.game import rules_of, state_bounds
 from ..planners.driving.presets import ScenarioLike
 from ..planners.driving.scenario import Scenario, ScenarioError

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from ..games.jax_internals import refuse_if_forked
+from ..games.newton import SKIP
 from ..games.preparation import problem_of
-from ..games.sensitivity import SKIP
 from ..planners.driving.scenario import ScenarioError
 from ..planners.loop import imagine, read_plans
 from . import transition

@@ -17,9 +17,10 @@ from .errors import GameError, is_traced
 from .game import Game
 from .inputs import checked_state, guessed_controls
 from .jax_internals import eagerly, outermost_jit
+from .newton import COOPERATIVE, NEAREST
 from .preparation import problem_of
 from .problem import Layout, Problem
-from .sensitivity import COOPERATIVE, NEAREST, REPORT, point_width, solve_packed, unpack_point
+from .sensitivity import REPORT, point_width, solve_packed, unpack_point
 from .status import Status
 
 Selection = Literal["nearest", "cooperative"]

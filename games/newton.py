@@ -24,6 +24,8 @@ from .mcp import Anchor, Conditions, Point, Residual
 from .riccati import least_pivot, newton_step
 from .small_matrices import at_step, sum_of_squares
 
+# A solve's modes. IMPARTIAL is NEAREST without the nudge, which tells players apart and so can decide a close contest.
+SKIP, NEAREST, COOPERATIVE, IMPARTIAL = range(4)
 TOLERANCE = 1e-8
 LEAST_CURVATURE = -1e-6
 _LINEARISED_TOLERANCE = 1.0
@@ -100,11 +102,12 @@ def _newton(conditions: Conditions, anchor: Anchor, tolerance: Array) -> _Iterat
     return jax.lax.while_loop(unfinished, iterate, first)
 
 
-def find_equilibrium(conditions: Conditions, guess: Point, cooperative: Array, wanted: Array) -> Solution:
+def find_equilibrium(conditions: Conditions, guess: Point, mode: Array) -> Solution:
     """From the guess's first state, controls and duals.
 
-    Unless `wanted`, return its rollout at once: under `vmap` a `cond` could not skip the work.
+    With the mode `SKIP`, return its rollout at once: under `vmap` a `cond` could not skip the work.
     """
+    wanted, cooperative = mode != SKIP, mode == COOPERATIVE
     controls = conditions.layout.controls
     strict, shifts = map(jnp.asarray, zip(*_ATTEMPTS, strict=True))
     direction = np.random.default_rng(0).normal(size=controls)[None]
@@ -118,7 +121,8 @@ def find_equilibrium(conditions: Conditions, guess: Point, cooperative: Array, w
         shift, jointly = at_step((shifts, strict), count)
         duals = jax.tree.map(lambda part: jnp.where(first, part, 0.0), guess)
         start = duals._replace(z=rolled_out(shift).z)
-        found = _search(conditions, start, lambda: rolled_out(shift + _NUDGE), cooperative | jointly, ~first, wanted)
+        nudge = jnp.where(first & (mode == IMPARTIAL), 0.0, _NUDGE)
+        found = _search(conditions, start, lambda: rolled_out(shift + nudge), cooperative | jointly, ~first, wanted)
         kept = jax.tree.map(lambda new, old: jnp.where(first | found.is_nash, new, old), found, earlier)
         return count + 1, kept._replace(iterations=earlier.iterations + found.iterations)
 

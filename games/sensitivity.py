@@ -27,9 +27,6 @@ from .stages import Stages
 from .status import Status, breaks_a_constraint
 
 REPORT = 3  # status, residual, iterations
-SKIP = 0
-NEAREST = 1
-COOPERATIVE = 2
 # Where equilibria form a continuum, as with a control that nothing depends on, this slight cost on moving the
 # controls picks the derivative that moves them least.
 _DERIVATIVE_PULL = 1e-11
@@ -110,7 +107,7 @@ def _solve(problem: Problem, inputs: Array, mode: Array, guess: Array | None, *,
     start = conditions.origin() if guess is None else unpack_point(layout, guess)
     states = jnp.broadcast_to(inputs[: layout.states], (layout.horizon, layout.states))
     start = start._replace(z=jnp.hstack([start.z[:, : layout.controls], states]))
-    found = find_equilibrium(conditions, start, mode == COOPERATIVE, mode != SKIP)
+    found = find_equilibrium(conditions, start, mode)
     point = found.point
 
     costs = _stage_costs(problem, inputs, point.z)

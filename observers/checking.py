@@ -157,7 +157,6 @@ def _reported_after(observer: Observer, trials: Sequence[np.ndarray]) -> tuple[b
 
 def run_trial(observer: Observer, first_state: ArrayLike | None, steps: int, seed: Any, repeats: int = 0) -> Trial:
     """`seed` is (seed, episode). In odd episodes every belief is drawn from the prior; in even ones all are true."""
-    method: Any = observer.method
     model = observer.subject.population(observer.request)
     random = np.random.default_rng(seed)
     mistaken = seed[1] % 2 == 1
@@ -189,7 +188,7 @@ def run_trial(observer: Observer, first_state: ArrayLike | None, steps: int, see
         state, _ = observer.update(state, sample.reshape(model.observation_shape))
     state, found = observer.conclude(state)
     wishes = space.tying.places[..., : observer.model.bounds[0][0].size].ravel()
-    ranks = method.ranks(state.memory, truth[wishes])
+    ranks = observer.method.ranks(state.memory, truth[wishes])
     counted = np.unique(wishes, return_index=True)[1]  # What is common knowledge counts once.
     counted = counted[Marginals.of(model, 2, None, None).scale[wishes[counted]] > 0]
     is_belief = space.tying.is_belief[wishes[counted]]

@@ -75,7 +75,7 @@ def controls_of(reference: Any, subject: Subject, settings: dict[str, Any], driv
     """`reference` is a study. It must have been analysed just as the new trials will be."""
     if not hasattr(type(reference), "_controls"):
         raise InferenceError(f"reference must be a result of infer_trials, not a {type(reference).__name__}")
-    theirs, their_settings = reference._first._end[0].subject, reference._settings
+    theirs, their_settings = reference._first._observer.subject, reference._settings
     difference = subject.difference(theirs) or _difference(subject.model, theirs.model)
     if difference:
         raise InferenceError(f"the reference is from another model: the two differ in {difference}")

@@ -11,9 +11,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ..games.descent import projected_descent
+from ..games.newton import SKIP
 from ..games.preparation import problem_of
 from ..games.problem import Problem
-from ..games.sensitivity import SKIP
 from ..games.status import Status
 from ..planners.errors import InferenceError
 from ..planners.loop import imagine, read_plans, roll_out, true_parameters
@@ -21,7 +21,7 @@ from ..planners.model import TURN, first_plan_step
 from ..planners.unknowns import Marginals, tying
 from .estimate import Estimate
 from .first_state import fit_first_state
-from .method import Request
+from .method import Method, Request
 from .rollout import ForecastStart, Futures, roll_forward
 from .state_space import state_space
 
@@ -76,7 +76,7 @@ def _fit(rate: float, problem: Problem, sensor: Partial, modes: Array, given: di
 
 
 @dataclass(frozen=True)
-class Gradient:
+class Gradient(Method[WindowFit]):
     request: Request
     rate: float = 0.0  # 0 for a line search: the paper's rate and threshold suit only its own scale
 

@@ -42,16 +42,17 @@ class Inference(Estimate):
     history: Any
     interval_history: Any = None
     states: Any = None
-    _end: tuple[Observer, ObserverState] = field(repr=False)
+    _observer: Observer = field(repr=False)
+    _last: ObserverState = field(repr=False)
     _signs: np.ndarray | None = field(default=None, repr=False)  # from the observer's frame to the user's
 
     def summary(self) -> str:
         """Who wants what and who believes what, in plain words."""
-        return self._end[0].subject.describe(self, self.vehicles, self.times[0])
+        return self._observer.subject.describe(self, self.vehicles, self.times[0])
 
     def verdict(self) -> str:
         """The summary's sentence on whether there was a misunderstanding."""
-        return self._end[0].subject.verdict(self, self.vehicles)
+        return self._observer.subject.verdict(self, self.vehicles)
 
 
 def _signed(values: Any, signs: np.ndarray | None) -> Any:
@@ -136,7 +137,8 @@ def run_observer(
         history=_stacked(history),
         interval_history=None if found.interval is None else _stacked(intervals),
         states=_signed(states, seen.signs),
-        _end=(observer, state),
+        _observer=observer,
+        _last=state,
         _signs=seen.signs,
     )
 
@@ -161,7 +163,7 @@ def forecast(
         tracks = infer(tracks, level, method, scenario, drivers=drivers)
     elif level not in (2, tracks.level) or method not in ("posterior", tracks.method) or drivers != "auto":
         warnings.warn("level, method and drivers have no effect on a result of infer, whose own hold", stacklevel=2)
-    observer, state = tracks._end
+    observer, state = tracks._observer, tracks._last
     ahead = observer.forecast(state, seconds) if full_output else observer.forecast(state, seconds, draws=0)
     ahead = _signed_forecast(ahead, tracks._signs)
     return ahead if full_output else ahead.positions

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, Protocol, TypeVar
 import numpy as np
 from scipy.linalg import block_diag
 
+from ..planners.errors import InferenceError
 from ..planners.model import Model
 from .estimate import Estimate
 from .filtering.kalman import Gaussian
@@ -63,8 +64,18 @@ class Request:
         return self.kinds.get("individual", self.model)
 
 
+class Lesson(NamedTuple):
+    """What a trial has shown of those lasting entries that it `has` as unknowns."""
+
+    prior: Gaussian
+    posterior: Gaussian
+    log_evidence: float
+    temperature: float  # above 1 where the model fits badly, and the lesson should count for less
+    has: np.ndarray
+
+
 class Method(Protocol[Memory]):
-    """Pure functions of a memory, which is plain data and never changed in place."""
+    """Pure functions of a memory, which is plain data and never changed in place. The last three are optional."""
 
     def init(self) -> Memory:
         """Before any sample."""
@@ -80,3 +91,15 @@ class Method(Protocol[Memory]):
 
     def futures(self, memory: Memory, steps: int, draws: int) -> Futures | None:
         """None before the first fit."""
+
+    def ranks(self, memory: Memory, values: np.ndarray) -> np.ndarray:
+        """The probability that each entry of the flattened estimate is below its value."""
+        raise InferenceError("this method gives no distribution, so its calibration cannot be checked")
+
+    def lessons(self, memory: Memory) -> dict[int, Lesson]:
+        """By level, for a request with lasting entries."""
+        return {}
+
+    def evidence_of_no_game(self, memory: Memory) -> np.ndarray:
+        """The log evidence that players move freely, for each of some sizes of their controls; NaN if unknown."""
+        return np.full(1, np.nan)

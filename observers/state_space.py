@@ -17,9 +17,9 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.linalg import block_diag
 
+from ..games.newton import SKIP
 from ..games.preparation import problem_of
 from ..games.problem import Problem
-from ..games.sensitivity import SKIP
 from ..planners.loop import Play, Rules, followed, read_plans, solve_games, with_derivatives
 from ..planners.model import Model, first_plan_step, per_parameter
 from ..planners.unknowns import tying

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 
 from ..games.equilibrium import solve_now
+from ..games.newton import SKIP
 from ..games.problem import Layout, Problem
-from ..games.sensitivity import SKIP, plan_in, solve_packed, solved_plan, unpack_plan
+from ..games.sensitivity import plan_in, solve_packed, solved_plan, unpack_plan
 from ..games.stages import Stages
 
 

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from ..games.equilibrium import Selection, mode_of
 from ..games.errors import GameError
 from ..games.game import Bounds, Game
+from ..games.newton import SKIP
 from ..games.parameters import ParameterLayout
-from ..games.sensitivity import SKIP
 from .loop import LearningRule
 
 TURN = 2 * np.pi

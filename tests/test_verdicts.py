@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from individual_drivers import reference_trials
 from invariance import CHANGES
 from no_game_drivers import reference_samplers
 from reference import fresh_episode
@@ -18,8 +17,8 @@ def samplers():
     return reference_samplers()
 
 
-def test_swapping_mirroring_and_a_millimetre_change_nothing():
-    seen = reference_trials()[0].observations[:38]
+def test_swapping_mirroring_and_a_millimetre_change_nothing(samplers):
+    seen = samplers[0].observations[:44]  # The cars stay level, where a solve can go either way.
     plain = level2.infer(seen)
     assert not plain.misunderstanding
     for name, change in CHANGES.items():

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,9 +30,8 @@ class Fit(NamedTuple):
 
 
 def fit_of(result: Inference) -> Fit:
-    observer, state = result._end
-    method: Any = observer.method
-    return Fit(result, {level: site_of(*lesson) for level, lesson in method.lessons(state.memory).items()})
+    lessons = result._observer.method.lessons(result._last.memory)
+    return Fit(result, {level: site_of(*lesson) for level, lesson in lessons.items()})
 
 
 class Pooled(NamedTuple):
@@ -58,20 +57,25 @@ class Pool:
         """From the prior, or from these sites of the trials."""
         fits, failures = self._round(trials, sites, 0)
         first_evidence = {trial: fit.result.log_bayes_factor for trial, fit in fits.items()}
-        for rounds in range(1, MOST_ROUNDS + 1):
-            latest = {trial: fit.sites[self.level] for trial, fit in fits.items()}
-            if is_settled := len(latest) < 2 or self._has_settled(sites, latest):
-                break
-            if rounds < MOST_ROUNDS:
-                sites = latest
-                fits, later_failures = self._round(list(latest), sites, rounds)
-                failures |= later_failures
+        rounds = 1
+        while not (is_settled := self._has_settled(sites, fits)) and rounds < MOST_ROUNDS:
+            sites = self._sites_of(fits)
+            fits, later_failures = self._round(list(fits), sites, rounds)
+            failures |= later_failures
+            rounds += 1
         return Pooled(fits, failures, first_evidence, is_settled)
 
-    def _has_settled(self, used: Mapping[int, Site] | None, latest: Mapping[int, Site]) -> bool:
+    def _sites_of(self, fits: Mapping[int, Fit]) -> dict[int, Site]:
+        return {trial: fit.sites[self.level] for trial, fit in fits.items()}
+
+    def _has_settled(self, used: Mapping[int, Site] | None, fits: Mapping[int, Fit]) -> bool:
+        """Whether the sites that these fits started from are much like those that they gave."""
         prior = self.lasting.prior
+        if len(fits) < 2 or not len(prior.mean):
+            return True
         if used is None:
-            return not len(prior.mean)
+            return False
+        latest = self._sites_of(fits)
         before, after = (informed(prior, product(list(sites.values())))[0] for sites in (used, latest))
         return bool(np.all(np.abs(after.mean - before.mean) <= _SETTLED * after.spread + _NEGLIGIBLE * prior.spread))
 

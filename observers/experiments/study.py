@@ -21,8 +21,9 @@ from .words import PERSONAL, lasting_in_words, rivals_in_words, verdicts_in_word
 def log_bayes_factor_of(fits: Sequence[Fit], prior: Gaussian) -> float | None:
     """For level 2 in all these trials, against level 1 in all."""
     one, two = total(fits, 1), total(fits, 2)
-    if two is None:
-        return None
+    if two is None:  # Without sites nothing lasts, so the trials are independent.
+        factors = [fit.result.log_bayes_factor for fit in fits]
+        return None if None in factors else float(np.sum(np.array(factors)))
     return np.inf if one is None else informed(prior, two)[1] - informed(prior, one)[1]
 
 
@@ -88,7 +89,7 @@ class Study:
 
     @property
     def _players(self) -> Model:
-        return self._first._end[0].request.players
+        return self._first._observer.request.players
 
     def _total(self, level: int) -> Site | None:
         return total(list(self._pooled.fits.values()), level)
@@ -97,23 +98,25 @@ class Study:
         """For each entry that lasts, from marks on the unknowns of level 2."""
         return marks[tying(self._players, 2).places[tuple(self._lasting.entries.T)]]
 
+    def _at_level_one(self, constants: Lasting) -> Pooled:
+        """The trials again, with only these entries lasting, and pooled as if nobody were ever wrong."""
+        fits = self._pooled.fits
+        if not len(self._lasting.entries) and self._first.level == 2:
+            return self._pooled
+        can_resume = len(constants.entries) == len(self._lasting.entries) and self._total(1) is not None
+        sites = {trial: fit.sites[1] for trial, fit in fits.items()} if can_resume else None
+        return Pool(partial(self._run, level=2), constants, 1).pooled(list(fits), sites)
+
     @cached_property
     def _controls(self) -> Controls:
         """These trials as controls. Their constants are fitted at level 1, and each is scored on the others' alone."""
         constants = self._lasting.part(self._is_marked(tying(self._players, 2).is_style))
-        pool = Pool(partial(self._run, level=2), constants, 1)
-        pooled = self._pooled
-        if len(self._lasting.entries) or self._first.level == 1:
-            is_same = len(constants.entries) == len(self._lasting.entries) and self._total(1) is not None
-            pooled = pool.pooled(
-                list(pooled.fits), {k: fit.sites[1] for k, fit in pooled.fits.items()} if is_same else None
-            )
-        site = total(list(pooled.fits.values()), 1)
-        scores = np.array([fit.result.log_bayes_factor for fit in pooled.fits.values()], float)
-        fitted = Lasting(
-            constants.entries, informed(constants.prior, site)[0] if site else constants.prior, constants.entries
-        )
-        return Controls(self._first._end[0].subject, self._settings, fitted, scores)
+        fits = list(self._at_level_one(constants).fits.values())
+        site = total(fits, 1)
+        measured = informed(constants.prior, site)[0] if site else constants.prior
+        scores = np.array([fit.result.log_bayes_factor for fit in fits], float)
+        fitted = Lasting(constants.entries, measured, controlled=constants.entries)
+        return Controls(self._first._observer.subject, self._settings, fitted, scores)
 
     @cached_property
     def _rivals(self) -> dict[str, float]:
@@ -129,8 +132,7 @@ class Study:
             rivals["level 1"] = informed(usual, one)[1]
             if is_personal.any():
                 rivals[PERSONAL] = informed(prior, one)[1]
-        ends: list[Any] = [result._end for result in self._results.values()]
-        free = np.sum([observer.method.evidence_of_no_game(state.memory) for observer, state in ends], axis=0)
+        free = sum(each._observer.method.evidence_of_no_game(each._last.memory) for each in self._results.values())
         if np.isfinite(free).any():
             rivals["free motion with no game"] = float(np.nanmax(free))
         return rivals
@@ -149,7 +151,7 @@ class Study:
             if result is None:
                 yield {"trial": index, "error": self.failures[index]}
                 continue
-            subject, names = result._end[0].subject, result.vehicles
+            subject, names = result._observer.subject, result.vehicles
             verdict = {
                 name: getattr(result, name) for name in ("log_bayes_factor", "p_value", "misunderstanding", "explained")
             }

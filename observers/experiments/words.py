@@ -15,7 +15,7 @@ PERSONAL = "level 1 with personal styles"
 
 
 def lasting_in_words(entries: np.ndarray, pooled: Gaussian, trial: Inference) -> Iterator[str]:
-    observer, names = trial._end[0], trial.vehicles
+    observer, names = trial._observer, trial.vehicles
     model, noun = observer.request.players, observer.subject.wording.noun
     ties = tying(model, 2)
     yield "The same in every trial:" if len(entries) else "Nothing lasts from trial to trial, so each stands alone."
@@ -44,13 +44,15 @@ def verdicts_in_words(results: Mapping[int, Inference]) -> Iterator[str]:
         result = results[index]
         yield f"Trial {index}: {result.verdict()}"
         if result.confound:
-            yield f"  {confound_in_words(result, result.vehicles, result._end[0].subject.wording.noun)}"
+            yield f"  {confound_in_words(result, result.vehicles, result._observer.subject.wording.noun)}"
     if len(judged) > _MOST_TOLD:
         yield f"The table has the other {len(judged) - _MOST_TOLD} trials."
 
 
 def rivals_in_words(rivals: Mapping[str, float]) -> Iterator[str]:
     """From the log evidence of each."""
+    if not rivals:
+        return
     (best, most), *others = sorted(rivals.items(), key=lambda rival: -rival[1])
     if others:
         yield f"Over all the trials, the evidence favours {best}, which is"

@@ -19,7 +19,7 @@ from ..estimate import CONVINCING, Estimate, before_any_fit
 from ..filtering.noise import LEAST_NOISE, noise_of_each
 from ..filtering.samples import Samples
 from ..filtering.screening import with_faults
-from ..method import USUAL_WINDOW, Request
+from ..method import USUAL_WINDOW, Method, Request
 from ..rollout import Futures
 from .bank import DEVIATION_WEIGHTS, DEVIATIONS, FilterModel, LaneBank, filter_model_of, first_bank, step
 from .forecast import moments_ahead, pooled, sampled_futures
@@ -58,7 +58,7 @@ class LaneMemory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Highway:
+class Highway(Method[LaneMemory]):
     request: Request
     scenario: Scenario
 

@@ -13,7 +13,7 @@ from ...planners.unknowns import Marginals
 from ..estimate import Estimate, before_any_fit
 from ..filtering.samples import Samples
 from ..first_state import fit_past_outliers
-from ..method import Request
+from ..method import Lesson, Method, Request
 from ..rollout import Futures, roll_forward
 from ..state_space import compile_together, state_space
 from . import anchor, tracking
@@ -26,7 +26,7 @@ from .intake import NOISE_MEMORY, screened, with_sample
 from .prior import Prior
 from .proposals import first_hypothesis
 from .reduction import reduced, without_hopeless_exact, without_old_intervals
-from .report import Lesson, Report
+from .report import Report
 from .tuning import Tuning
 
 _FEWEST_SAMPLES = 3  # of each coordinate, for a first state
@@ -36,7 +36,7 @@ _FREE_LEVELS = range(-4, 7)  # of the noise, for the baseline without a game
 
 
 @dataclass(frozen=True)
-class Posterior:
+class Posterior(Method[Bank]):
     request: Request
     tuning: Tuning = field(default_factory=Tuning)
 
@@ -103,16 +103,13 @@ class Posterior:
         return roll_forward(Report(self._context(bank), bank).forecast_starts(), steps, draws)
 
     def ranks(self, bank: Bank, values: np.ndarray) -> np.ndarray:
-        """The probability that each entry of the flattened estimate is below its value."""
         return Report(self._context(bank), bank).ranks(values)
 
     def lessons(self, bank: Bank) -> dict[int, Lesson]:
-        """By level, for a request with lasting entries."""
         report = Report(self._context(bank), bank)
         return {family.level: report.lesson(family) for family in leaders_of(bank.hypotheses)}
 
     def evidence_of_no_game(self, bank: Bank) -> np.ndarray:
-        """The log evidence that players move freely, for several sizes of their controls. NaN if samples are gone."""
         family = Family([*self.request.kinds][-1], 0)
         below = family._replace(level=1)
         evidence = np.full(len(_FREE_LEVELS), np.nan)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -11,7 +10,7 @@ from ...games.status import Status
 from ...planners.model import per_parameter
 from ..estimate import CONVINCING, SUGGESTIVE, Estimate, Explanation, StylePosterior
 from ..filtering import kalman
-from ..method import Kind
+from ..method import Kind, Lesson
 from ..rollout import ForecastStart
 from .bank import Bank, best_of
 from .confounds import confound_of
@@ -23,16 +22,6 @@ from .prior import lasting_places
 
 _DEFAULT_RESOLUTION = 0.3  # of the prior's range
 _STYLE_CONFUSION = 0.5  # the share of a mistake's variance that style must explain to be confused with it
-
-
-class Lesson(NamedTuple):
-    """What a trial has shown of those lasting entries that it `has` as unknowns."""
-
-    prior: kalman.Gaussian
-    posterior: kalman.Gaussian
-    log_evidence: float
-    temperature: float  # above 1 where the model fits badly, and the lesson should count for less
-    has: np.ndarray
 
 
 @dataclass(frozen=True)

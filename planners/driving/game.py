@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 
 from ...games.equilibrium import mode_of
 from ...games.game import Constraint, Game
+from ...games.newton import SKIP
 from ...games.parameters import ParameterLayout
-from ...games.sensitivity import SKIP
 from ..loop import Rules
 from ..model import Model, Trait
 from .learning import Learning

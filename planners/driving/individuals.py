@@ -8,8 +8,8 @@ A car's parameters are those of `styles`, then that expected courtesy, and last 
 the game.
 """
 
-from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from ...games.game import Game
+from ...games.newton import IMPARTIAL, NEAREST
 from ..model import Trait
 from .game import CostTerms, DrivingModel, cost_terms_of, driving_model
 from .scenario import Scenario
@@ -32,6 +33,15 @@ _ROUNDING = 0.01  # m, so that a distance has a slope where two cars coincide
 # Expected courtesy, less 1. At 0 the others are expected to make half the room, and at -1 none of it.
 _COURTESY_RANGE = (-1.0, 0.2)
 _COURTESY_PRIOR = (-0.4, 0.6)  # mean and spread
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _RoughModel(DrivingModel):
+    @cached_property
+    def modes(self) -> np.ndarray:
+        """These drivers do not use our solver, so its habits must not favour either."""
+        usual = super().modes
+        return np.where(usual == NEAREST, IMPARTIAL, usual).astype(np.int32)
 
 
 class Room(NamedTuple):
@@ -127,7 +137,7 @@ def individual_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] =
     courtesy = Trait("expected_courtesy", traits[-1].column + 1, (1.0,) * cars, shared=True)
     mean, spread = _COURTESY_PRIOR
     return replace(
-        exact,
+        _RoughModel(**{each.name: getattr(exact, each.name) for each in fields(exact)}),
         game=_with_springs(exact.game, planning_of(scenario), scenario.buffer),
         buffer=scenario.buffer,
         named_traits=(*traits, courtesy),
