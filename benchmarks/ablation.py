@@ -27,6 +27,7 @@ GUARDS = {
     "rejected switches": {"plainly_worse": np.inf},
     "cost of old tangents": {"held_cost": 0.0},
     "halved steps": {"eager_refits": 1000},
+    "short steps beside a switch": {"shortest_step": 1.0},
 }
 # What is switched off, for each kind of drivers.
 IN_THE_FIT = {
@@ -35,12 +36,12 @@ IN_THE_FIT = {
         "unconfirmed gains": {"unconfirmed_gain": 0.0},
         "vague tolerance": {"vague_tolerance": 0.0},
         **GUARDS,
-        "all four of those guards": {name: value for guard in GUARDS.values() for name, value in guard.items()},
+        "all five of those guards": {name: value for guard in GUARDS.values() for name, value in guard.items()},
     },
     "individual": {"straying that grows with effort": {"effort": 0.0}, "half steps": {"anchored_step": 1.0}},
 }
 IN_THE_REPORT = {
-    "exact": {"nested evidence": {"nearly_right": -1.0}},
+    "exact": {"nested evidence": {"nearly_right": -1.0}, "tempering": {"tempering": 1.0}},
     "individual": {"nested evidence": {"nearly_right": -1.0}, "widening": {"rough_widening": 1.0}},
 }
 COLUMNS = ["RMSE (m)", "coverage", "interval score", "its change", "wrong verdicts", "s"]

@@ -10,7 +10,7 @@ import level2
 
 FOLDER = Path(__file__).parent.parent / "tests" / "reference"
 IDENTIFIABLE = 0.3  # m: the largest Cramer-Rao bound of an identifiable entry
-FIRST_SEED = 2001  # of fresh episodes; the observer was tuned on lower ones
+FIRST_SEED = 2067  # of fresh episodes; the observer was tuned on lower ones
 
 
 class Case(NamedTuple):

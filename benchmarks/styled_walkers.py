@@ -7,10 +7,10 @@ import numpy as np
 import walkers
 from common import in_parallel, table
 from individuals import COLUMNS, outcome_of, scores
-from reference import FIRST_SEED
 
 import level2
 
+FIRST_SEED = 2001  # lower ones were tuned on
 STYLE_PRIOR = (0.0, [np.inf, np.inf, 0.15, 0.15])
 MODELS = {
     "weights taken as exact": {},

@@ -7,11 +7,11 @@ import numpy as np
 from common import in_parallel, rms, table
 from individuals import COLUMNS, outcome_of, scores
 from no_game_drivers import no_game_trial
-from reference import FIRST_SEED
 from styled_walkers import model, walked
 
 import level2
 
+FIRST_SEED = 2001  # lower ones were tuned on
 PAIRS, TRIALS = 7, 6  # of walkers; half of a pair's trials hold a misunderstanding
 CONTROLS, TESTED = 20, 40  # episodes of drivers who solve no game; half of those tested hold one
 GOALS, WEIGHTS = np.s_[:, :, :2], np.s_[[0, 1], [0, 1], 2:]

@@ -19,6 +19,7 @@ from ..games.parameters import ParameterLayout
 from .loop import LearningRule
 
 TURN = 2 * np.pi
+_USUAL_RESOLUTION = 0.3  # of the prior's range
 _FARTHEST_PRIOR = 6.0  # standard deviations by which a prior's mean may lie outside the bounds
 
 
@@ -32,10 +33,11 @@ class Trait(NamedTuple):
     relative: bool = False  # whether `spread` is of the logarithm
     shared: bool = False  # whether all players have one value
 
-    def value(self, deviations: np.ndarray) -> np.ndarray:
+    def value(self, deviations: Any, arrays: Any = np) -> Any:
         """In the trait's own units. The last axis is the player's."""
         change = self.spread * deviations
-        return np.multiply(self.usual, np.exp(change)) if self.relative else np.add(self.usual, change)
+        usual = np.array(self.usual, change.dtype)
+        return usual * arrays.exp(change) if self.relative else usual + change
 
 
 def _whole_state(state: Any) -> Any:
@@ -140,6 +142,9 @@ class Model:
         self._check_prior()
         self._check_masks()
 
+    def __deepcopy__(self, _: Any) -> "Model":
+        return self  # Gymnasium copies its settings, and a copy's functions would be compiled again.
+
     def _check_prior(self) -> None:
         (mean, spread), (lower, upper) = self.normal_prior, self.bounds
         if not np.all(spread >= 0):
@@ -164,9 +169,13 @@ class Model:
             _spread("angles", self.angles, self.observation_shape)
 
     @cached_property
+    def parameter_layout(self) -> ParameterLayout:
+        return ParameterLayout.of(self.game.parameter_shape)
+
+    @cached_property
     def parameter_shape(self) -> tuple[int, ...]:
         """Of every player's parameters as one array; a dict's arrays are joined into one row a player."""
-        return (self.game.players, *ParameterLayout.of(self.game.parameter_shape).array_shape)
+        return (self.game.players, *self.parameter_layout.array_shape)
 
     @cached_property
     def belief_shape(self) -> tuple[int, ...]:
@@ -181,7 +190,7 @@ class Model:
     @cached_property
     def normal_prior(self) -> tuple[np.ndarray, np.ndarray]:
         """`parameter_prior`, as two arrays in `parameter_shape`."""
-        layout, parts = ParameterLayout.of(self.game.parameter_shape), ("mean", "spread")
+        layout, parts = self.parameter_layout, ("mean", "spread")
         given = zip(parts, _pair("parameter_prior", "(mean, spread)", self.parameter_prior), strict=True)
         mean, spread = (layout.broadcast(f"parameter_prior's {part}", one, (self.game.players,)) for part, one in given)
         return mean, spread
@@ -209,7 +218,7 @@ class Model:
     @cached_property
     def labels(self) -> list[str]:
         """A name for each of one player's numbers."""
-        return ParameterLayout.of(self.game.parameter_shape).labels()
+        return self.parameter_layout.labels()
 
     def value_of(self, player: int, column: int, numbers: Any) -> Any:
         """Values of one parameter, in the units in which it is reported."""
@@ -258,8 +267,15 @@ class Model:
 
 def per_parameter(model: Model, name: str, value: Any, least: float = 0.0) -> np.ndarray:
     """A setting about the parameters, checked, in `model.parameter_shape`."""
-    array = ParameterLayout.of(model.game.parameter_shape).broadcast(name, value, (model.game.players,))
+    array = model.parameter_layout.broadcast(name, value, (model.game.players,))
     return _spread(name, array, array.shape, least)
+
+
+def widest_identified(model: Model, ranges: np.ndarray) -> np.ndarray:
+    """The width under which an interval counts as identified, where the prior has these ranges."""
+    return (
+        _USUAL_RESOLUTION * ranges if model.resolution is None else per_parameter(model, "resolution", model.resolution)
+    )
 
 
 def first_plan_step(model: Model, step: int) -> int:

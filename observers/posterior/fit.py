@@ -15,7 +15,8 @@ from .tuning import Tuning
 
 _EARLY_REFIT = 0.7  # tolerances; intervals that have moved this far are solved along with the rest
 _SWITCH_SHARE = 0.15  # of a tangent's measured error, where the equilibrium has switched
-_GREATEST_HELD_COST = 8.0
+_STEP_RECOVERY = 1.5
+_GREATEST_PENALTY = 8.0  # for stopping a step short; the same for old tangents
 _BOUND_SLACK = 2.0  # standard deviations by which a mean may pass its bound at no cost
 _FARTHEST_EXTRAPOLATION = 4.0  # tolerances: a tangent's error is scaled down to one, from at most this many
 
@@ -31,9 +32,14 @@ def _switches(space: StateSpace, old: Interval, new: Interval, tolerance: np.nda
     return bool(np.any(np.abs(forth - back) > np.abs(forth + back) + tolerance[space.state]))
 
 
+def _shorter(step_length: float, tuning: Tuning) -> float:
+    """If even a short step switches, the states are the cause, and the unknowns may move freely again."""
+    return step_length / 2 if step_length > tuning.shortest_step else 1.0
+
+
 def _held_cost(hypothesis: Hypothesis, tuning: Tuning) -> float:
     held = sum(segment.tangent.held for segment in hypothesis.segments)
-    return min(tuning.held_cost * held, _GREATEST_HELD_COST)
+    return min(tuning.held_cost * held, _GREATEST_PENALTY)
 
 
 def catch_up(context: Context, hypothesis: Hypothesis, changed: int) -> Hypothesis:
@@ -59,19 +65,35 @@ def beyond_bounds(context: Context, hypothesis: Hypothesis) -> float:
     return float(np.sum(np.maximum(beyond - _BOUND_SLACK, 0.0) ** 2))
 
 
+def _next_points(context: Context, hypothesis: Hypothesis) -> tuple[np.ndarray, float]:
+    """Where to linearise next, and the cost of missing the smoother's answer, at a bound or by a short step."""
+    space = context.space(hypothesis.family)
+    points = space.bounded(smoothed(hypothesis))
+    unknowns = hypothesis.latest.part(space.unknowns)
+    cost = beyond_bounds(context, hypothesis)
+    if hypothesis.step_length < 1:
+        present = np.array([segment.interval.point for segment in hypothesis.segments])
+        back = (1 - hypothesis.step_length) * np.median((present - points)[:, space.unknowns], axis=0)
+        points[:, space.unknowns] += back
+        cost += min(float(back @ np.linalg.solve(unknowns.covariance, back)), _GREATEST_PENALTY)
+    return points, cost
+
+
 def refit(context: Context, hypothesis: Hypothesis, slack: float = 1.0) -> tuple[Hypothesis, int]:
     """Solve again the intervals whose start has moved by over `slack` tolerances. Returns how many there were too."""
     space = context.space(hypothesis.family)
     tuning = context.tuning
     segments = hypothesis.segments
     tolerance = slack * context.tolerance(hypothesis.family, hypothesis.noise_level)
-    points, outside = space.bounded(smoothed(hypothesis)), beyond_bounds(context, hypothesis)
+    points, shortfall = _next_points(context, hypothesis)
     moves = points - [segment.tangent.checked for segment in segments]
-    vague = tuning.vague_tolerance * hypothesis.latest.spread[: len(tolerance)]
+    vague = tuning.vague_tolerance * hypothesis.step_length * hypothesis.latest.spread[: len(tolerance)]
     vague[space.state] = 0.0
     distances = np.abs(moves[:, : len(tolerance)] / np.maximum(tolerance, vague)).max(axis=1)
     if distances.max() <= 1:
-        return replace(hypothesis, penalty=outside + _held_cost(hypothesis, tuning), moving_refits=0), 0
+        step_length = min(_STEP_RECOVERY * hypothesis.step_length, 1.0)
+        penalty = shortfall + _held_cost(hypothesis, tuning)
+        return replace(hypothesis, penalty=penalty, moving_refits=0, step_length=step_length), 0
     if hypothesis.moving_refits > tuning.eager_refits:
         points -= np.nan_to_num(moves, neginf=0.0) / 2
 
@@ -95,9 +117,9 @@ def refit(context: Context, hypothesis: Hypothesis, slack: float = 1.0) -> tuple
     if any(held[index].held for index in moved):
         unswitched = refiltered(context, hypothesis, changed, held)
         if better.linear_cost > unswitched.linear_cost + tuning.plainly_worse:
-            better = unswitched
+            better = replace(unswitched, step_length=_shorter(hypothesis.step_length, tuning))
     gain = max(hypothesis.linear_cost - better.linear_cost, 0.0)
-    penalty = tuning.unconfirmed_gain * gain + outside + _held_cost(better, tuning)
+    penalty = tuning.unconfirmed_gain * gain + shortfall + _held_cost(better, tuning)
     return replace(better, penalty=penalty, moving_refits=hypothesis.moving_refits + 1), len(moved)
 
 

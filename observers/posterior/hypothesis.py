@@ -74,6 +74,7 @@ class Hypothesis:
     noise_level: int = 0  # the process noise is the model's, times the ladder's factor to this power
     penalty: float = 0.0  # the cost of what the tangents promise, but no solve has confirmed
     moving_refits: int = 1  # refits in a row that still moved the answer
+    step_length: float = 1.0  # the share of a Gauss-Newton step that the unknowns take
     next_refit: int = 0  # a sample count
 
     @property

@@ -1,4 +1,4 @@
-"""Means and intervals of what players want and believe, over many hypotheses."""
+"""Medians and intervals of what players want and believe, over many hypotheses."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -29,16 +29,17 @@ class Components(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    mean: np.ndarray
+    median: np.ndarray  # Where there are two explanations, a mean would be neither.
     covariance: np.ndarray
     interval: np.ndarray
     width: np.ndarray  # of the interval, or of a typical hypothesis's if the bounds have cut it shorter
 
 
-def weights_of(members: Sequence[Hypothesis]) -> np.ndarray:
+def weights_of(context: Context, members: Sequence[Hypothesis]) -> np.ndarray:
     """`members` are of one family, best first."""
     costs = np.array([member.cost for member in members])
-    return softmax(costs / (-2 * temperature_for(members[0])))
+    tempering = 1.0 if members[0].family.is_anchored else context.tuning.tempering
+    return softmax(costs / (-2 * tempering * temperature_for(members[0])))
 
 
 def _weights_for_player(members: Sequence[Hypothesis], weights: np.ndarray, player: int) -> np.ndarray:
@@ -58,7 +59,7 @@ def components(
     """Of one family, over these of its unknowns, with weights that sum to `share`."""
     space, prior = context.space(family), context.priors[family]
     tuning = context.tuning
-    weights = weights_of(members)
+    weights = weights_of(context, members)
     by_player = np.array([_weights_for_player(members, weights, player) for player in range(len(prior.own_of))])
     parts = [member.latest.part(space.unknowns.start + entries) for member in members]
     means = np.array([part.mean for part in parts])
@@ -96,11 +97,10 @@ def ranks(parts: Components, values: np.ndarray) -> np.ndarray:
 def mix(parts: Components) -> Mixture:
     points = parts.points.reshape(-1, parts.means.shape[1]).T
     masses = np.repeat(parts.entry_weights.T / _POINTS, _POINTS, axis=1)
-    interval = np.empty((len(points), 2))
-    for ends, values, mass in zip(interval, points, masses, strict=True):
+    quantiles = np.empty((len(points), 3))
+    for found, values, mass in zip(quantiles, points, masses, strict=True):
         order = np.argsort(values)
-        ends[:] = np.interp(QUANTILES, np.cumsum(mass[order]) - mass[order] / 2, values[order])
+        found[:] = np.interp((0.5, *QUANTILES), np.cumsum(mass[order]) - mass[order] / 2, values[order])
+    median, interval = quantiles[:, 0], quantiles[:, 1:]
     typical_width = 2 * ndtri(QUANTILES[1]) * parts.weights @ parts.spreads
-    # A faint, far hypothesis can pull the mean out of the interval.
-    mean = (points * masses).sum(axis=1).clip(*interval.T)
-    return Mixture(mean, moments(parts).covariance, interval, np.maximum(np.diff(interval)[:, 0], typical_width))
+    return Mixture(median, moments(parts).covariance, interval, np.maximum(np.diff(interval)[:, 0], typical_width))

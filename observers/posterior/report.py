@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ...games.status import Status
-from ...planners.model import per_parameter
+from ...planners.model import widest_identified
 from ..estimate import CONVINCING, SUGGESTIVE, Estimate, Explanation, StylePosterior
 from ..filtering import kalman
 from ..method import Kind, Lesson
@@ -20,7 +20,6 @@ from .hypothesis import Hypothesis, smoothed_states
 from .mixture import Components, components, joined, mix, moments, ranks, weights_of
 from .prior import lasting_places
 
-_DEFAULT_RESOLUTION = 0.3  # of the prior's range
 _STYLE_CONFUSION = 0.5  # the share of a mistake's variance that style must explain to be confused with it
 
 
@@ -81,9 +80,7 @@ class Report:
         mixture = mix(parts)
         prior = context.priors[best.family]
         ranges = np.stack([prior.lower, prior.upper], axis=-1)[self._reported(best.family)].reshape(*shape, 2)
-        widest = _DEFAULT_RESOLUTION * np.diff(ranges)[..., 0]
-        if context.request.model.resolution is not None:
-            widest = per_parameter(context.request.model, "resolution", context.request.model.resolution)
+        widest = widest_identified(context.request.model, np.diff(ranges)[..., 0])
         explained = explains(context, best) or explains(context, best_of(bank.hypotheses))
         state = smoothed_states(context, best, -1)[0][bank.samples.end - 1 - best.segments[-1].start]
         means = parts.points.mean(axis=1).reshape(-1, *shape)
@@ -95,7 +92,7 @@ class Report:
             level=self.level,
             method="posterior",
             samples=bank.origin + bank.samples.end,
-            estimate=mixture.mean.reshape(shape),
+            estimate=mixture.median.reshape(shape),
             prior=ranges,
             interval=mixture.interval.reshape(*shape, 2),
             identified=(mixture.width.reshape(shape) < widest) & explained,
@@ -144,9 +141,9 @@ class Report:
         if self._styled is None:
             return {}
         traits, mixture = self.context.space(self._styled).model.traits, mix(self._traits(self._styled))
-        means, intervals = mixture.mean.reshape(-1, len(traits)), mixture.interval.reshape(-1, len(traits), 2)
+        medians, intervals = mixture.median.reshape(-1, len(traits)), mixture.interval.reshape(-1, len(traits), 2)
         return {
-            trait.name: (trait.value(means[:, index]), trait.value(intervals[:, index].T).T)
+            trait.name: (trait.value(medians[:, index]), trait.value(intervals[:, index].T).T)
             for index, trait in enumerate(traits)
             if trait.spread > 0
         }
@@ -190,7 +187,7 @@ class Report:
         forecast_starts = []
         for family, share in self._shares.items():
             members = self._members(family)
-            for member, weight in zip(members, weights_of(members), strict=True):
+            for member, weight in zip(members, weights_of(self.context, members), strict=True):
                 forecast_starts.append(self._launch(member, share * weight))
         return forecast_starts
 

@@ -16,6 +16,7 @@ from .proposals import Draw, Variations
 _EARLY_PROPOSALS = 2.0  # at each sample while the bank is young
 _LATER_PROPOSALS = 0.5  # after that; twice as many while the fit is poor
 _SETTLED = 4.0  # cost above the best: a cell with so good a hypothesis is not searched again
+_BESIDE_A_SWITCH = 0.5  # a Gauss-Newton step that rejected switches have cut below this
 _VAGUE_WISH = 0.03  # of the prior's range: a standard deviation that leaves a fit in doubt
 
 Proposal = Callable[[], Hypothesis | None]
@@ -42,11 +43,11 @@ class Search:
         return bool(hypothesis.noise_level > 0 or hypothesis.label.changes or surprising)
 
     def _in_doubt(self, around: Variations) -> bool:
-        """Whether the parent fits poorly, or leaves a player's own wish open."""
+        """Whether the parent fits poorly, lies beside a switch of equilibrium, or leaves a player's own wish open."""
         parent = around.parent
         spreads = parent.latest.spread[around.space.unknowns] / around.prior.span
         vague = any((spreads[own] > _VAGUE_WISH).any() for own in around.prior.own_of)
-        return self._fits_poorly(parent) or vague
+        return self._fits_poorly(parent) or parent.step_length < _BESIDE_A_SWITCH or vague
 
     def _settled_cells(self, around: Variations) -> set[tuple[int, int]]:
         """(player, cell) of those for which the bank already holds a good answer."""

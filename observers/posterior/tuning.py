@@ -13,6 +13,7 @@ class Tuning:
     linearisation_error: float = 1.0  # the share of a tangent's measured error that counts as process noise
     unconfirmed_gain: float = 1.0  # the share of a refit's gain that counts only once the next confirms it
     plainly_worse: float = 3.0  # cost at which the data reject a switch of equilibrium
+    shortest_step: float = 0.2  # of a Gauss-Newton step, which a rejected switch halves
     held_cost: float = 2.0  # of an interval that keeps an old tangent, which could flatter it
 
     # Their search
@@ -24,5 +25,6 @@ class Tuning:
     rough_widening: float = 1.6  # of standard deviations, as styles are not linearised at their own answer
 
     # Conclusions
+    tempering: float = 1.5  # divides exact hypotheses' costs: one whose beliefs have an effect is the harder to fit
     widening_after_a_change: float = 2.5  # of beliefs' standard deviations
     nearly_right: float = 0.25  # of the prior's range: beliefs this near the truth give level 1's evidence too
