@@ -1,40 +1,43 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PACKAGES := api envs games observers planners scripts tracks
-# A strict editable install links files one by one, so its stamp is named after the list of files.
-FILES := $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
-LINKED := .venv/linked-$(FILES)
-INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict
+PACKAGES := envs games observers planners scripts tracks
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
+INSTALLED := .venv/installed
+# mypy cannot follow an editable install that gathers several folders into one package, so it reads these links.
+TYPED := build/typed/level2
 
 .PHONY: demo test lint bench setup clean
 
-demo: $(LINKED)
+demo: $(INSTALLED)
 	$(BIN)/level2 demo
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
-lint: setup
+lint: setup $(TYPED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p level2
 
-bench: $(LINKED)
+bench: $(INSTALLED)
 	$(INSTALL) -e '.[bench]'
 	$(BIN)/python benchmarks/solver_speed.py
 	$(BIN)/python benchmarks/product_speed.py
 
-setup: $(LINKED) .venv/dev
+setup: $(INSTALLED) .venv/dev
+
+$(TYPED):
+	mkdir -p $@
+	ln -s $(addprefix ../../../,$(wildcard api/*.*) $(PACKAGES)) $@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-$(LINKED): pyproject.toml | $(BIN)/pip
+$(INSTALLED): pyproject.toml | $(BIN)/pip
 	$(INSTALL) -e .
-	rm -f .venv/linked-*
 	touch $@
 
-.venv/dev: pyproject.toml | $(LINKED)
+.venv/dev: pyproject.toml | $(INSTALLED)
 	$(INSTALL) -e '.[dev]'
 	touch $@
 
