@@ -10,6 +10,7 @@ from .games.lq import LQGame as LQGame
 from .games.lq_fit import infer_lq as infer_lq
 from .games.nash import check_nash as check_nash
 from .games.status import Status as Status
+from .observers.amortised.network import Network as Network
 from .observers.checking import check as check
 from .observers.estimate import Estimate as Estimate
 from .observers.experiments.study import Study as Study
@@ -19,6 +20,7 @@ from .observers.inference import forecast as forecast
 from .observers.inference import infer as infer
 from .observers.observer import Observer as Observer
 from .observers.rollout import Forecast as Forecast
+from .observers.training import train as train
 from .observers.wrapper import OnlineObserver as OnlineObserver
 from .planners.driving.aware.driver import AwareDriver as AwareDriver
 from .planners.driving.game import lane_change_game as lane_change_game

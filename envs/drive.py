@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from ..games.game import Bounds
 from ..games.newton import SKIP
-from ..planners.driving.game import rules_of, state_bounds
+from ..planners.driving.game import state_bounds
+from ..planners.driving.population import DriverKind, rules_for
 from ..planners.driving.presets import ScenarioLike
 from ..planners.driving.scenario import Scenario, ScenarioError
-from .task import DriverKind, Events, Task, scenario_with, task_class
+from .task import Events, Task, scenario_with, task_class
 
 _MOST_CARS = 4
 _START_JITTER = np.array([0.1, 0.4, 0.0, 0.2])  # m and m/s
@@ -65,7 +66,7 @@ class DriveTask(Task):
         return replace(task, terms=task.terms._replace(gap=None))  # A policy pays for the buffer instead.
 
     def driven_from_outside(self, cars: tuple[int, ...]) -> Self:
-        return replace(self, outsiders=cars, agents=cars, rules=rules_of(self.scenario, cars))
+        return replace(self, outsiders=cars, agents=cars, rules=rules_for(self.drivers, self.scenario, cars))
 
     def _seats(self, car: int) -> np.ndarray:
         return np.array([car, *(other for other in range(self.cars) if other != car)])

@@ -104,7 +104,7 @@ class EpisodeRunner:
         state, report = packed.in_python()
         if state.step % task.replan_every == 0:
             problem, parameters = self._device().problem, np.concatenate([state.beliefs[..., None], state.styles], -1)
-            self._packed_plans = imagine_now(problem, state.cars, parameters, task.rules.modes)
+            self._packed_plans = imagine_now(problem, state.cars, parameters, task.rules)
             plans = read_plans(problem.layout, self._packed_plans, task.rules.modes)
         else:
             plans = self.now.plans

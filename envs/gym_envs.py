@@ -10,12 +10,13 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike
 
+from ..planners.driving.population import DriverKind
 from ..planners.driving.presets import ScenarioLike
 from ..planners.driving.scenario import Scenario, Settings
 from .drive import drive_task
 from .episode import EpisodeRunner, checked_action
 from .ramp import ramp_task
-from .task import DriverKind, Task, scenario_with
+from .task import Task, scenario_with
 from .view.display import RENDER_MODES, Display
 from .watch import WatchTask
 
@@ -121,7 +122,8 @@ class LaneChangeEnv(RoadEnv):
         beliefs, initial_state, steps: Override the scenario's. `reset(options=...)` takes the first two, for
             one episode.
         learning: Whether drivers revise their beliefs from what they see, or at what rate each second.
-        drivers: "individual" draws each driver's style at each reset, from the scenario's `style`.
+        drivers: "individual" draws each driver's style at each reset, from the scenario's `style`. "reactive",
+            "rule-based" and "optimising" drivers solve no game, and get a temper at each reset.
     """
 
     def __init__(

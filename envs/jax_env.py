@@ -31,7 +31,9 @@ class JaxEnv:
 
     def _replanned(self, state: State, report: StepReport) -> tuple[State, Result]:
         modes, due = self._task.rules.modes, state.step % self._task.replan_every == 0
-        fresh = imagine(self._problem, state.cars, state.parameters, jnp.where(due, modes, SKIP))
+        fresh = imagine(
+            self._problem, state.cars, state.parameters, jnp.where(due, modes, SKIP), self._task.rules.planner
+        )
         packed = fresh if state.plans is None else jnp.where(due, fresh, state.plans)
         plans, (result,) = read_plans(self._problem.layout, packed, modes), report.results
         info = result.info | {"plans": plans.states, "status": plans.status}

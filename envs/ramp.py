@@ -11,11 +11,12 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ..games.game import Bounds, Game
+from ..planners.driving.population import DriverKind, check_kind
 from ..planners.driving.presets import ScenarioLike
 from ..planners.driving.ramp import ramp_game, ramp_scenario
 from ..planners.driving.scenario import ScenarioError
 from .drive import DriveTask, around_the_start, cars_asked_for
-from .task import DriverKind, Events, scenario_with, task_class
+from .task import Events, scenario_with, task_class
 
 _USUAL_CARS, _MOST_CARS = 4, 6
 _QUEUE_JITTER = (0.1, 0.2, 0.0, 0.1)  # m and m/s
@@ -77,6 +78,7 @@ def ramp_task(
     lane_end: float = 90.0,
     willing: float = 0.7,
 ) -> RampTask:
+    check_kind(drivers, ("exact", "individual"))  # Only in the ramp's own game do drivers open gaps.
     asked = cars_asked_for(cars, initial_state, beliefs)
     if asked is not None and asked not in range(2, _MOST_CARS + 1):
         raise ScenarioError(f"cars must be from 2 to {_MOST_CARS}, not {asked!r}")

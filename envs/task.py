@@ -1,7 +1,7 @@
 """What every task has: its numbers, and pure JAX functions for what happens in one step."""
 
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal, NamedTuple, Self, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +11,13 @@ from numpy.typing import ArrayLike
 
 from ..games.errors import finite_array
 from ..games.game import Game
-from ..planners.driving.game import (
-    CostTerms,
-    buffer_violation,
-    control_bounds,
-    cost_terms,
-    lane_change_game,
-    rules_of,
-    stage_costs,
-    state_bounds,
-)
+from ..planners.driving.game import CostTerms, buffer_violation, control_bounds, cost_terms, stage_costs, state_bounds
+from ..planners.driving.population import DriverKind, check_kind, game_for, rules_for
 from ..planners.driving.presets import ScenarioLike, load_scenario
 from ..planners.driving.scenario import Scenario, ScenarioError
-from ..planners.driving.styles import drawn_styles, individual_game
+from ..planners.driving.styles import drawn_styles
 from ..planners.loop import Rules
 
-DriverKind = Literal["exact", "individual"]
 _EDGE = 1e-6  # m: a planner may ride the road's edge
 _ENDLESS = 2e6  # m, beyond any start
 _NOISE_ROOM = 10  # standard deviations
@@ -79,13 +70,12 @@ class Task:
 
     @classmethod
     def of(cls, scenario: Scenario, outsiders: tuple[int, ...], drivers: DriverKind, **others: Any) -> Self:
-        if drivers not in ("exact", "individual"):
-            raise ScenarioError(f"drivers must be 'exact' or 'individual', not {drivers!r}")
+        check_kind(drivers)
         usual: dict[str, Any] = {
             "agents": (scenario.merging_car,),
             "starts": np.array([scenario.initial_state] * 2),
             "beliefs": np.array([scenario.beliefs] * 2),
-            "rules": rules_of(scenario, outsiders),
+            "rules": rules_for(drivers, scenario, outsiders),
             "terms": cost_terms(scenario, scenario.cars),
             "state_bounds": state_bounds(scenario),
             "control_bounds": control_bounds(scenario),
@@ -120,11 +110,11 @@ class Task:
     @property
     def game(self) -> Game:
         """What the cars that plan solve. A car's parameters are its target, and then its style."""
-        return individual_game(self.scenario) if self.drivers == "individual" else lane_change_game(self.scenario)
+        return game_for(self.drivers, self.scenario)
 
     def styles(self, key: Array) -> Array:
         """(N, N, traits): each car's, as each imagines it."""
-        return drawn_styles(key, self.cars) if self.drivers == "individual" else jnp.zeros((self.cars, self.cars, 0))
+        return jnp.zeros((self.cars, self.cars, 0)) if self.drivers == "exact" else drawn_styles(key, self.cars)
 
     def events(self, before: Array, controls: Array, after: Array, targets: Array) -> Events:
         each = [stage_costs(self.terms, car, before, controls, targets) for car in range(self.cars)]

@@ -109,7 +109,9 @@ def step(problem: Problem, task: Task, state: State, actions: Array) -> tuple[St
     """`actions` is (N, 2), with zeros for the cars that are no agents."""
     plans, age = read_plans(problem.layout, state.plans, task.rules.modes), state.step % task.replan_every
     controls = task.controls(state.cars, plans.own_controls[age], jnp.clip(actions, -1, 1).astype(state.cars.dtype))
-    play = moved(problem, task.rules, Play(state.step, state.cars, state.parameters), plans, age, controls)
+    play = moved(
+        problem, task.rules, Play(state.step, state.cars, state.parameters), plans.controls[:, age], age, controls
+    )
     beliefs = play.beliefs[..., 0]
     progress = track_progress(state.progress, play.step, play.state, beliefs.diagonal(), task.lane_edges, task.dt)
     events = task.events(state.cars, controls, play.state, state.beliefs.diagonal())

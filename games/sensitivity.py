@@ -53,6 +53,12 @@ def unpack_point(layout: Layout, packed: Any) -> Point:
     return Point(z, table[..., layout.variables : costates], Rows(bounds, table[..., constraints:]))
 
 
+def pack_plan(states: Array, controls: Array) -> Array:
+    """One that no solver made, and so with nothing to report. Both arrays have a row for each stage."""
+    stages = jnp.hstack([controls.reshape(len(states), -1), states.reshape(len(states), -1)])
+    return jnp.pad(stages.ravel(), (0, REPORT))
+
+
 def unpack_plan(layout: Layout, packed: Any) -> tuple[Any, Any, Any]:
     """(states, controls, report) of one plan or of many."""
     stages = packed[..., :-REPORT].reshape(*packed.shape[:-1], layout.horizon, layout.variables)

@@ -21,7 +21,7 @@ from .experiments.pooling import fit_of
 from .experiments.study import log_bayes_factor_of
 from .experiments.trials import lasting_of
 from .inference import run_observer
-from .observer import Observer
+from .observer import MethodChoice, Observer
 from .state_space import StateSpace, state_space
 
 MOST_EPISODES, MOST_STEPS, MOST_REPEATS = 10_000, 3000, 200
@@ -225,6 +225,7 @@ def check(
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
     trials: int | None = None,
+    method: MethodChoice = "posterior",
 ) -> Check:
     """Simulate from the prior, infer, and count coverage, false alarms and detection.
 
@@ -238,7 +239,9 @@ def check(
     check_sizes(episodes, steps)
     if trials is not None and not (is_whole(trials, 1) and trials <= MOST_REPEATS):
         raise InferenceError(f"trials must be a whole number from 1 to {MOST_REPEATS}, not {trials!r}")
-    observer = Observer(scenario, drivers=drivers)
+    if trials and method != "posterior":
+        raise InferenceError("trials= needs the posterior method, since no other pools trials")
+    observer = Observer(scenario, drivers=drivers, method=method)
     outcomes = []
     for episode in range(episodes):
         outcomes.append(run_trial(observer, initial_state, steps, (seed, episode), trials or 0))

@@ -50,7 +50,7 @@ class Estimate:
     What the gradient method does not give is None.
 
     Attributes:
-        estimate: (N, N) target offsets for cars; (N, N, *parameter_shape) for a `Model`, or a dict of those.
+        estimate: The median: (N, N) targets for cars; (N, N, *parameter_shape) for a `Model`, or a dict of those.
         interval: The 90% interval of each entry, in a last axis of two.
         identified: Whether each interval is narrow, under a model that explains the data.
         prior: The range that each entry was known to lie in beforehand, in a last axis of two.
@@ -58,7 +58,7 @@ class Estimate:
         hypotheses: The competing explanations, likeliest first.
         log_bayes_factor: At level 2, the natural log of the evidence for level 2 against level 1.
         log_bayes_factors: The same for each kind of drivers that is still weighed, by its name.
-        drivers: "exact" or "individual": which the answer rests on.
+        drivers: "exact" or "individual": which the answer rests on. A network's are "trained".
         style: `{name: (estimate, interval)}` of each trait, (N,) and (N, 2): of individual drivers, or a `Model`'s
             parameters that are common knowledge, shared or projected.
         style_or_belief: Whether a mistaken player and one with an unusual style explain the data about equally well.
@@ -74,7 +74,7 @@ class Estimate:
             and how many controls there are.
         noise: The standard deviation of white noise that the latest sample was given.
         changes: (step, player) of what seem the latest changes of mind.
-        state: The game's state at the latest sample; None before the first fit.
+        state: The game's state at the latest sample; None before the first fit, and from a network for a `Model`.
         status: The worst `Status` of the solves behind the best explanation.
         samples: How many steps the observer has been given.
         desired_speed, desired_speed_interval: (N,) and (N, 2), where the scenario has them inferred.
@@ -115,6 +115,11 @@ class Estimate:
     p_value: float = np.nan
     controls: int = 0
     style_posterior: StylePosterior = field(default=StylePosterior({}), repr=False)
+
+    @property
+    def has_fit(self) -> bool:
+        """False while it holds only the prior."""
+        return self.state is not None or self.misfit is not None
 
     @property
     def is_fragile(self) -> bool:

@@ -12,7 +12,7 @@ from ..planners.driving.presets import ScenarioLike
 from ..planners.errors import InferenceError
 from ..planners.model import Model
 from .controls import controls_of
-from .driving.subject import subject_of
+from .driving.subject import scenario_for, subject_of
 from .estimate import Estimate
 from .method import USUAL_WINDOW
 from .observer import MethodChoice, Noise, Observer, ObserverState, checked_noise, refuse_tracing
@@ -89,6 +89,7 @@ def infer(
     lasted through them become the prior, and the result gains a `p_value`, on which its verdict then rests.
     """
     refuse_tracing(tracks, noise, known)
+    scenario = scenario_for(method, scenario)
     seen = subject_of(scenario).observations(tracks)
     settings: dict[str, Any] = {"level": level, "method": method, "window": window, "known": known, "_offline": offline}
     if reference is None:
@@ -116,18 +117,17 @@ def run_observer(
     observer = Observer(scenario, noise=noise, cars=len(seen.names), **settings)
     observer.subject.check(seen)
 
-    state, found = observer.init(), None
+    state = observer.init()
+    found = observer.method.report(state.memory)
     history, intervals = [], []
-    for step, (observation, its_noise) in enumerate(zip(seen.values, noises, strict=True)):
-        state, found = observer.update(state, observation, noise=its_noise)
+    for step, latest in enumerate(observer._replay(state, seen.values, noises)):
+        state, found = latest
         history.append(found.estimate)
         intervals.append(found.interval)
         if progress:
             progress(step + 1, steps)
-    if found is None or found.state is None:
-        raise InferenceError(
-            f"{steps} steps are too few, or too sparse, for the {settings['method']} method's first fit"
-        )
+    if not found.has_fit:
+        raise InferenceError(f"{steps} steps are too few, or too sparse, for the {found.method} method's first fit")
     state, found, states = observer._concluded(state)
     return Inference(
         **vars(replace(found, state=_signed(found.state, seen.signs))),
@@ -159,9 +159,13 @@ def forecast(
     is a `Forecast`, which adds bands and the chances of a merge, a deadlock and a buffer violation.
     """
     if not isinstance(tracks, Inference):
-        Observer(scenario, drivers="exact").forecast_steps(seconds)
+        Observer(scenario_for(method, scenario), drivers="exact").forecast_steps(seconds)
         tracks = infer(tracks, level, method, scenario, drivers=drivers)
-    elif level not in (2, tracks.level) or method not in ("posterior", tracks.method) or drivers != "auto":
+    elif (
+        level not in (2, tracks.level)
+        or method not in ("posterior", tracks.method, tracks._observer._choice)
+        or drivers != "auto"
+    ):
         warnings.warn("level, method and drivers have no effect on a result of infer, whose own hold", stacklevel=2)
     observer, state = tracks._observer, tracks._last
     ahead = observer.forecast(state, seconds) if full_output else observer.forecast(state, seconds, draws=0)

@@ -1,6 +1,6 @@
 """What every method of inference is given, and what it must do."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol, TypeVar
 
@@ -53,6 +53,7 @@ class Request:
     noise: Literal["model", "estimate", "given"] = "model"  # "given": with each sample
     known: np.ndarray | None = None  # (holder, about, numbers a player); NaN where unknown
     offline: bool = False
+    is_choosy: bool = False  # whether the user has said what kind the players are
     kinds: Mapping[Kind, Model] = field(default_factory=dict)  # of players, to be weighed against each other
     kind_costs: Mapping[Kind, float] = field(default_factory=dict)  # -2 log of their prior weights; by default 0
     style: Gaussian | None = None  # of each player's traits in turn, from earlier episodes; NaN where not seen
@@ -75,7 +76,7 @@ class Lesson(NamedTuple):
 
 
 class Method(Protocol[Memory]):
-    """Pure functions of a memory, which is plain data and never changed in place. The last three are optional."""
+    """Pure functions of a memory, which is plain data and never changed in place. The last four are optional."""
 
     def init(self) -> Memory:
         """Before any sample."""
@@ -91,6 +92,12 @@ class Method(Protocol[Memory]):
 
     def futures(self, memory: Memory, steps: int, draws: int) -> Futures | None:
         """None before the first fit."""
+
+    def replay(self, memory: Memory, samples: np.ndarray, noises: np.ndarray) -> Iterator[Memory]:
+        """`update` with each in turn."""
+        for sample, noise in zip(samples, noises, strict=True):
+            memory = self.update(memory, sample, noise)
+            yield memory
 
     def ranks(self, memory: Memory, values: np.ndarray) -> np.ndarray:
         """The probability that each entry of the flattened estimate is below its value."""

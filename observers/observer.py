@@ -1,6 +1,7 @@
 """The observer as a stream: `init`, then `update` with each sample. It sees observations only."""
 
 import warnings
+from collections.abc import Iterator
 from numbers import Real
 from typing import Any, Literal, NamedTuple
 
@@ -12,15 +13,14 @@ from ..games.jax_internals import refuse_if_forked
 from ..planners.driving.presets import ScenarioLike
 from ..planners.errors import InferenceError
 from ..planners.model import Model
-from .driving.subject import subject_of
+from .driving.subject import scenario_for, subject_of
 from .estimate import Estimate
 from .filtering.noise import LEAST_NOISE
 from .method import USUAL_WINDOW, Lasting, Method, Request
 from .rollout import Forecast
-from .subject import Drivers
+from .subject import Drivers, MethodChoice
 from .track_record import TrackRecord
 
-MethodChoice = Literal["posterior", "gradient"]
 Noise = ArrayLike | Literal["estimate"] | None
 LONGEST_WINDOW = 300
 LONGEST_FORECAST = 3000  # steps
@@ -39,7 +39,7 @@ def refuse_tracing(*values: Any) -> None:
     if is_traced(values):
         raise InferenceError(
             "an observer cannot be traced by jit, vmap or grad: it searches in Python, so call it in a loop. "
-            "level2.jax_env and level2.solve can be traced"
+            "level2.Network, level2.jax_env and level2.solve can be traced"
         )
 
 
@@ -61,7 +61,7 @@ class Observer:
     Args:
         scenario: A driving scenario, of which neither starts nor beliefs are read, or your own `Model`.
         level: 1 if players know one another's objectives; 2 if they may be wrong about them.
-        method: "posterior", or the paper's "gradient".
+        method: "posterior"; the paper's "gradient"; a trained `Network`, or "amortised" for the one that ships.
         window: Steps. The gradient method fits one window; the posterior refits the last four.
         noise: The white noise's standard deviation, as a number or for each entry of an observation; or
             "estimate". By default it is the scenario's, unless the samples are plainly noisier.
@@ -97,7 +97,7 @@ class Observer:
         ):
             given = repr(drivers) if isinstance(drivers, str) else f"a {type(drivers).__name__}"
             raise InferenceError(f"drivers must be 'auto', 'exact', 'individual' or an earlier result, not {given}")
-        self.subject = subject_of(scenario, cars, outsiders)
+        self.subject = subject_of(scenario_for(method, scenario), cars, outsiders)
         self.model = self.subject.model
         self.scenario = getattr(self.subject, "scenario", None)
         if cars not in (None, self.model.game.players):
@@ -114,8 +114,10 @@ class Observer:
             known=_known if known is None else self.subject.known_entries(known),
             offline=_offline,
             lasting=_lasting,
+            is_choosy=drivers != "auto",
         )
         self.request = self.subject.with_players(request, drivers)
+        self._choice = method
         self.method: Method = self.subject.method(method, self.request)
 
     def init(self) -> ObserverState:
@@ -129,6 +131,21 @@ class Observer:
 
         `noise` is this sample's own, for an observer that was made with a number or an array as its `noise`.
         """
+        sample, spreads = self._prepared(state, observation, noise)
+        return self._after(state, sample, self.method.update(state.memory, sample, spreads))
+
+    def _replay(
+        self, state: ObserverState, observations: np.ndarray, noises: Any
+    ) -> Iterator[tuple[ObserverState, Estimate]]:
+        """`update` with each in turn, which a method may do faster at once."""
+        prepared = [self._prepared(state, *each) for each in zip(observations, noises, strict=True)]
+        samples, spreads = np.reshape(prepared, (len(prepared), 2, self._noise.size)).swapaxes(0, 1)
+        for sample, memory in zip(samples, self.method.replay(state.memory, samples, spreads), strict=True):
+            state, found = self._after(state, sample, memory)
+            yield state, found
+
+    def _prepared(self, state: ObserverState, observation: Any, noise: Any) -> tuple[np.ndarray, np.ndarray]:
+        """A flat sample, and its noise."""
         refuse_if_forked()
         refuse_tracing(state.first_sample, observation, noise)
         if noise is not None and self.request.noise != "given":
@@ -136,12 +153,12 @@ class Observer:
         spreads = self._noise if noise is None else checked_noise(noise, self.model.observation_shape)
         is_left_out = ~np.isfinite(spreads)
         sample = np.where(is_left_out, np.nan, self._checked(observation))
-        spreads = np.maximum(np.where(is_left_out, self.model.noise, spreads), LEAST_NOISE)
+        return sample.ravel(), np.maximum(np.where(is_left_out, self.model.noise, spreads), LEAST_NOISE).ravel()
 
-        memory = self.method.update(state.memory, sample.ravel(), spreads.ravel())
+    def _after(self, state: ObserverState, sample: np.ndarray, memory: Any) -> tuple[ObserverState, Estimate]:
         found = self.method.report(memory)
         record = state.record.after(found)
-        first = np.where(np.isnan(state.first_sample), sample, state.first_sample)
+        first = np.where(np.isnan(state.first_sample), sample.reshape(self._noise.shape), state.first_sample)
         return ObserverState(memory, first, record), self.presented(record.applied(found, at_the_end=False))
 
     def conclude(self, state: ObserverState) -> tuple[ObserverState, Estimate]:

@@ -1,7 +1,7 @@
 """Roll inferred players forward."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,8 +37,8 @@ class Futures(NamedTuple):
 
     expected: np.ndarray
     observations: np.ndarray
-    states: np.ndarray
-    first_parameters: np.ndarray  # each player's own, at the end
+    states: Any  # None from a network, as are the parameters
+    first_parameters: Any  # each player's own, at the end
     status: Status = Status.CONVERGED
 
 

@@ -12,6 +12,8 @@ from .filtering.kalman import Gaussian
 
 
 def carried_style(earlier: StylePosterior, traits: tuple[Trait, ...]) -> Gaussian:
+    if earlier.mean is None:
+        raise InferenceError("a network's styles do not carry over; use an earlier result of the posterior method")
     if earlier.traits != traits:
         raise InferenceError(
             "the earlier result's styles do not carry over: it is for another number of players, or its scenario "
@@ -23,7 +25,7 @@ def carried_style(earlier: StylePosterior, traits: tuple[Trait, ...]) -> Gaussia
 def matched(earlier: Estimate, then: Sequence[str], now: Sequence[str]) -> Estimate:
     """An earlier result, with its styles in the order of the players `now`. Newcomers start from the prior."""
     known = earlier.style_posterior
-    if not known.traits or list(then) == list(now):
+    if known.mean is None or list(then) == list(now):
         return earlier
     if not set(then) & set(now):
         raise InferenceError(

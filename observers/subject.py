@@ -9,12 +9,17 @@ import numpy as np
 
 from ..games.errors import GameError
 from ..games.parameters import ParameterLayout
+from ..planners.batch import Policy
+from ..planners.description import description_of
 from ..planners.errors import InferenceError
 from ..planners.model import Model, Trait
 from ..planners.unknowns import tying
 from ..tracks.plausibility import say
 from ..tracks.reading import is_source, read_tracks
 from ..tracks.tracks import Tracks
+from .amortised.network import SHIPPED_NAME, Network, network_of
+from .amortised.observer import Amortised
+from .amortised.syllabus import Syllabus, syllabus_of
 from .estimate import Estimate, Explanation
 from .gradient import Gradient
 from .method import Method, Request
@@ -32,6 +37,7 @@ from .summary import (
 )
 
 Drivers = Literal["auto", "exact", "individual"] | Estimate
+MethodChoice = Literal["posterior", "gradient", "amortised"] | Network
 PER_ENTRY = ("estimate", "prior", "interval", "identified")  # the fields of an estimate with the beliefs' axes
 
 
@@ -51,16 +57,32 @@ class Subject:
 
     @property
     def _layout(self) -> ParameterLayout:
-        return ParameterLayout.of(self.model.game.parameter_shape)
+        return self.model.parameter_layout
 
     def methods(self) -> dict[str, Any]:
         """What makes each method from a request, by the name that users give."""
         return {"posterior": Posterior, "gradient": Gradient}
 
-    def method(self, name: str, request: Request) -> Method:
-        if not isinstance(name, str) or name not in self.methods():
-            raise InferenceError(f"method must be {' or '.join(map(repr, self.methods()))}, not {name!r}")
-        return self.methods()[name](request)
+    def method(self, choice: MethodChoice, request: Request) -> Method:
+        if network := network_of(choice):
+            network.check_fits(self.description())
+            return Amortised(request, network, self.state_of)
+        if not isinstance(choice, str) or choice not in self.methods():
+            names = ", ".join(map(repr, [*self.methods(), SHIPPED_NAME]))
+            raise InferenceError(f"method must be {names} or a level2.Network, not {choice!r}")
+        return self.methods()[choice](request)
+
+    def state_of(self, motion: np.ndarray) -> np.ndarray | None:
+        """The game's state from an observation and its rate of change, where those show it."""
+        return None
+
+    def description(self) -> dict[str, Any]:
+        """All that an observer knows of these players, as plain data."""
+        return description_of(self.model)
+
+    def syllabus(self, steps: int, policy: Policy | None) -> Syllabus:
+        """What a network for them is trained on."""
+        return syllabus_of(self.model, self.description(), steps, policy)
 
     def with_players(self, request: Request, drivers: Drivers) -> Request:
         """With the kinds of players to weigh, and what is known of their styles."""
@@ -91,6 +113,10 @@ class Subject:
         """None if the first state is drawn from the model's prior."""
         return None
 
+    @property
+    def usual_steps(self) -> int | None:
+        return None
+
     def one_kind(self, drivers: Drivers) -> Drivers:
         """`drivers`, where kinds of players cannot be weighed trial by trial."""
         return drivers
@@ -101,10 +127,6 @@ class Subject:
         if lasting is None:
             return ties.is_style[ties.places]
         return self._layout.broadcast("lasting", lasting, ties.places.shape[:2]).reshape(ties.places.shape) > 0
-
-    def difference(self, other: "Subject") -> str | None:
-        """What differs between two subjects, beside their models."""
-        return None if type(other) is type(self) else "the kind of scenario"
 
     def known_entries(self, known: Any) -> np.ndarray:
         """As (holder, about, numbers a player), within the bounds."""
@@ -162,16 +184,8 @@ class Subject:
 
     def joined(self, found: Estimate) -> Estimate:
         """The reverse of `presented`, for the fields with an entry for each parameter."""
-        if not self._layout.is_dict:
-            return found
-
-        def joined(arrays: Any) -> np.ndarray:
-            leaves = zip(self._layout.leaves("estimate", arrays), self._layout.shapes, strict=True)
-            rows = [leaf.reshape(*leaf.shape[:2], -1, *leaf.shape[2 + len(shape) :]) for (_, leaf), shape in leaves]
-            return np.concatenate(rows, axis=2)
-
         fields: dict[str, Any] = {name: getattr(found, name) for name in PER_ENTRY}
-        fields = {name: joined(arrays) for name, arrays in fields.items() if arrays is not None}
+        fields = {name: self._layout.joined(arrays) for name, arrays in fields.items() if arrays is not None}
         return replace(found, **fields)
 
     def forecast(self, futures: Futures, first_sample: np.ndarray) -> Forecast:

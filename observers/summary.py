@@ -76,6 +76,8 @@ def odds_in_words(log_odds: float) -> str:
 
 def _condition(found: Estimate, wording: Wording) -> str:
     """What a misunderstanding that holds only for exact players rests on."""
+    if found.drivers == "trained":
+        return f", if the {wording.noun}s are like those that the network was trained on"
     individual = found.log_bayes_factors.get("individual")
     if individual is None:
         return f", if {wording.if_exact}"
@@ -88,6 +90,8 @@ def caveat(found: Estimate, wording: Wording) -> str | None:
     """Why there is no verdict, if there is none."""
     if found.controls:  # Ranks hold whether or not the model does.
         return None
+    if found.explained is False and found.drivers == "trained":
+        return "These tracks are unlike those that the network was trained on, so do not trust the estimates."
     if found.explained is False:
         models = "Neither level 1 nor level 2 explains" if found.level == 2 else "Level 1 does not explain"
         return f"{models} these tracks, so do not trust the estimates; check the scenario and the noise."

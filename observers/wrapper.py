@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from ..planners.errors import InferenceError
+from .amortised.network import network_of
 from .estimate import Estimate
 from .observer import MethodChoice, Noise, Observer, ObserverState
 from .rollout import Forecast
@@ -20,6 +21,12 @@ _ADDED_NOISE = 2.0  # m: the most that one sample may be moved by; the mean of s
 _DISTORTION_MEMORY = 25  # samples
 _ROUNDING = 1e-3  # m
 _COME_FIRST = "OnlineObserver must come before any wrapper that reshapes, rescales, delays or blends the observation"
+
+
+def _own_drivers(base_env: Any, method: MethodChoice) -> Drivers:
+    if network_of(method):
+        return "auto"
+    return "exact" if base_env.task.drivers == "exact" else "individual"
 
 
 class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -64,7 +71,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
             window=window,
             noise=noise,
             outsiders=base_env.outsiders,
-            drivers=drivers or base_env.task.drivers,
+            drivers=drivers or _own_drivers(base_env, method),
         )
         self._append = append
         self._state: ObserverState | None = None
@@ -156,7 +163,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         }
         if found.interval is not None:
             overlay["intervals"] = np.array([shown.interval for shown in self._shown])
-        if found.interval is not None and found.state is not None:
+        if found.interval is not None and found.has_fit:
             if self._shown_forecast is None or found.samples >= self._shown_forecast[0] + _FORECAST_EVERY:
                 dt = self.observer.model.dt
                 seconds = np.clip(_SHOWN_SECONDS, (_FORECAST_EVERY + 1) * dt, _MOST_SHOWN_AHEAD * dt)

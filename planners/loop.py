@@ -16,7 +16,7 @@ from jax import Array
 from ..games.equilibrium import solve_now
 from ..games.newton import SKIP
 from ..games.problem import Layout, Problem
-from ..games.sensitivity import plan_in, solve_packed, solved_plan, unpack_plan
+from ..games.sensitivity import pack_plan, plan_in, solve_packed, solved_plan, unpack_plan
 from ..games.stages import Stages
 
 
@@ -27,10 +27,18 @@ class LearningRule(Protocol):
         """The beliefs a step later. `expected[i][j]` is the control that player i expected of player j."""
 
 
+class Planner(Protocol):
+    """How players plan if they solve no game. It must be a JAX pytree."""
+
+    def plan(self, horizon: int, player: Array, state: Array, row: Array) -> tuple[Array, Array]:
+        """Everyone's states and controls at each of `horizon` steps, as this player with these beliefs sees them."""
+
+
 class Rules(NamedTuple):
     modes: Any  # what the solver is asked for each player; SKIP for one that plays no game
     schedule: Any = None  # a row for each change of belief: step, holder, about, parameter, value
     learning: LearningRule | None = None
+    planner: Planner | None = None  # in place of the game
 
 
 class Play(NamedTuple):
@@ -53,13 +61,17 @@ class Plans(NamedTuple):
 
 
 @jax.jit
-def imagine(problem: Problem, state: Array, beliefs: Array, modes: Array) -> Array:
-    """Each player's equilibrium, packed. A player whose mode is `SKIP` imagines everyone coasting."""
+def imagine(problem: Problem, state: Array, beliefs: Array, modes: Array, planner: Planner | None = None) -> Array:
+    """Each player's plan, packed. A player whose mode is `SKIP` follows none, and imagines everyone coasting."""
 
     def solve(player: tuple[Array, Array]) -> Array:
         return solve_packed(problem, jnp.concatenate([state.ravel(), player[0].ravel()]), player[1], None)
 
-    return jax.lax.map(solve, (beliefs, modes))
+    def plan(player: Array, row: Array) -> Array:
+        assert planner
+        return pack_plan(*planner.plan(problem.layout.horizon, player, state, row))
+
+    return jax.vmap(plan)(jnp.arange(len(modes)), beliefs) if planner else jax.lax.map(solve, (beliefs, modes))
 
 
 def solve_games(problem: Problem, state: Any, beliefs: Any, modes: Any, first_step: int = 0) -> np.ndarray:
@@ -73,9 +85,11 @@ def solve_games(problem: Problem, state: Any, beliefs: Any, modes: Any, first_st
     return np.array([results[game] for game in games])
 
 
-def imagine_now(problem: Problem, state: Any, beliefs: Any, modes: Any, first_step: int = 0) -> np.ndarray:
+def imagine_now(problem: Problem, state: Any, beliefs: Any, rules: Rules, first_step: int = 0) -> np.ndarray:
     """`imagine`, for NumPy arrays."""
-    return plan_in(problem.layout, solve_games(problem, state, beliefs, modes, first_step))
+    if rules.planner:
+        return np.asarray(imagine(problem, state, beliefs, rules.modes, rules.planner))
+    return plan_in(problem.layout, solve_games(problem, state, beliefs, rules.modes, first_step))
 
 
 def with_derivatives(problem: Problem, state: Array, beliefs: Array, results: Array) -> Array:
@@ -125,10 +139,10 @@ def _next_state(problem: Problem, parameters: Array, state: Array, controls: Arr
     return Stages.of(problem, parameters).dynamics(stage, age).reshape(state.shape)
 
 
-def moved(problem: Problem, rules: Rules, play: Play, plans: Plans, age: Any, controls: Array) -> Play:
-    """One step on, under these controls. The plans were made `age` steps ago."""
+def moved(problem: Problem, rules: Rules, play: Play, expected: Array, age: Any, controls: Array) -> Play:
+    """One step on, under these controls. `expected` are those of plans that were made `age` steps ago."""
     state = _next_state(problem, true_parameters(play.beliefs), play.state, controls, age)
-    beliefs = _learnt(rules, play.beliefs, plans.controls[:, age], controls)
+    beliefs = _learnt(rules, play.beliefs, expected, controls)
     return Play(play.step + 1, state, scheduled(rules, play.step + 1, beliefs))
 
 
@@ -138,7 +152,8 @@ def followed(problem: Problem, rules: Rules, play: Play, packed: Array, strays: 
     controls = plans.own_controls[: len(strays)] * (rules.modes != SKIP)[None, :, None] + strays
 
     def advance(play: Play, inputs: tuple[Any, Array]) -> tuple[Play, Play]:
-        play = moved(problem, rules, play, plans, *inputs)
+        age, applied = inputs
+        play = moved(problem, rules, play, plans.controls[:, age], age, applied)
         return play, play
 
     return jax.lax.scan(advance, play, (np.arange(len(strays), dtype=np.int32), controls))[1], controls

@@ -80,7 +80,7 @@ def play_out(problem: Problem, rules: Rules, start: Play, steps: int, every: int
         status = []
         for step in range(0, steps, every):
             now = _on_the_clock(problem, step) if clock == "episode" else problem
-            packed = imagine_now(problem, states[-1], beliefs[-1], rules.modes, step if clock == "episode" else 0)
+            packed = imagine_now(problem, states[-1], beliefs[-1], rules, step if clock == "episode" else 0)
             status.append(read_plans(problem.layout, packed, rules.modes).status)
             if step == 0:
                 for row in beliefs[0][status[0] == Status.FAILED]:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import truncnorm
 
-from ..games.parameters import ParameterLayout
 from .errors import InferenceError
 from .model import Model
 
@@ -75,7 +74,7 @@ def prior_range(model: Model, first_state: np.ndarray) -> tuple[np.ndarray, np.n
     if model.prior_range is not None:
         least = 0.05 * (upper - lower)
         near_lower, near_upper = (
-            ParameterLayout.of(model.game.parameter_shape).broadcast("prior_range", side, (model.game.players,))
+            model.parameter_layout.broadcast("prior_range", side, (model.game.players,))
             for side in model.prior_range(first_state)
         )
         lower, upper = np.clip(near_lower, lower, upper - least), np.clip(near_upper, lower + least, upper)

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ..games.progress import progress
 from .shared import options
-from .shared.terminal import progress
 
 _MOST_TOGETHER = 4
 

@@ -21,7 +21,7 @@ def check_episode(job: dict[str, Any]) -> dict[str, Any]:
     from ..planners.driving.scenario import Scenario
 
     scenario = Scenario(**tomllib.loads(job["scenario"]))
-    observer = Observer(scenario, drivers=job["drivers"])
+    observer = Observer(scenario, drivers=job["drivers"], method=options.method_of(job.get("method", "posterior")))
     return run_trial(observer, None, job["steps"], job["seed"])._asdict()
 
 
@@ -50,17 +50,22 @@ def run(
     episodes: Annotated[int, Option(help="Half of them hold no misunderstanding.")] = 40,
     steps: Annotated[int, Option(help="In each episode.")] = 60,
     drivers: options.Drivers = options.DriversName.auto,
+    method: options.Method = "posterior",
     seed: Annotated[int, Option(min=0, help="Of everything that is drawn.")] = 0,
     out: Annotated[Path, Option(help="The folder for calibration.png.", metavar="DIR")] = Path("out/check"),
     workers: options.Workers,
 ) -> None:
     """Simulate from the observer's prior, infer, and count coverage, false alarms and detection."""
     from ..observers.checking import Check, Trial, check_sizes
+    from ..observers.observer import Observer
     from ..planners.driving.presets import load_scenario
     from .shared.jobs import check_some_succeeded, run_jobs
 
     check_sizes(episodes, steps)
-    shared = {"scenario": load_scenario(scenario).to_toml(), "drivers": drivers.value, "steps": steps}
+    shared: dict[str, Any] = {"scenario": load_scenario(scenario).to_toml(), "drivers": drivers.value, "steps": steps}
+    if method != "posterior":
+        Observer(load_scenario(scenario), drivers=drivers.value, method=options.method_of(method))
+        shared |= {"method": method, "saved": Path(method).is_file() and Path(method).stat().st_mtime}
     jobs = [shared | {"seed": [seed, episode]} for episode in range(episodes)]
     records = run_jobs(check_episode, jobs, out, "Checking", *workers)
     check_some_succeeded(records)

@@ -6,7 +6,7 @@ import warnings
 
 import typer
 
-from . import calibrate, check, demo, forecast, infer, play, reproduce, scan, scenario, simulate, sweep
+from . import calibrate, check, demo, forecast, infer, play, reproduce, scan, scenario, simulate, sweep, train
 from .shared.compilation_cache import use_compilation_cache
 from .shared.options import with_groups
 
@@ -18,7 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for module in (demo, simulate, infer, forecast, check, scan, calibrate, scenario, sweep, reproduce, play):
+for module in (demo, simulate, infer, forecast, check, train, scan, calibrate, scenario, sweep, reproduce, play):
     app.command(module.__name__.rpartition(".")[2])(with_groups(module.run))
 
 

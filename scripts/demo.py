@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from ..games.progress import progress
 from .shared import options
-from .shared.terminal import progress
 
 if TYPE_CHECKING:
     from ..planners.driving.scenario import Scenario
@@ -33,7 +33,7 @@ def has_display() -> bool:
 
 def run(
     scenario: options.ScenarioName = "misread",
-    method: options.Method = options.MethodName.posterior,
+    method: Annotated[options.MethodName, Option(help="The observer's.")] = options.MethodName.posterior,
     seed: options.Seed = 0,
     out: Annotated[
         Path | None, Option(help="Write the GIF and the plot here, even with a display.", metavar="DIR")

@@ -10,9 +10,9 @@ from ..envs.gym_envs import LaneChangeRampEnv
 from ..envs.view.canvas import pygame
 from ..envs.view.drawing import ROAD_BOTTOM
 from ..envs.view.window import Window
+from ..games.progress import progress
 from ..planners.driving.aware.driver import AwareDriver
 from .figures.animation import shrunk, write_gif
-from .shared.terminal import progress
 
 _WINDOW = (900, 805)
 _LINGER = 25  # steps after both have merged

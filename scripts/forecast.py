@@ -5,8 +5,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ..games.progress import progress
 from .shared import options
-from .shared.terminal import print_json, progress
+from .shared.terminal import print_json
 
 
 def run(
@@ -14,6 +15,7 @@ def run(
     *,
     seconds: Annotated[float, Option(help="How far past the last sample.")] = 3.0,
     level: options.Level = 2,
+    method: options.Method = "posterior",
     scenario: options.ScenarioOfTracks = None,
     as_json: options.AsJson = False,
     plot: options.Plot = None,
@@ -35,7 +37,13 @@ def run(
         check_figure(plot)
     with progress("Inferring") as report:
         result = infer(
-            tracks, level, scenario=loaded, noise=options.noise_of(noise), progress=report, drivers=drivers.value
+            tracks,
+            level,
+            options.method_of(method),
+            loaded,
+            noise=options.noise_of(noise),
+            progress=report,
+            drivers=drivers.value,
         )
     with progress("Forecasting"):
         ahead = forecast(result, seconds, full_output=True)
@@ -54,11 +62,9 @@ def run(
                 for axis, at, (low, high) in zip(("lat", "lon"), position, band, strict=True)
             )
             print(f"  vehicle {name}: {', '.join(axes)}")
-        print(
-            "Chance of a "
-            + ", of a ".join(f"{name.replace('_', ' ')} {chance:.0%}" for name, chance in chances.items())
-            + "."
-        )
+        if ahead.merge is not None:
+            odds = (f"{name.replace('_', ' ')} {chance:.0%}" for name, chance in chances.items())
+            print(f"Chance of a {', of a '.join(odds)}.")
         if loaded.wants == "lane":
             print("A lane change that shows no sign yet mostly falls outside these bands.")
         if not result.explained:

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from ..games.progress import progress
 from .shared import options
-from .shared.terminal import print_json, progress, record_of
+from .shared.terminal import print_json, record_of
 
 if TYPE_CHECKING:
     from ..observers.estimate import Estimate
@@ -26,7 +27,7 @@ def run(
     files: Annotated[list[Path], Argument(help=_FILES, metavar="FILE...", show_default=False)],
     *,
     level: options.Level = 2,
-    method: options.Method = options.MethodName.posterior,
+    method: options.Method = "posterior",
     scenario: options.ScenarioOfTracks = None,
     as_json: options.AsJson = False,
     plot: options.Plot = None,
@@ -43,7 +44,7 @@ def run(
     """Say who wants what, and who believes what."""
     settings: dict[str, Any] = {
         "level": level,
-        "method": method.value,
+        "method": options.method_of(method),
         "window": window,
         "drivers": drivers.value,
         "noise": options.noise_of(noise),
@@ -89,7 +90,9 @@ def run(
         from .figures.plots import Observed, draw_inference
 
         recording = Observed(loaded, result.vehicles, result.times, result.observations)
-        draw_inference(plot, recording, result.history, result.interval_history, f"Level {level}, {method} method")
+        draw_inference(
+            plot, recording, result.history, result.interval_history, f"Level {level}, {result.method} method"
+        )
 
 
 def _line(time: float, found: Estimate, vehicles: tuple[str, ...]) -> str:
@@ -128,11 +131,11 @@ def _follow(stream: Stream, scenario: Scenario, settings: dict[str, Any], as_jso
         check_direction(scenario, vehicles, recent)
         state, found = observer.update(state, positions)
         kept.append((time, positions, found.estimate, found.interval))
-        if found.state is not None and as_json:
+        if found.has_fit and as_json:
             print_json({"time": time} | record_of(found, vehicles, first))
-        elif found.state is not None:
+        elif found.has_fit:
             print(_line(time, found, vehicles), flush=True)
-    if observer is None or found.state is None:
+    if observer is None or not found.has_fit:
         raise InferenceError(f"the stream ended before the {settings['method']} method had enough samples for a fit")
     streamed = found
     _, found = observer.conclude(state)

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from ..games.progress import progress
 from ..observers.experiments.study import Study
 from ..observers.experiments.trials import infer_trials
 from ..planners.driving.scenario import Scenario
 from ..tracks.tracks import TrackError, Tracks
 from ..tracks.writing import check_writable, write_records
 from .shared.options import Experiment, Part, Reading
-from .shared.terminal import print_json, progress, record_of
+from .shared.terminal import print_json, record_of
 
 _TOP = 4096  # bytes of a file
 

@@ -4,9 +4,9 @@ from typing import Annotated
 
 from typer import Option
 
+from ..games.progress import progress
 from .demo import has_display
 from .shared import options
-from .shared.terminal import progress
 
 _PUSH = 0.5  # of the acceleration limits
 _STEADYING = 0.5  # of the limits, for each m/s of sideways drift

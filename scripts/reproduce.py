@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from .shared.terminal import progress
+from ..games.progress import progress
 
 
 def run(out: Annotated[Path, Option(help="The folder to write to.", metavar="DIR")] = Path("out/paper")) -> None:

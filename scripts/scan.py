@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from ..games.progress import progress
 from .shared import options
-from .shared.terminal import progress
 
 if TYPE_CHECKING:
     from ..tracks.lane_changes import Interaction

@@ -21,14 +21,17 @@ def run(
     steps: Annotated[int | None, Option(help="Default: the scenario's.")] = None,
     noise: Annotated[float | None, Option(help="Metres. Default: the scenario's.")] = None,
     seed: options.Seed = 0,
+    drivers: Annotated[
+        str, Option(help="exact, individual, or who solve no game: reactive, rule-based, optimising.", metavar="KIND")
+    ] = "exact",
 ) -> None:
     """Play an episode and write its noisy tracks as CSV."""
+    from ..games.progress import progress
     from ..games.status import Status
     from ..planners.driving.presets import load_scenario
     from ..planners.driving.simulation import simulate
     from ..tracks.tracks import Tracks
     from ..tracks.writing import check_writable, track_table, write_rows, write_tracks
-    from .shared.terminal import progress
 
     try:
         given = {"beliefs": beliefs and json.loads(beliefs), "steps": steps, "noise": noise}
@@ -39,7 +42,7 @@ def run(
     if out:
         check_writable(out)
     with progress("Simulating"):
-        episode = simulate(loaded, seed=seed)
+        episode = simulate(loaded, seed=seed, drivers=drivers)  # type: ignore[arg-type]
     tracks = Tracks.from_positions(episode.observations.round(6), loaded.dt)
     if out:
         write_tracks(tracks, out)

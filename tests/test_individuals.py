@@ -10,7 +10,7 @@ from reference import mismatched_episode
 import level2
 from level2.observers.styles import matched
 from level2.planners.driving.individuals import individual_model
-from level2.planners.driving.styles import individual_game
+from level2.planners.driving.population import game_for
 from level2.tracks.faults import find_breaks, find_frozen
 
 PUSHY = level2.Scenario(desired_speed=(2.3, 1.8), buffer=1.7, weights={"lane": 1.5}, steps=60)
@@ -33,7 +33,9 @@ def test_the_model_of_style_plays_as_such_drivers_do(deviation, horizon):
     beliefs[1, :, -1] = 1
     real = level2.Scenario(weights={"lane": 1.5}, desired_speed=2.15, buffer=1.8, horizon=horizon, steps=45)
     model = individual_model(level2.Scenario(), 2)
-    hard = level2.Model(game=individual_game(level2.Scenario()), parameter_bounds=(-9, 9), noise=0, replan_every=3)
+    hard = level2.Model(
+        game=game_for("individual", level2.Scenario()), parameter_bounds=(-9, 9), noise=0, replan_every=3
+    )
     expected = level2.simulate(real).states[..., :2]
     # A spring can let the other car go first where the choice is close, as it is with the longer horizon.
     for players, numbers, room in [(hard, 7, 0.04)] if deviation else [(hard, 7, 1e-6), (model, 9, 0.25)]:

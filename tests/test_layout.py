@@ -21,7 +21,7 @@ MODULES = {
     for path in (ROOT / package).rglob("*.py")
 }
 # These take a driving scenario or a user's model, and so must name both.
-FRONT_DOORS = {("observers", name) for name in ("observer", "inference", "checking", "wrapper")} | {
+FRONT_DOORS = {("observers", name) for name in ("observer", "inference", "checking", "training", "wrapper")} | {
     ("observers", "experiments", "trials")
 }
 

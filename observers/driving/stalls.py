@@ -28,10 +28,10 @@ def with_stalls_left_open(found: Estimate, scenario: Scenario) -> Estimate:
     """A stall rests on switches of equilibrium, which only the exact model follows; a rough one sees contented cars.
 
     So for individual drivers who may be stalled, each target is left open towards the other car, and so are the
-    beliefs of each about the other. The evidence then counts for nothing.
+    beliefs of each about the other. The evidence then counts for nothing. A network has seen stalls.
     """
-    pairs = pairs_abreast(found, scenario)
-    if found.drivers == "exact" or found.interval is None or found.state is None or not pairs:
+    pairs = pairs_abreast(found, scenario) if found.drivers == "individual" else []
+    if found.interval is None or found.state is None or not pairs:
         return found
     widest = found.prior[..., :1] + np.diff(found.prior) * QUANTILES
     is_open = np.zeros(widest.shape, bool)
@@ -55,5 +55,5 @@ def stall_in_words(pair: tuple[int, int], names: Sequence[str]) -> str:
         f"The data cannot tell whether there was a misunderstanding. Vehicles {names[pair[0]]} and {names[pair[1]]} "
         "may be stalled: they end side by side, and drivers who each wait for the other look much like drivers who "
         "want to be there. Seeing where one goes once it has room would settle it; so could its target, as known=, "
-        "if the drivers are exact."
+        "for the posterior method and exact drivers."
     )

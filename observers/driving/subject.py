@@ -1,13 +1,15 @@
 """Cars on a scenario's road, as a subject."""
 
+import tomllib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from ...games.parameters import ParameterLayout
+from ...planners.batch import Policy
 from ...planners.driving.chances import chances
 from ...planners.driving.game import driving_model
 from ...planners.driving.individuals import individual_model
@@ -17,6 +19,8 @@ from ...planners.errors import InferenceError
 from ...planners.model import Model, Trait
 from ...tracks.plausibility import as_traffic
 from ...tracks.tracks import Tracks
+from ..amortised.network import network_of
+from ..amortised.syllabus import Syllabus
 from ..estimate import Estimate, Explanation
 from ..gradient import LEARNING_RATE, Gradient
 from ..highway.observer import Highway
@@ -25,10 +29,11 @@ from ..highway.words import lane_verdict, lanes_in_words, noticing_in_words
 from ..method import Kind, Request
 from ..rollout import Forecast, Futures, forecast_of
 from ..styles import carried_style
-from ..subject import PER_ENTRY, Drivers, Observations, Subject
+from ..subject import PER_ENTRY, Drivers, MethodChoice, Observations, Subject
 from ..summary import Wording, caveat
 from .plausibility import check_direction, check_enough_samples, check_on_road
 from .stalls import pairs_abreast, stall_in_words, with_stalls_left_open
+from .syllabus import driving_syllabus
 from .words import offsets_in_words, styles_in_words
 
 _KIND_COSTS: dict[Any, float] = {"exact": 6.0, "individual": 0.0}  # odds of 20 to 1 against exact drivers
@@ -75,6 +80,10 @@ class Cars(Subject):
     def usual_start(self) -> Any:
         return self.scenario.initial_state
 
+    @property
+    def usual_steps(self) -> int:
+        return self.scenario.steps
+
     def one_kind(self, drivers: Drivers) -> Drivers:
         if isinstance(drivers, str):
             return "individual" if drivers == "auto" else drivers
@@ -88,11 +97,18 @@ class Cars(Subject):
             mask[..., 0] = ParameterLayout.of(()).broadcast("lasting", lasting, mask.shape[:2]) > 0
         return mask
 
-    def difference(self, other: Subject) -> str | None:
-        if not isinstance(other, Cars):
-            return super().difference(other)
-        ours, theirs = (each.scenario.model_dump(exclude=_UNSEEN) for each in (self, other))
-        return next((f"the scenario's {name}" for name in ours if ours[name] != theirs[name]), None)
+    def state_of(self, motion: np.ndarray) -> np.ndarray:
+        return np.concatenate(motion, axis=-1, dtype=float)
+
+    def description(self) -> dict[str, Any]:
+        parts = {"players": self.model.game.players, "outsiders": list(self.model.outsiders)}
+        for name, value in self.scenario.model_dump(exclude=_UNSEEN).items():
+            inner = {f"{name}.{key}": each for key, each in value.items()} if isinstance(value, dict) else {name: value}
+            parts |= {f"the scenario's {key}": each for key, each in inner.items()}
+        return parts
+
+    def syllabus(self, steps: int, policy: Policy | None) -> Syllabus:
+        return driving_syllabus(self.scenario, self.model, self.description(), steps, policy)
 
     def known_entries(self, known: Any) -> np.ndarray:
         """`known` holds targets alone, even where speeds are inferred too."""
@@ -129,11 +145,13 @@ class Cars(Subject):
         fields["desired_speed"] = found.estimate[:, :, 1].diagonal().copy()
         if found.interval is not None:
             fields["desired_speed_interval"] = found.interval[:, :, 1].diagonal().T.copy()
-            fields["covariance"] = found.covariance[::2, ::2]
+            fields["covariance"] = None if found.covariance is None else found.covariance[::2, ::2]
             fields["hypotheses"] = tuple(Explanation(each.weight, each.estimate[..., 0]) for each in found.hypotheses)
         return replace(found, **fields)
 
     def forecast(self, futures: Futures, first_sample: np.ndarray) -> Forecast:
+        if futures.states is None:
+            return forecast_of(futures)
         targets, first_lat = futures.first_parameters, first_sample[:, 0]
         return replace(forecast_of(futures), **chances(self.scenario, futures.states, targets, first_lat))
 
@@ -165,6 +183,9 @@ class HighwayCars(Cars):
     def presented(self, found: Estimate) -> Estimate:
         return self._with_speeds_apart(found)
 
+    def syllabus(self, steps: int, policy: Policy | None) -> Syllabus:
+        raise InferenceError("train draws targets from anywhere on the road, so it cannot serve drivers who want lanes")
+
     def population(self, request: Request) -> Model:
         raise InferenceError("check draws targets from anywhere on the road, so it cannot serve drivers who want lanes")
 
@@ -183,6 +204,22 @@ class HighwayCars(Cars):
 
     def verdict(self, found: Estimate, names: Sequence[str]) -> str:
         return caveat(found, self.wording) or lane_verdict(found, names)
+
+
+def scenario_for(method: MethodChoice, scenario: ScenarioLike | Model) -> ScenarioLike | Model:
+    """Where none is given, a network's own."""
+    if scenario is not None or not (network := network_of(method)):
+        return scenario
+    if network.blueprint.scenario:
+        return _scenario_in(network.blueprint.scenario)
+    if network.provenance.model is None:
+        raise InferenceError("this network was trained for a Model, which no file can hold; give it as scenario=")
+    return network.provenance.model
+
+
+@lru_cache(maxsize=16)
+def _scenario_in(toml: str) -> Scenario:
+    return Scenario(**tomllib.loads(toml))
 
 
 def subject_of(scenario: ScenarioLike | Model, cars: int | None = None, outsiders: Sequence[int] = ()) -> Subject:

@@ -13,8 +13,9 @@ from ...planners.errors import InferenceError
 from ...planners.model import Model
 from ...planners.unknowns import tying
 from ...tracks.tracks import TrackError
+from ..amortised.network import network_of
 from ..controls import controls_of
-from ..driving.subject import subject_of
+from ..driving.subject import scenario_for, subject_of
 from ..inference import Inference, OnProgress, run_observer, with_matched_styles
 from ..method import USUAL_WINDOW, Lasting, Request
 from ..observer import MethodChoice, Noise, Observer, checked_noise
@@ -140,18 +141,20 @@ def infer_trials(
         trials: Recordings, each as for `infer`. They may differ in length, and have gaps.
         lasting: True for the parameters that are the same in every trial. It broadcasts to the beliefs, so a mask over
             parameters makes the beliefs about them last too. By default the styles last. For cars it marks targets,
-            and their styles last unless it is False.
+            and their styles last unless it is False. Under a trained network nothing lasts.
         known, noise: As for `infer`, or with a first axis of trials.
         reference: A study of trials that are known to hold no misunderstanding, as for `infer`.
         drivers: As for `infer`; "auto" takes a scenario's drivers to be individual.
     """
+    scenario, is_trained = scenario_for(method, scenario), network_of(method) is not None
+    lasting = False if is_trained and lasting is None else lasting
     observed = _observed(subject_of(scenario), trials)
     subject = subject_of(scenario, len(observed[0].names))
     _check_players(observed, subject.model, by_name=False)
     settings: dict[str, Any] = {"level": level, "method": method, "window": window, "_offline": offline}
     controls = None if reference is None else controls_of(reference, subject, settings, drivers)
     drivers = with_matched_styles(drivers, observed[0])
-    settings["drivers"] = controls.drivers if controls else subject.one_kind(drivers)
+    settings["drivers"] = controls.drivers if controls else drivers if is_trained else subject.one_kind(drivers)
     nothing = Lasting.of_nothing()
     request = Observer(
         scenario, cars=len(observed[0].names), _lasting=controls.constants if controls else nothing, **settings
@@ -170,6 +173,8 @@ def infer_trials(
         its_settings = settings | {"_known": knowns[index], "_lasting": its_prior} | changes
         return run_observer(observed[index], scenario, noises[index], None, its_settings)
 
+    if is_trained and len(entries):
+        raise InferenceError("a trained network takes no lasting=; it reads each trial by itself")
     prior = lasting_of(request, entries)
     pooled = Pool(run, prior, level, progress).pooled(range(len(observed)))
     if not pooled.fits:

@@ -6,6 +6,8 @@ In the order to read them in:
     game               the scenario as a game, and as a model for observers
     styles             the game for drivers with a style of their own
     individuals        an observer's models of such drivers
+    no_game            drivers who solve none
+    population         the kinds of drivers, and the encounters that an observer is trained on
     ramp               the game beside a queue
     learning           how a driver revises its beliefs
     best_response      a driver's first control, where its cost is quadratic

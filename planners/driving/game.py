@@ -13,7 +13,6 @@ from jax.tree_util import Partial
 from ...games.equilibrium import mode_of
 from ...games.game import Constraint, Game
 from ...games.newton import SKIP
-from ...games.parameters import ParameterLayout
 from ..loop import Rules
 from ..model import Model, Trait
 from .learning import Learning
@@ -57,7 +56,7 @@ class DrivingModel(Model):
         names = {0: "target", 1: "desired speed"} | {
             trait.column: trait.name.replace("_", " ") for trait in self.traits
         }
-        numbered = ParameterLayout.of(self.game.parameter_shape).labels()
+        numbered = self.parameter_layout.labels()
         return [names.get(column, label) for column, label in enumerate(numbered)]
 
 

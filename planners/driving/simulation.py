@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,10 +11,11 @@ from ...games.preparation import problem_of
 from ..loop import Play
 from ..model import Model
 from ..simulation import Episode, play_out, simulate_model
-from .game import lane_change_game, rules_of
 from .outcome import OUTCOMES, final_progress
+from .population import DriverKind, check_kind, game_for, rules_for
 from .presets import ScenarioLike, load_scenario
 from .scenario import Scenario
+from .styles import drawn_styles
 
 
 def simulate(
@@ -23,11 +25,13 @@ def simulate(
     initial_state: ArrayLike | None = None,
     steps: int | None = None,
     seed: int | None = 0,
+    drivers: DriverKind = "exact",
 ) -> Episode:
-    """Let each player replan under its own beliefs. The seed sets the observation noise alone.
+    """Let each player replan under its own beliefs. The seed sets the observation noise, and any styles.
 
     `beliefs`, `initial_state` and `steps` override a driving scenario's; a `Model` needs all three. If any solve
-    fails, a `RuntimeWarning` says so.
+    fails, a `RuntimeWarning` says so. A scenario's `drivers` may be "individual", with styles drawn from its `style`;
+    or "reactive", "rule-based" or "optimising", who solve no game.
     """
     if is_traced((beliefs, initial_state, steps, seed)):
         raise GameError(
@@ -35,16 +39,25 @@ def simulate(
             "level2.jax_env and level2.solve can be traced"
         )
     if isinstance(scenario, Model):
+        if drivers != "exact":
+            raise GameError(f"drivers={drivers!r} needs a driving scenario; a Model's players are just as it says")
         return simulate_model(scenario, beliefs, initial_state, steps, seed)
     given = {"beliefs": beliefs, "initial_state": initial_state, "steps": steps}
     overrides = {name: value for name, value in given.items() if value is not None}
-    return _simulate_cars(load_scenario(scenario).replace(**overrides), seed)
+    return _simulate_cars(load_scenario(scenario).replace(**overrides), drivers, seed)
 
 
-def _simulate_cars(scenario: Scenario, seed: int | None) -> Episode:
-    start = Play(0, np.array(scenario.initial_state), np.array(scenario.beliefs)[..., None])
-    problem = problem_of(lane_change_game(scenario))
-    played = play_out(problem, rules_of(scenario), start, scenario.steps, scenario.replan_every, "plan")
+def _simulate_cars(scenario: Scenario, drivers: DriverKind, seed: int | None) -> Episode:
+    check_kind(drivers)
+    beliefs = np.array(scenario.beliefs)[..., None]
+    if drivers != "exact":
+        key: Any = np.random.SeedSequence(seed).generate_state(2)
+        with jax.enable_x64(True):
+            beliefs = np.dstack(
+                [beliefs, drawn_styles(jax.random.wrap_key_data(key, impl="threefry2x32"), scenario.cars)]
+            )
+    start, problem = Play(0, np.array(scenario.initial_state), beliefs), problem_of(game_for(drivers, scenario))
+    played = play_out(problem, rules_for(drivers, scenario), start, scenario.steps, scenario.replan_every, "plan")
     states, targets, car = played.states, played.beliefs[..., 0], scenario.merging_car
     progress = final_progress(scenario, states[:, car], targets[:, car, car])
     merge_step = int(progress.merge_step) if progress.merge_step >= 0 else None

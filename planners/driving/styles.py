@@ -17,10 +17,10 @@ from jax.tree_util import Partial
 
 from ...games.game import Constraint, Game
 from ..model import Trait
-from .game import CostTerms, clearance, cost_terms_of, double_integrator, driving_game, stage_costs
+from .game import CostTerms, clearance, cost_terms_of, double_integrator, stage_costs
 from .scenario import Scenario
 
-_FARTHEST_DRAWN = 2.5
+FARTHEST_DRAWN = 2.5
 _SHORTEST_STEP = 0.2  # of dt
 
 
@@ -128,14 +128,9 @@ def with_styles(plain: Game, planning: Planning, buffer: tuple[float, float]) ->
     )
 
 
-def individual_game(scenario: Scenario) -> Game:
-    """The scenario's game, in which a car's parameters are its target and its deviations."""
-    return with_styles(driving_game(scenario, scenario.cars), planning_of(scenario), scenario.buffer)
-
-
 def drawn_styles(key: Array, cars: int) -> Array:
     """(holder, about, trait): deviations from the prior, as each driver imagines them."""
-    drawn = jax.random.truncated_normal(key, -_FARTHEST_DRAWN, _FARTHEST_DRAWN, (cars, len(Spreads._fields)))
+    drawn = jax.random.truncated_normal(key, -FARTHEST_DRAWN, FARTHEST_DRAWN, (cars, len(Spreads._fields)))
     holder, about = np.indices((cars, cars))
     owners = Spreads(about, about, about, about, buffer=0 * about, horizon=holder)
     return jnp.stack([drawn[owner, trait] for trait, owner in enumerate(owners)], axis=-1)

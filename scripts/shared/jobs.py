@@ -21,9 +21,9 @@ from pathlib import Path
 from queue import Empty, Queue
 from typing import Any
 
+from ...games.progress import progress
 from ...tracks.writing import replacing
 from .compilation_cache import replace_damaged_entries
-from .terminal import progress
 
 Record = dict[str, Any]
 Work = Callable[[Record], Record]

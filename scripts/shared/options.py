@@ -2,6 +2,8 @@
 
 import inspect
 import math
+import runpy
+import sys
 from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 class MethodName(StrEnum):
     posterior = "posterior"
     gradient = "gradient"
+    amortised = "amortised"
 
 
 class DriversName(StrEnum):
@@ -40,7 +43,13 @@ ScenarioOfTracks = Annotated[
     ),
 ]
 Level = Annotated[int, Option(min=1, max=2, help="1: drivers know what the others want. 2: they may be wrong.")]
-Method = Annotated[MethodName, Option(help="gradient is the paper's baseline.")]
+Method = Annotated[
+    str,
+    Option(
+        help="posterior; gradient, the paper's baseline; amortised, the network that ships; or a network's file.",
+        metavar="NAME|FILE",
+    ),
+]
 Drivers = Annotated[
     DriversName,
     Option(help="exact: just as the scenario says. individual: each has a style of its own. auto: the data choose."),
@@ -168,6 +177,49 @@ def noise_of(text: str | None) -> Any:
         return text if text in (None, "estimate") else float(str(text))
     except ValueError:
         raise ValueError(f"--noise takes a number or 'estimate', not {text!r}") from None
+
+
+def method_of(text: str) -> Any:
+    if text in list(MethodName):
+        return text
+    if not Path(text).is_file():
+        raise ValueError(f"--method takes {', '.join(MethodName)} or a network's file, not {text!r}")
+    from ...observers.amortised.network import Network
+
+    return Network.load(text)
+
+
+def defined_in_a_file(text: str, option: str) -> Any:
+    """What `file.py:name` means. The file is run."""
+    path, _, name = text.rpartition(":")
+    if not Path(path).is_file():
+        raise ValueError(f"{option} takes a Python file and a name in it, as in game.py:model, not {text!r}")
+    sys.path.append(str(Path(path).parent))
+    try:
+        names = runpy.run_path(path)
+    except Exception as error:
+        raise ValueError(f"{path} failed with {error!r}") from None
+    if name not in names:
+        raise ValueError(f"{path} defines no {name!r}")
+    return names[name]
+
+
+def subject_named(scenario: str | None, model: str | None) -> Any:
+    """A scenario's name, or a user's model."""
+    from ...planners.model import Model
+
+    if model is None:
+        return scenario
+    if scenario:
+        raise ValueError("give --scenario or --model, not both")
+    found = defined_in_a_file(model, "--model")
+    try:
+        found = found() if callable(found) else found
+    except Exception as error:
+        raise ValueError(f"{model}() failed with {error!r}") from None
+    if not isinstance(found, Model):
+        raise ValueError(f"{model} must be a level2.Model, not a {type(found).__name__}")
+    return found
 
 
 def edges_of(text: str | None) -> list[float] | None:

@@ -1,0 +1,114 @@
+"""What a network is for. All of it is plain data, which is stored with the weights."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...games.parameters import ParameterLayout
+from ...planners.model import Model, Trait
+from ...planners.unknowns import Marginals, tying
+from ..filtering.noise import LEAST_NOISE
+
+_TICKS = 30  # of the memory, in an episode; between them the filters gather the samples
+_FORECAST_SECONDS, _MOST_FORECAST_STEPS = 3.0, 30
+
+
+class Relabelling(NamedTuple):
+    """A signed permutation with a shift, which is its own inverse. A stack of them has a first axis."""
+
+    source: Any
+    sign: Any
+    shift: Any
+
+    @classmethod
+    def of_nothing(cls, size: int) -> "Relabelling":
+        """A stack that holds only the identity."""
+        return cls(np.arange(size)[None], np.ones((1, size)), np.zeros((1, size)))
+
+    def of(self, values: Any) -> Any:
+        """Along their last axis. For NumPy and JAX alike."""
+        return self.shift + self.sign * values[..., self.source]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Blueprint:
+    """A channel is an entry of a flat observation. An unknown is a number that the network estimates."""
+
+    description: dict[str, Any]  # of the subject, to compare with another's
+    scenario: str | None = None  # as TOML, if the subject is no user's own model
+    dt: float
+    steps: int  # in the longest episode of its training
+    observation_shape: tuple[int, ...]
+    parameter_shape: Any
+    traits: tuple[Trait, ...]
+    # For each channel
+    noise: np.ndarray
+    is_angle: np.ndarray
+    is_placed: np.ndarray  # False where only differences and changes matter
+    pairs: np.ndarray  # (pair, 2): channels whose difference is an input
+    # For each unknown
+    lower: np.ndarray
+    upper: np.ndarray
+    mean: np.ndarray
+    spread: np.ndarray  # 0 if it is known
+    truth: np.ndarray  # the unknown that is its true value
+    # Which unknown each reported number is
+    places: np.ndarray  # (holder, about, numbers a player)
+    styles: np.ndarray  # (player, trait)
+    # The symmetries, of which the first is the identity
+    of_channels: Relabelling
+    of_unknowns: Relabelling
+
+    @classmethod
+    def of(cls, model: Model, description: dict[str, Any], steps: int) -> "Blueprint":
+        ties, prior = tying(model, 2), Marginals.of(model, 2, None, None)
+        mean, spread = prior.moments()
+        channels = np.arange(len(model.is_angle))
+        is_by_player = model.observation_shape[:1] == (model.game.players,)
+        rows = channels.reshape(model.game.players if is_by_player else 1, -1)
+        pairs = [pair for one, other in combinations(rows, 2) for pair in zip(one, other, strict=True)]
+        return cls(
+            description=description,
+            dt=float(model.dt),
+            steps=steps,
+            observation_shape=model.observation_shape,
+            parameter_shape=model.game.parameter_shape,
+            traits=model.traits,
+            noise=np.maximum(model.per_observation(model.noise), LEAST_NOISE),
+            is_angle=model.is_angle,
+            is_placed=np.ones(len(channels), bool),
+            pairs=np.reshape(pairs, (-1, 2)).astype(int),
+            lower=prior.lower,
+            upper=prior.upper,
+            mean=mean,
+            spread=spread,
+            truth=ties.truth,
+            places=ties.places,
+            styles=ties.styles,
+            of_channels=Relabelling.of_nothing(len(channels)),
+            of_unknowns=Relabelling.of_nothing(len(mean)),
+        )
+
+    @property
+    def stride(self) -> int:
+        """Samples between two ticks of the memory."""
+        return max(self.steps // _TICKS, 1)
+
+    @property
+    def horizon(self) -> int:
+        """Steps in a forecast."""
+        return max(min(round(_FORECAST_SECONDS / self.dt), _MOST_FORECAST_STEPS, self.steps // 2), 1)
+
+    @property
+    def parameter_layout(self) -> ParameterLayout:
+        return ParameterLayout.of(self.parameter_shape)
+
+    @property
+    def is_belief(self) -> np.ndarray:
+        return self.truth != np.arange(len(self.truth))
+
+    @property
+    def is_style(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.truth)), self.styles) & ~self.is_belief

@@ -1,0 +1,262 @@
+"""A trained observer as two pure functions."""
+
+from dataclasses import dataclass, field
+from functools import cache
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...games.errors import is_whole
+from ...planners.description import first_difference
+from ...planners.errors import InferenceError
+from ..estimate import QUANTILES
+from . import storage
+from .blueprint import Blueprint, Relabelling
+from .features import MIDDLING, Envelope, Filters, Motion, expected_sample, features_of, filtered, wrapped
+from .layers import Layers, Normals
+
+SHIPPED = Path(__file__).parents[1] / "driving" / "paper_road.safetensors"
+SHIPPED_NAME = "amortised"
+# Settings that no simulation reads, or that training varies.
+_ANY_VALUE_SERVES = {"noise", "cells", "resolution", "greatest_acceleration"} | {
+    f"the scenario's {name}" for name in ("noise", "learning", "road.length")
+}
+_STRAIN_MEMORY = 12  # samples
+_GREATEST_SURPRISE = 3.0  # standard deviations: one sample cannot strain the model by more
+_EXCESS_MEMORY = 3  # samples
+
+
+class Strains(NamedTuple):
+    """The ways in which a track can be unlike the simulations."""
+
+    misfit: Any  # the recent mean square of the errors in predicting a sample, in standard deviations
+    bias: Any  # the recent mean of those errors, in the worst channel
+    excess: Any  # how far the features have lately been outside their envelope
+
+
+class NetworkState(NamedTuple):
+    """Opaque. All but `age` have a first axis for the symmetric copies of the track."""
+
+    age: Any  # 0 at the first sample
+    filters: Filters
+    features: Any
+    memory: Any
+    errors: Any  # (mean or mean square, channel), of recent predictions
+    excess: Any
+    worst: Any  # each strain's peak, which fades over an episode's length
+
+
+class Finding(NamedTuple):
+    """What a network concludes. The fields mean what `Estimate`'s do; the estimate is the median.
+
+    Attributes:
+        forecast, forecast_spread: The mean and the standard deviation of the next observations, without their noise.
+        modes: The distribution of each entry of the beliefs, flattened: `weights`, `means` and `spreads` of normals
+            that are cut off at the bounds.
+        motion: The present observation without its noise, and its change in a second, along a first axis.
+    """
+
+    estimate: Any
+    interval: Any
+    log_bayes_factor: Any
+    explained: Any
+    misfit: Any
+    style: dict[str, tuple[Any, Any]]
+    forecast: Any
+    forecast_spread: Any
+    modes: Normals
+    motion: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    summary: str = ""
+    model: Any = None  # a user's own, which no file can hold
+
+
+def _stacked(relabellings: Relabelling) -> Relabelling:
+    return Relabelling(relabellings.source, *np.array(relabellings[1:], "f"))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """A trained observer, from `train` or `Network.load`. Give it as `method=`, or call it under `jit` and `vmap`:
+
+    state, found = network.update(network.init(), sample)
+    """
+
+    blueprint: Blueprint = field(metadata={"static": True})
+    layers: Layers
+    motion: Motion
+    envelope: Envelope
+    forecast_unit: Any  # (step, channel): a filter's typical error
+    limits: Any  # of each strain
+    provenance: Provenance = field(metadata={"static": True})
+
+    def __deepcopy__(self, _: Any) -> "Network":
+        return self  # It never changes, and a copy would be compiled again.
+
+    def __repr__(self) -> str:
+        return f"Network(observations of shape {self.blueprint.observation_shape}, {self.blueprint.steps} steps)"
+
+    def summary(self) -> str:
+        """What it was trained on, and how it did on fresh simulations."""
+        return self.provenance.summary
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """As one safetensors file, with what it was trained for."""
+        storage.write_network(path, self.blueprint, self, self.provenance.summary)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str] | None = None) -> "Network":
+        """With no path, the network that ships for the paper's road."""
+        stored = storage.read_network(SHIPPED if path is None else path)
+        blueprint = stored.blueprint
+        width, features = len(stored.arrays[".layers.memory.bias_n"]), len(stored.arrays[".envelope.mean"])
+        layers = jax.eval_shape(lambda: Layers(blueprint, features, width, jax.random.key(0)))
+        blank = cls(blueprint, layers, Motion(0, 0, 0), Envelope(0, 0, 0, 0), 0, 0, Provenance(stored.summary))
+        return storage.filled(blank, stored.arrays)
+
+    def check_fits(self, description: dict[str, Any]) -> None:
+        if difference := first_difference(description, self.blueprint.description, _ANY_VALUE_SERVES):
+            raise InferenceError(
+                f"this network was trained for another game: yours differs in {difference}. "
+                "Train one for it with level2.train"
+            )
+
+    def init(self) -> NetworkState:
+        """The state before any sample."""
+        channels, copies = len(self.blueprint.noise), len(self.blueprint.of_channels.source)
+        one = NetworkState(
+            age=None,
+            filters=Filters.before_any(channels),
+            features=np.zeros(len(self.envelope.mean), "f"),
+            memory=np.zeros(self.layers.memory.hidden_size, "f"),
+            errors=np.array([np.zeros(channels), np.ones(channels)], "f"),
+            excess=np.float32(0),
+            worst=np.zeros(len(Strains._fields), "f"),
+        )
+        return jax.tree.map(lambda part: np.stack([part] * copies), one)._replace(age=np.int32(-1))
+
+    def update(self, state: NetworkState, sample: Any, level: int = 2) -> tuple[NetworkState, Finding]:
+        """Take the next step's observation, in which NaN marks what is missing. Each step costs the same."""
+        if np.shape(sample) != self.blueprint.observation_shape:
+            raise InferenceError(
+                f"this network takes observations of shape {self.blueprint.observation_shape}, not "
+                f"{np.shape(sample)}; use jax.vmap for a batch"
+            )
+        if not is_whole(level, 1) or level > 2:
+            raise InferenceError(f"level must be 1 or 2, not {level!r}")
+        return _update(self, state, jnp.asarray(sample, jnp.float32), level)
+
+    def advanced(self, state: NetworkState, sample: Array) -> NetworkState:
+        """The first half of `update`, for a flat sample."""
+        age = state.age + ((state.age >= 0) | jnp.isfinite(sample).any())
+        # Far past the training's length only the place between two ticks matters, and a count could overflow.
+        age = jnp.where(age >= 3 * self.blueprint.steps, age - self.blueprint.stride, age)
+        copies = jax.vmap(lambda relabelling: relabelling.of(sample))(_stacked(self.blueprint.of_channels))
+        moved = jax.vmap(self._copy_advanced, (None, 0, 0))(age, state._replace(age=None), copies)
+        return jax.tree.map(lambda new, old: jnp.where(age >= 0, new, old), moved._replace(age=age), state)
+
+    def _copy_advanced(self, age: Array, state: NetworkState, sample: Array) -> NetworkState:
+        blueprint = self.blueprint
+        filters = filtered(blueprint, self.motion, state.filters, sample)
+        raw = features_of(blueprint, filters, age)
+        features = self.envelope.standardised(raw)
+        memory = jnp.where(age % blueprint.stride == 0, self.layers.remembered(state.memory, features), state.memory)
+
+        centre, unit = expected_sample(state.filters, self.motion)
+        mean, spread = self.layers.expected(state.memory, state.features)
+        error = (wrapped(blueprint, sample - centre) / unit - mean) / spread
+        error = jnp.clip(error, -_GREATEST_SURPRISE, _GREATEST_SURPRISE)
+        change = jnp.where(jnp.isfinite(sample) & state.filters.has_begun, jnp.stack([error, error**2]), state.errors)
+        errors = state.errors + (change - state.errors) / _STRAIN_MEMORY
+        # In a longer stream players drift further apart than any simulation took them, which is no fault.
+        outside = jnp.where(filters.has_begun.all() & (age <= blueprint.steps), self.envelope.excess(raw), 0.0)
+        excess = state.excess + (outside - state.excess) / _EXCESS_MEMORY
+        strains = jnp.stack(Strains(errors[1].mean(), jnp.abs(errors[0]).max(), excess))
+        worst = jnp.maximum(strains, state.worst * 0.5 ** (1 / (2 * blueprint.steps)))
+        return NetworkState(None, filters, features, memory, errors, excess, worst)
+
+    def finding(self, state: NetworkState, level: int) -> Finding:
+        """The second half of `update`. The copies' answers are pooled, which makes it symmetric."""
+        blueprint = self.blueprint
+        answers = jax.vmap(self.layers.answer, (None, 0, 0))(blueprint, state.memory, state.features)
+        unknowns = self._pooled(jax.tree.map(lambda part: part[:, level - 1], answers.unknowns))
+
+        def summarised(places: np.ndarray) -> Array:
+            """Each entry's median and interval."""
+            sought = np.unique(places[blueprint.spread[places] > 0])
+            quantiles = jax.tree.map(lambda part: part[sought], unknowns).quantiles((0.5, *QUANTILES))
+            return jnp.tile(blueprint.mean.astype("f")[:, None], 3).at[sought].set(quantiles)[places]
+
+        places = blueprint.places if level == 2 else blueprint.truth[blueprint.places]
+        beliefs, styles = summarised(places), summarised(blueprint.styles) if blueprint.traits else None
+        forecast, forecast_spread = self._forecast(state.filters, answers.forecast)
+        motion = jnp.stack([state.filters.level[0, MIDDLING], state.filters.slope[0, MIDDLING] / blueprint.dt])
+        return Finding(
+            estimate=blueprint.parameter_layout.unflatten(beliefs[..., 0], 2),
+            interval=blueprint.parameter_layout.unflatten(beliefs[..., 1:], 2),
+            log_bayes_factor=jnp.where(state.age >= 0, answers.log_bayes_factor.mean(), 0.0),
+            explained=jnp.all(state.worst.mean(axis=0) <= self.limits),
+            misfit=state.errors[:, 1].mean(),
+            style={
+                trait.name: (trait.value(styles[:, index, 0], jnp), trait.value(styles[:, index, 1:].T, jnp).T)
+                for index, trait in enumerate(blueprint.traits)
+                if styles is not None and trait.spread > 0
+            },
+            forecast=forecast.reshape(-1, *blueprint.observation_shape),
+            forecast_spread=forecast_spread.reshape(-1, *blueprint.observation_shape),
+            motion=motion.reshape(2, *blueprint.observation_shape),
+            modes=jax.tree.map(lambda part: part[places.ravel()], unknowns),
+        )
+
+    def _pooled(self, copies: Normals) -> Normals:
+        def restored(back: Relabelling, normals: Normals) -> tuple[Array, ...]:
+            return normals.weights[back.source], back.of(normals.means.T).T, normals.spreads[back.source]
+
+        parts = jax.vmap(restored)(_stacked(self.blueprint.of_unknowns), copies)
+        weights, means, spreads = (part.swapaxes(0, 1).reshape(part.shape[1], -1) for part in parts)
+        return Normals(weights / len(copies.weights), means, spreads, copies.lower[0], copies.upper[0])
+
+    def _forecast(self, filters: Filters, answers: Array) -> tuple[Array, Array]:
+        def restored(back: Relabelling, filters: Filters, answer: Array) -> tuple[Array, Array]:
+            mean = coasting(self.blueprint, filters) + self.forecast_unit * answer[0]
+            return back.of(mean), (self.forecast_unit * jnp.exp(answer[1]))[:, back.source]
+
+        means, spreads = jax.vmap(restored)(_stacked(self.blueprint.of_channels), filters, answers)
+        return means.mean(axis=0), jnp.sqrt((spreads**2).mean(axis=0) + means.var(axis=0))
+
+
+_shipped = cache(Network.load)
+
+
+def network_of(method: Any) -> Network | None:
+    """None for a method that needs no training."""
+    if isinstance(method, str):
+        return _shipped() if method == SHIPPED_NAME else None
+    return method if isinstance(method, Network) else None
+
+
+def coasting(blueprint: Blueprint, filters: Filters) -> Array:
+    """(step, channel): the forecast that the network corrects."""
+    return filters.level[MIDDLING] + np.arange(1, blueprint.horizon + 1, dtype="f")[:, None] * filters.slope[MIDDLING]
+
+
+@jax.jit(static_argnums=3)
+def _update(network: Network, state: NetworkState, sample: Array, level: int) -> tuple[NetworkState, Finding]:
+    state = network.advanced(state, sample.ravel())
+    return state, network.finding(state, level)
+
+
+@jax.jit(static_argnums=3)
+def replayed(network: Network, state: NetworkState, samples: Array, level: int) -> tuple[NetworkState, Finding]:
+    """`update` after each of these flat samples. Only the memory need go step by step."""
+    states = jax.lax.scan(lambda state, sample: (network.advanced(state, sample),) * 2, state, samples)[1]
+    return states, jax.vmap(lambda state: network.finding(state, level))(states)

@@ -1,0 +1,123 @@
+"""A network as a `Method`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+from ...planners.errors import InferenceError
+from ...planners.model import widest_identified
+from ..estimate import Estimate, StylePosterior, before_any_fit
+from ..method import USUAL_WINDOW, Method, Request
+from ..rollout import Futures
+from .network import Finding, Network, NetworkState, replayed
+from .sensing import NOISE_RANGE
+
+_BLOCK = 32  # samples replayed in one call
+_FIRST_FIT = 3  # samples
+
+
+class Recollection(NamedTuple):
+    state: NetworkState
+    found: Finding | None
+    samples: int = 0
+
+
+def _member(stacked: Any, index: int) -> Any:
+    return jax.tree.map(lambda part: part[index], stacked)
+
+
+@dataclass(frozen=True)
+class Amortised(Method[Recollection]):
+    request: Request
+    network: Network
+    state_of: Callable[[np.ndarray], np.ndarray | None]  # from a finding's motion
+
+    def __post_init__(self) -> None:
+        request, model = self.request, self.request.model
+        has_known = request.known is not None and np.isfinite(request.known).any()
+        refusals = {
+            "noise=; it finds the noise for itself": request.noise == "given",
+            "known=; give a parameter_prior with no spread, and train again": has_known,
+            "offline=": request.offline,
+            "window=; it remembers the whole stream": request.window != USUAL_WINDOW,
+            "drivers=; it answers for all the kinds that it was trained on": request.is_choosy,
+        }
+        for setting in (setting for setting, is_asked in refusals.items() if is_asked):
+            raise InferenceError(f"a trained network takes no {setting}")
+        if (ratio := np.max(model.per_observation(model.noise) / self.network.blueprint.noise)) > NOISE_RANGE[1]:
+            raise InferenceError(
+                f"the noise is {ratio:.3g} times that for which this network was trained, and it knows up to "
+                f"{NOISE_RANGE[1]:g} times; train another with level2.train"
+            )
+
+    @cached_property
+    def _prior(self) -> Estimate:
+        prior = before_any_fit(self.request.model, self.request.level, None)
+        return replace(prior, method="amortised", covariance=None, drivers="trained")
+
+    @cached_property
+    def _widest(self) -> np.ndarray:
+        return widest_identified(self.request.model, np.diff(self._prior.prior)[..., 0])
+
+    def init(self) -> Recollection:
+        return Recollection(self.network.init(), None)
+
+    def update(self, memory: Recollection, sample: np.ndarray, noise: np.ndarray) -> Recollection:
+        shaped = sample.reshape(self.network.blueprint.observation_shape)
+        state, found = self.network.update(memory.state, shaped, self.request.level)
+        return Recollection(*jax.device_get((state, found)), memory.samples + 1)  # type: ignore[call-arg]
+
+    def replay(self, memory: Recollection, samples: np.ndarray, noises: np.ndarray) -> Iterator[Recollection]:
+        for start in range(0, len(samples), _BLOCK):
+            block = samples[start : start + _BLOCK].astype("f")
+            padded = np.pad(block, ((0, _BLOCK - len(block)), (0, 0)), constant_values=np.nan)
+            stacked = jax.device_get(replayed(self.network, memory.state, padded, self.request.level))
+            for index in range(len(block)):
+                memory = Recollection(*_member(stacked, index), memory.samples + 1)  # type: ignore[call-arg]
+                yield memory
+
+    def conclude(self, memory: Recollection) -> tuple[Recollection, None]:
+        return memory, None
+
+    def _joined(self, arrays: Any) -> np.ndarray:
+        return self.network.blueprint.parameter_layout.joined(arrays).astype(float)
+
+    def report(self, memory: Recollection) -> Estimate:
+        found = memory.found
+        if found is None or memory.state.age < _FIRST_FIT - 1:
+            return replace(self._prior, samples=memory.samples)
+        interval, explained = self._joined(found.interval), bool(found.explained)
+        return replace(
+            self._prior,
+            samples=memory.samples,
+            estimate=self._joined(found.estimate),
+            interval=interval,
+            state=self.state_of(found.motion),
+            identified=(interval[..., 1] - interval[..., 0] < self._widest) & explained,
+            log_bayes_factor=float(found.log_bayes_factor) if self.request.level == 2 else None,
+            misfit=float(found.misfit),
+            explained=explained,
+            style={name: (value.astype(float), ends.astype(float)) for name, (value, ends) in found.style.items()},
+            style_posterior=StylePosterior({}, self.network.blueprint.traits),
+        )
+
+    def futures(self, memory: Recollection, steps: int, draws: int) -> Futures | None:
+        """A draw keeps one deviation for each channel throughout, and no solve lies behind it."""
+        if memory.found is None or not self.report(memory).has_fit:
+            return None
+        blueprint = self.network.blueprint
+        if steps > blueprint.horizon:
+            raise InferenceError(f"this network forecasts at most {blueprint.horizon * blueprint.dt:g} s")
+        mean, spread = (part[:steps].astype(float) for part in (memory.found.forecast, memory.found.forecast_spread))
+        strata = ndtri(np.arange(1, max(draws, 1) + 1) / (max(draws, 1) + 1))
+        deviations = np.random.default_rng(0).permuted(np.tile(strata, (mean[0].size, 1)), axis=1).T
+        return Futures(mean, mean + spread * deviations.reshape(-1, 1, *mean.shape[1:]), None, None)
+
+    def ranks(self, memory: Recollection, values: np.ndarray) -> np.ndarray:
+        assert memory.found
+        return np.asarray(memory.found.modes.ranks(values.astype("f")), float)

@@ -1,0 +1,91 @@
+"""Safetensors files with a JSON header and a checksum: networks, and the parts of an unfinished training."""
+
+import hashlib
+import json
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+import safetensors
+from safetensors.numpy import save
+
+from ...planners.errors import InferenceError
+from ...planners.model import Trait
+from ...tracks.writing import replacing
+from .blueprint import Blueprint, Relabelling
+
+Tree = TypeVar("Tree")
+FORMAT, VERSION = "level2 network", 1
+_LARGEST_NETWORK = 2**30  # bytes
+_RELABELLINGS = ("of_channels", "of_unknowns")
+
+
+def _checksum(header: str, arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256(header.encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype} {array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def named_arrays(tree: Any) -> dict[str, np.ndarray]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path): np.array(leaf, order="C") for path, leaf in leaves}
+
+
+def filled(blank: Tree, arrays: dict[str, np.ndarray]) -> Tree:
+    """The reverse of `named_arrays`."""
+    return jax.tree.map_with_path(lambda path, _: arrays[jax.tree_util.keystr(path)], blank)
+
+
+def write_arrays(path: str | PathLike[str], header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    text = json.dumps(header)
+    with replacing(path) as draft:
+        draft.write_bytes(save(arrays, {"level2": text, "sha256": _checksum(text, arrays)}))
+
+
+def read_arrays(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    Path(path).open("rb").close()  # for Python's own errors, which name the file
+    try:
+        with safetensors.safe_open(path, "np") as file:
+            metadata = file.metadata() or {}
+            if "level2" not in metadata:
+                raise InferenceError(f"{path} is a safetensors file, but holds no level2 network")
+            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (it is no dict)
+    except (safetensors.SafetensorError, TypeError) as error:
+        raise InferenceError(f"{path} is truncated, or is no safetensors file ({error})") from None
+    if metadata.get("sha256") != _checksum(metadata["level2"], arrays):
+        raise InferenceError(f"{path} is damaged: its checksum does not match")
+    return json.loads(metadata["level2"]), arrays
+
+
+def write_network(path: str | PathLike[str], blueprint: Blueprint, weights: Any, summary: str) -> None:
+    settings = {each.name: getattr(blueprint, each.name) for each in fields(blueprint)}
+    tables = {name: settings.pop(name) for name, each in list(settings.items()) if isinstance(each, np.ndarray)}
+    tables |= {name: settings.pop(name) for name in _RELABELLINGS}
+    header = {"format": FORMAT, "version": VERSION, "blueprint": settings, "summary": summary}
+    write_arrays(path, header, named_arrays(weights) | named_arrays(tables))
+
+
+class StoredNetwork(NamedTuple):
+    blueprint: Blueprint
+    arrays: dict[str, np.ndarray]
+    summary: str
+
+
+def read_network(path: str | PathLike[str]) -> StoredNetwork:
+    if Path(path).stat().st_size > _LARGEST_NETWORK:
+        raise InferenceError(f"{path} is over {_LARGEST_NETWORK // 2**30} GB, which no network is")
+    header, arrays = read_arrays(path)
+    if header.get("format") != FORMAT:
+        raise InferenceError(f"{path} is part of an unfinished training, and no network")
+    if header["version"] != VERSION:
+        raise InferenceError(f"{path} has format version {header['version']}, and this level2 reads {VERSION}; upgrade")
+    settings = header["blueprint"]
+    settings["observation_shape"] = tuple(settings["observation_shape"])
+    settings["traits"] = tuple(Trait(*each)._replace(usual=tuple(each[2])) for each in settings["traits"])
+    blank = {each.name: 0 for each in fields(Blueprint) if each.name not in settings}
+    tables: dict[str, Any] = filled(blank | dict.fromkeys(_RELABELLINGS, Relabelling(0, 0, 0)), arrays)
+    return StoredNetwork(Blueprint(**settings, **tables), arrays, header["summary"])

@@ -1,0 +1,105 @@
+"""Who is simulated for a network: the sources of episodes, and the share of each."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+
+from ...planners.batch import Cast, Ensemble, Episodes, Policy
+from ...planners.draws import Opening, Priors
+from ...planners.errors import InferenceError
+from ...planners.model import Model
+from .blueprint import Blueprint
+
+Simulator = Callable[[Any, np.ndarray, int, np.random.Generator], Any]
+Draw = Callable[[Array, Array], Opening]
+
+
+class Troupe(Protocol):
+    def play(self, keys: np.ndarray, is_level_two: np.ndarray, lengths: np.ndarray, longest: int) -> Episodes:
+        """As `Ensemble` does."""
+
+
+class Source(NamedTuple):
+    name: str
+    share: float
+    troupe: Troupe
+    shows_styles: bool = True  # whether the columns beyond its players' wishes are the blueprint's traits
+
+
+class Syllabus(NamedTuple):
+    blueprint: Blueprint
+    model: Model
+    sources: list[Source]
+    draw: Draw  # the starts and beliefs that a user's simulators are given
+
+
+def syllabus_of(model: Model, description: dict[str, Any], steps: int, policy: Policy | None) -> Syllabus:
+    """For a user's own model."""
+    draw = Priors.of(model).opening
+    ensemble = Ensemble(model, model.game, lambda key, is_level_two: Cast.of(model, draw(key, is_level_two)), policy)
+    return Syllabus(Blueprint.of(model, description, steps), model, [Source("exact", 1.0, ensemble)], draw)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnAgents:
+    """A user's `simulator(beliefs, initial_state, steps, random)`, as a troupe."""
+
+    name: str
+    simulator: Simulator
+    model: Model
+    draw: Draw
+
+    @cached_property
+    def _draw_many(self) -> Any:
+        return jax.jit(jax.vmap(self.draw))
+
+    def play(self, keys: np.ndarray, is_level_two: np.ndarray, lengths: np.ndarray, longest: int) -> Episodes:
+        with jax.enable_x64(True):
+            states, beliefs = jax.device_get(self._draw_many(keys, is_level_two))
+        seen = np.full((len(keys), longest, len(self.model.is_angle)), np.nan)
+        for row, key, state, its_beliefs, length in zip(seen, keys, states, beliefs, lengths, strict=True):
+            row[:length] = self._played(its_beliefs, state, longest - 1, np.random.default_rng(key))[:length]
+        return Episodes(seen, np.repeat(beliefs[:, None], longest, axis=1), np.ones(len(keys), bool))
+
+    def _played(self, beliefs: np.ndarray, state: np.ndarray, steps: int, random: np.random.Generator) -> np.ndarray:
+        given = self.model.parameter_layout.unflatten(beliefs.copy())
+        shape, opening = (steps + 1, *self.model.observation_shape), f"beliefs {given} and the start {state.tolist()}"
+        try:
+            result = self.simulator(given, state.copy(), steps, random)
+        except Exception as error:
+            raise InferenceError(
+                f"{self.name}(beliefs, initial_state, steps, random) failed with {error!r}, for {opening}"
+            ) from error
+        try:
+            seen = np.asarray(result, float)
+        except (TypeError, ValueError):
+            raise InferenceError(f"{self.name} must return an array, not a {type(result).__name__}") from None
+        if seen.shape != shape:
+            raise InferenceError(f"{self.name} must return observations of shape {shape}, not {seen.shape}")
+        if not np.isfinite(seen).all():
+            step = np.argwhere(~np.isfinite(seen))[0, 0]
+            raise InferenceError(f"{self.name} returned NaN or infinity at step {step}, for {opening}")
+        return seen.reshape(steps + 1, -1)
+
+
+def chosen_sources(syllabus: Syllabus, drivers: Sequence[str] | None, simulators: Sequence[Simulator]) -> list[Source]:
+    """With shares that sum to 1. A user's simulators together get as many episodes as all the rest."""
+    names = [source.name for source in syllabus.sources]
+    kinds = names if drivers is None else [drivers] if isinstance(drivers, str) else list(drivers)
+    if strangers := [kind for kind in kinds if kind not in names]:
+        raise InferenceError(f"drivers may hold {', '.join(map(repr, names))}, but not {strangers[0]!r}")
+    if not isinstance(simulators, Sequence) or not all(map(callable, simulators)):
+        raise InferenceError("simulators must be a list of functions f(beliefs, initial_state, steps, random)")
+    if not kinds and not simulators:
+        raise InferenceError("there is nobody to simulate: give some drivers, or simulators")
+    sources = [source for source in syllabus.sources if source.name in kinds]
+    each = (sum(source.share for source in sources) or 1.0) / max(len(simulators), 1)
+    for index, simulator in enumerate(simulators):
+        name = f"simulator {index} ({getattr(simulator, '__name__', type(simulator).__name__)})"
+        sources.append(Source(name, each, OwnAgents(name, simulator, syllabus.model, syllabus.draw), False))
+    return [source._replace(share=source.share / sum(each.share for each in sources)) for source in sources]

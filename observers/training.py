@@ -1,0 +1,115 @@
+"""`train`: from a model or a scenario to a network."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from ..games.errors import is_whole
+from ..games.jax_internals import refuse_if_forked
+from ..games.progress import progress
+from ..planners.batch import Policy
+from ..planners.driving.presets import ScenarioLike
+from ..planners.errors import InferenceError
+from ..planners.model import Model
+from .amortised.examination import calibration_in_words, with_limits
+from .amortised.fitting import fitted, untrained
+from .amortised.layers import WIDTH
+from .amortised.lots import LOT, joined_lots, simulate_lots, with_constants_known
+from .amortised.network import Network, Provenance
+from .amortised.syllabus import Simulator, chosen_sources
+from .driving.subject import subject_of
+
+USUAL_EPISODES, USUAL_UPDATES = 40_000, 4000
+_LIMITS = {"steps": (4, 3000), "episodes": (LOT, 10**7), "updates": (1, 10**7), "seed": (0, 2**32 - 1)}
+_MOST_NUMBERS = 10**9  # in all the simulated paths, which are held in memory
+_HELD_BACK, _MOST_HELD_BACK = 0.05, 16  # of a source's lots, for the limits of `explained`; as many again are scored
+
+
+def _digest(*settings: Any) -> str:
+    return hashlib.sha256(json.dumps(settings, sort_keys=True).encode()).hexdigest()[:12]
+
+
+def _check(sizes: dict[str, Any], model: Model, policy: Policy | None) -> None:
+    for name, (least, most) in _LIMITS.items():
+        if not is_whole(sizes[name], least) or sizes[name] > most:
+            raise InferenceError(f"{name} must be a whole number from {least} to {most:,}, not {sizes[name]!r}")
+    if sizes["episodes"] * sizes["steps"] * len(model.is_angle) > _MOST_NUMBERS:
+        raise InferenceError(f"episodes times steps times the size of an observation must be under {_MOST_NUMBERS:,}")
+    if policy is not None and not (model.outsiders and callable(policy)):
+        raise InferenceError("policy must be a function, and needs outsiders: the players that it drives")
+
+
+def train(
+    scenario: ScenarioLike | Model = None,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    episodes: int = USUAL_EPISODES,
+    updates: int = USUAL_UPDATES,
+    simulators: Sequence[Simulator] = (),
+    drivers: Sequence[str] | None = None,
+    outsiders: Sequence[int] = (),
+    policy: Policy | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    quiet: bool = False,
+) -> Network:
+    """Simulate from the prior, fit a network, check it on fresh simulations, and print how it did.
+
+    Args:
+        scenario: A driving scenario, or your own `Model`.
+        steps: In an episode. A `Model` needs it. The network reads longer streams too.
+        episodes, updates: How much is simulated, and how many batches are fitted.
+        simulators: Your own agents: functions `f(beliefs, initial_state, steps, random)` that return the `steps + 1`
+            observations without noise. `random` is a NumPy generator. They get half the episodes.
+        drivers: The built-in kinds to simulate; by default all. A `Model` has "exact" alone. With `[]`, only
+            `simulators` are used.
+        outsiders, policy: Players who play no game, and `policy(key, step, state, own_parameters) -> control` in JAX
+            to drive them. Without a policy they wander.
+        checkpoint: A folder that keeps the work so far, so that the same call resumes after an interruption. Empty
+            it if you change a simulator or the policy.
+        quiet: Print nothing. `network.summary()` has the calibration.
+    """
+    refuse_if_forked()
+    subject = subject_of(scenario, outsiders=outsiders)
+    model, description = subject.model, subject.description()
+    steps = subject.usual_steps if steps is None else steps
+    if steps is None:
+        raise InferenceError("training for a Model needs steps: the length of an episode")
+    _check({"steps": steps, "episodes": episodes, "updates": updates, "seed": seed}, model, policy)
+    steps, episodes, updates, seed = map(int, (steps, episodes, updates, seed))
+    syllabus = subject.syllabus(steps, policy)
+    blueprint, sources = syllabus.blueprint, chosen_sources(syllabus, drivers, simulators)
+
+    # What was simulated or fitted for other settings is never taken up.
+    folder = None if checkpoint is None else Path(checkpoint) / _digest(description, steps, seed, policy is None)
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+    fit = _digest(episodes, updates, blueprint.noise.tolist(), [source.name for source in sources])
+    kept_fit = folder and folder / f"fit-{fit}.safetensors"
+    counts = [max(round(source.share * episodes / LOT), 1) for source in sources]
+    spare = [min(max(round(_HELD_BACK * count), 1), _MOST_HELD_BACK) for count in counts]
+    wanted = [(source, count + 2 * more) for source, count, more in zip(sources, counts, spare, strict=True)]
+    with progress("Simulating", quiet=quiet) as report:
+        lots = simulate_lots(blueprint, wanted, seed, folder, report)
+
+    with jax.enable_x64(False):
+        studied = joined_lots([lot for its, count in zip(lots, counts, strict=True) for lot in its[:count]])
+        with progress("Fitting", quiet=quiet) as report:
+            network = untrained(with_constants_known(blueprint, studied), model, studied, WIDTH, seed)
+            network = fitted(network, model, studied, updates, seed, kept_fit, report)
+        held_back = [its[count:] for its, count in zip(lots, counts, strict=True)]
+        network = with_limits(network, model, joined_lots([lot for its in held_back for lot in its[::2]]))
+        scored = {source.name: joined_lots(its[1::2]) for source, its in zip(sources, held_back, strict=True)}
+        opening = (
+            f"Trained on {len(studied.lengths):,} episodes of up to {steps} steps: {updates:,} updates, seed {seed}."
+        )
+        summary = "\n".join([opening, *calibration_in_words(network, model, scored)])
+    if not quiet:
+        print(summary)
+    return replace(network, provenance=Provenance(summary, None if blueprint.scenario else model))

@@ -1,0 +1,163 @@
+"""Many episodes of the closed loop in one compiled call."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..games.errors import GameError
+from ..games.game import Game
+from ..games.jax_internals import inline_device, outermost_jit
+from ..games.newton import SKIP
+from ..games.preparation import problem_of
+from ..games.problem import Problem
+from ..games.status import Status
+from .draws import Opening
+from .loop import Play, Rules, imagine, moved, read_plans
+from .model import Model, per_parameter
+
+Policy = Callable[[Array, Array, Array, Any], Any]  # (key, step, state, own parameters) -> control
+_WHIM_SECONDS = 1.0  # for which an outsider without a policy keeps to a control
+
+
+class Cast(NamedTuple):
+    """All that makes one episode."""
+
+    opening: Opening
+    rules: Rules
+    periods: Any  # (N,) steps between each player's plans
+    phases: Any  # (N,)
+    straying: Any  # (N, control size): standard deviations about the planned controls
+    drift: Any  # (N, numbers a player): that of a parameter's change in one step
+
+    @classmethod
+    def of(cls, model: Model, opening: Opening) -> "Cast":
+        """Players who are just as the model says."""
+        players = model.game.players
+        return cls(
+            opening=opening,
+            rules=Rules(model.modes, learning=model.learning),
+            periods=np.full(players, model.replan_every),
+            phases=np.zeros(players, int),
+            straying=np.broadcast_to(np.asarray(model.control_noise, float), model.game.control_shape),
+            drift=per_parameter(model, "parameter_drift", model.parameter_drift).reshape(players, -1) * model.dt**0.5,
+        )
+
+
+class Episodes(NamedTuple):
+    """The first axis is the episode's, and the second the step's."""
+
+    seen: Any  # flat, and without noise
+    beliefs: Any  # (..., holder, about, numbers a player)
+    is_sound: Any  # (episode,): whether no solve failed
+
+
+class _Moment(NamedTuple):
+    play: Play
+    plans: Any  # packed
+    ages: Any  # of each player's plan
+    whims: Any  # of outsiders without a policy, in units of their straying
+    is_sound: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """Plays the episodes that `cast(key, is_level_two)` draws. `game` may have more parameters than the model's."""
+
+    model: Model
+    game: Game
+    cast: Callable[[Array, Array], Cast]
+    policy: Policy | None = None
+
+    def play(self, keys: np.ndarray, is_level_two: np.ndarray, lengths: np.ndarray, longest: int) -> Episodes:
+        """Each episode is NaN beyond its own length. It runs in the calling thread, so that threads can share cores."""
+        with jax.enable_x64(True):
+            inputs = jax.device_put((self._problem, keys, is_level_two, lengths, np.arange(longest)), inline_device())
+            return jax.device_get(self._compiled(*inputs))
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return problem_of(self.game, traced=True)
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return outermost_jit(jax.vmap(self._episode, (None, 0, 0, 0, None)))
+
+    def _episode(self, problem: Problem, key: Array, is_level_two: Array, length: Array, steps: Array) -> Episodes:
+        for_cast, for_play = jax.random.split(key)
+        cast, layout = self.cast(for_cast, is_level_two), problem.layout
+
+        def advance(now: _Moment, step: Array) -> tuple[_Moment, Any]:
+            seen = jnp.where(step < length, jnp.ravel(self.model.sensor(now.play.state)), jnp.nan)
+            now = self._replanned(problem, cast, now._replace(play=now.play._replace(step=step)), step < length - 1)
+            beliefs = now.play.beliefs
+            return self._moved(problem, cast, now, jax.random.fold_in(for_play, step)), (seen, beliefs)
+
+        play = Play(steps[0], *cast.opening)
+        no_plans = jnp.zeros_like(jax.eval_shape(imagine, problem, *cast.opening, cast.rules.modes))
+        first = _Moment(play, no_plans, jnp.zeros(layout.players, int), jnp.zeros(cast.straying.shape), jnp.array(True))
+        last, (seen, beliefs) = jax.lax.scan(advance, first, steps)
+        is_finite = jnp.all(jnp.isfinite(seen).all(axis=1) | (steps >= length))
+        return Episodes(seen, beliefs, last.is_sound & is_finite)
+
+    def _on_the_clock(self, problem: Problem, step: Array) -> Problem:
+        return problem.starting_at(step - step % self.model.replan_every) if self.model.clock == "episode" else problem
+
+    def _replanned(self, problem: Problem, cast: Cast, now: _Moment, goes_on: Array) -> _Moment:
+        step, state, beliefs = now.play
+        is_due = (((step + cast.phases) % cast.periods == 0) | (step == 0)) & goes_on & now.is_sound
+        modes = jnp.where(is_due, cast.rules.modes, SKIP)
+        # A player who believes just what the first does need not solve the same game again.
+        is_copy = jnp.all(beliefs == beliefs[:1], axis=(1, 2)) & (modes == modes[0]) & (np.arange(len(modes)) > 0)
+        is_copy &= cast.rules.planner is None
+        problem = self._on_the_clock(problem, step)
+        fresh = imagine(problem, state, beliefs, jnp.where(is_copy, SKIP, modes), cast.rules.planner)
+        fresh = jnp.where(is_copy[:, None], fresh[:1], fresh)
+        has_failed = read_plans(problem.layout, fresh, modes).status == Status.FAILED.value
+        return now._replace(
+            plans=jnp.where(is_due[:, None], fresh, now.plans),
+            ages=jnp.where(is_due, 0, now.ages + 1),
+            is_sound=now.is_sound & ~has_failed.any(),
+        )
+
+    def _moved(self, problem: Problem, cast: Cast, now: _Moment, key: Array) -> _Moment:
+        for_strays, for_drift, for_policy = jax.random.split(key, 3)
+        play, players = now.play, np.arange(len(now.ages))
+        expected = read_plans(problem.layout, now.plans, cast.rules.modes).controls[players, now.ages]
+        pushes, kept = jax.random.normal(for_strays, now.whims.shape), np.exp(-self.model.dt / _WHIM_SECONDS)
+        whims = kept * now.whims + np.sqrt(1 - kept**2) * pushes
+        controls = expected[players, players] + cast.straying * pushes
+        for outsider in self.model.outsiders:
+            chosen = (cast.straying * whims)[outsider] if self.policy is None else self._act(for_policy, play, outsider)
+            controls = controls.at[outsider].set(chosen)
+        age = play.step % self.model.replan_every
+        play = moved(self._on_the_clock(problem, play.step), cast.rules, play, expected, age, controls)
+        return now._replace(play=play._replace(beliefs=self._drifted(cast, play.beliefs, for_drift)), whims=whims)
+
+    def _act(self, key: Array, play: Play, player: int) -> Array:
+        assert self.policy
+        layout, size = self.model.parameter_layout, self.model.game.control_shape[1:]
+        own = layout.unflatten(play.beliefs[player, player, : layout.size])
+        try:
+            control = jnp.asarray(self.policy(jax.random.fold_in(key, player), play.step, play.state, own), float)
+        except Exception as error:
+            raise GameError(f"policy(key, step, state, own) must be written in JAX; it fails with: {error}") from error
+        if control.shape != size:
+            raise GameError(f"policy must return a control of shape {size}, not {control.shape}")
+        return control
+
+    def _drifted(self, cast: Cast, beliefs: Array, key: Array) -> Array:
+        """A drifting parameter takes every belief about it along."""
+        if not np.any(cast.drift):
+            return beliefs
+        lower, upper = (bound.reshape(cast.drift.shape) for bound in self.model.bounds)
+        pushes = jax.random.normal(key, cast.drift.shape)
+        pushes = jnp.where(self.model.mask("shared_parameters"), pushes[:1], pushes)
+        by_holder = jnp.where(self.model.mask("projected_parameters")[None], pushes[:, None], pushes[None])
+        drifted = jnp.clip(beliefs[..., : lower.shape[1]] + cast.drift * by_holder, lower, upper)
+        return beliefs.at[..., : lower.shape[1]].set(drifted)
