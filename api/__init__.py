@@ -8,6 +8,7 @@ import gymnasium
 import lazy_loader
 from gymnasium.envs.registration import WrapperSpec
 
+from .envs.time_limit import UsualLimit as _UsualLimit
 from .games import jax_internals as _jax_internals  # noqa: F401  (from here on it notices a fork)
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
@@ -16,7 +17,14 @@ _ENVIRONMENTS = {
     "LaneChangeL2-v0": "LaneChangeEnv",
     "LaneChangeL2Drive-v0": "LaneChangeDriveEnv",
     "LaneChangeL2Ramp-v0": "LaneChangeRampEnv",
+    "LaneChangeL2Ramp-v1": "LaneChangeMergeEnv",
+    "Level2Game-v0": "GameEnv",
 }
 _TIME_LIMIT = WrapperSpec("ScenarioTimeLimit", f"{__name__}.envs.time_limit:ScenarioTimeLimit", {})
 for _id, _class in _ENVIRONMENTS.items():
-    gymnasium.register(_id, f"{__name__}.envs.gym_envs:{_class}", additional_wrappers=(_TIME_LIMIT,))
+    gymnasium.register(
+        _id,
+        f"{__name__}.envs.gym_envs:{_class}",
+        max_episode_steps=_UsualLimit(100 if _class == "GameEnv" else 150),
+        additional_wrappers=(_TIME_LIMIT,),
+    )

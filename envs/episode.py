@@ -12,29 +12,28 @@ from ..games.jax_internals import inline_device, refuse_if_forked
 from ..games.packing import Packed
 from ..games.preparation import problem_of
 from ..games.problem import Problem
-from ..planners.driving.outcome import OUTCOMES
 from ..planners.loop import Plans, imagine_now, read_plans
 from . import transition
 from .task import Task
 from .transition import Result, State, StepReport
 
 
-def checked_action(action: Any, name: str = "an action") -> np.ndarray:
+def checked_action(action: Any, shape: tuple[int, ...], name: str = "an action") -> np.ndarray:
     try:
         array = np.asarray(action, float)
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must be two numbers, not {action!r}") from None
-    if array.shape != (2,):
-        raise ValueError(f"{name} must have shape (2,), not {array.shape}")
+        raise ValueError(f"{name} must be {'two ' * (shape == (2,))}numbers, not {action!r}") from None
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, not {array.tolist()}")
     return array
 
 
 @jax.jit
-def _reset(task: Packed, key: Array) -> Packed:
+def _reset(problem: Problem, task: Packed, key: Array) -> Packed:
     with jax.threefry_partitionable(True), jax.default_prng_impl("threefry2x32"):
-        return Packed.of(transition.reset(task.unpacked(), key), jnp)
+        return Packed.of(transition.reset(problem, task.unpacked(), key), jnp)
 
 
 @jax.jit
@@ -90,7 +89,7 @@ class EpisodeRunner:
         if task is not self.task:
             self.task, self._on_device = task, None
         with jax.enable_x64(True):
-            return self._arrive(_reset(self._device().task, random.integers(2**32, size=2, dtype=np.uint32)))
+            return self._arrive(_reset(*self._device(), random.integers(2**32, size=2, dtype=np.uint32)))
 
     def step(self, actions: np.ndarray) -> list[Result]:
         """A result for each of the task's agents."""
@@ -103,13 +102,13 @@ class EpisodeRunner:
         self._packed, task = packed, self.task
         state, report = packed.in_python()
         if state.step % task.replan_every == 0:
-            problem, parameters = self._device().problem, np.concatenate([state.beliefs[..., None], state.styles], -1)
-            self._packed_plans = imagine_now(problem, state.cars, parameters, task.rules)
+            problem, first_step = self._device().problem, task.first_plan_step(state.step) or 0
+            self._packed_plans = imagine_now(problem, state.play.state, state.play.beliefs, task.rules, first_step)
             plans = read_plans(problem.layout, self._packed_plans, task.rules.modes)
         else:
             plans = self.now.plans
         self._now = Moment(state, report._replace(results=[]), plans)
-        for car, result in zip(task.agents, report.results, strict=True):
-            outcome = OUTCOMES[state.progress.outcome[car]]
-            result.info.update(plans=plans.states.copy(), status=plans.status.copy(), outcome=outcome)
+        for agent, result in zip(task.agents, report.results, strict=True):
+            result.info.update(task.in_python(result.info, state.progress, agent))
+            result.info.update(plans=plans.states.copy(), status=plans.status.copy())
         return report.results

@@ -13,12 +13,15 @@ from numpy.typing import ArrayLike
 from ..planners.driving.population import DriverKind
 from ..planners.driving.presets import ScenarioLike
 from ..planners.driving.scenario import Scenario, Settings
-from .drive import drive_task
+from ..planners.model import Model
+from .driving.drive import drive_task
+from .driving.ramp import merging_task, ramp_task
+from .driving.road import RoadTask, scenario_with
+from .driving.watch import WatchTask
 from .episode import EpisodeRunner, checked_action
-from .ramp import ramp_task
-from .task import Task, scenario_with
-from .view.display import RENDER_MODES, Display
-from .watch import WatchTask
+from .game_task import game_task
+from .task import Task, joint_actions
+from .view.display import RENDER_MODES, Display, Drawing
 
 
 def _as_json(value: Any) -> Any:
@@ -33,19 +36,19 @@ def _as_json(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-class RoadEnv(gym.Env):
+class TaskEnv(gym.Env):
     """`display` is where an observer or a policy hands in what it adds to the picture."""
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 10}  # noqa: RUF012
 
-    def __init__(self, task: Task, render_mode: str | None) -> None:
+    def __init__(self, task: Task, render_mode: str | None, draw: Drawing | None = None) -> None:
         self.task = task
         self.render_mode = render_mode
-        self.display = Display(render_mode)
-        self.metadata = self.metadata | {"render_fps": 1 / task.scenario.dt}
+        self.display = Display(render_mode, draw)
+        self.metadata = self.metadata | {"render_fps": 1 / task.dt}
         low, high = task.observation_bounds()
         self.observation_space = gym.spaces.Box(low, high, dtype=low.dtype)
-        self.action_space = gym.spaces.Box(-1.0, 1.0, (2,), np.float32)
+        self.action_space = gym.spaces.Box(-1.0, 1.0, task.lone_action_shape, np.float32)
         self._episode = EpisodeRunner(task)
         self._spec: EnvSpec | None = None
 
@@ -59,12 +62,8 @@ class RoadEnv(gym.Env):
         self._spec = spec and replace(spec, kwargs=_as_json(spec.kwargs))
 
     @property
-    def scenario(self) -> Scenario:
-        return self.task.scenario
-
-    @property
     def outsiders(self) -> tuple[int, ...]:
-        """The cars that play no game."""
+        """The players who play no game."""
         return self.task.outsiders
 
     @property
@@ -78,28 +77,23 @@ class RoadEnv(gym.Env):
     @property
     def cut_short(self) -> bool:
         """Whether the episode is truncated, whatever the time limit."""
-        return self._episode.now.report.past_road_end or self.window_closed
+        return self._episode.now.report.cut_short or self.window_closed
 
     @property
-    def observed_positions(self) -> np.ndarray:
-        """(N, 2): the noisy positions in the latest observation, before any wrapper changed it."""
-        return self._episode.now.report.positions
-
-    def positions_in(self, observation: Any) -> np.ndarray:
-        """(N, 2): the noisy positions that an observation holds."""
-        return self.task.positions_in(observation)
+    def latest_sample(self) -> np.ndarray:
+        """The noisy sample in the latest observation, before any wrapper changed it."""
+        return self._episode.now.report.sample
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
-        (result,) = self._episode.reset(self.np_random, options)
-        self.display.record(self._episode)
+        result = self.task.lone_result(self._episode.reset(self.np_random, options))
+        self.display.record(self._episode, result.info)
         return result.observation, result.info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        actions = np.zeros((self.task.cars, 2))
-        actions[self.scenario.merging_car] = checked_action(action)
-        (result,) = self._episode.step(actions)
-        self.display.record(self._episode)
+        actions = joint_actions(self.task, checked_action(action, self.task.lone_action_shape), self.task.agents)
+        result = self.task.lone_result(self._episode.step(actions))
+        self.display.record(self._episode, result.info)
         return result.observation, result.reward, result.terminated, result.truncated or self.window_closed, result.info
 
     def render(self) -> Any:
@@ -107,6 +101,53 @@ class RoadEnv(gym.Env):
 
     def close(self) -> None:
         self.display.close()
+
+
+class GameEnv(TaskEnv):
+    """`Level2Game-v0`: your policy drives some players of your own `Model`, and the rest replan in their own games.
+
+    Observation: the model's, flattened and with its noise, and then each controlled player's own parameters.
+    Action: `Box(-1, 1)`, which spans the control bounds. For a list of players it has a row for each.
+    Reward: minus the controlled players' own costs, at the state that was left and the controls applied.
+    End: truncated after `steps`; terminated where `terminated` says so.
+
+    Args:
+        model: A `level2.Model`.
+        controlled: A player, or a list of them.
+        steps: The time limit; 100 by default.
+        level: At 2 a reset draws each belief from the prior; at 1 all are true.
+        beliefs, initial_state: Fix these instead of drawing them; also in `reset(options=...)`.
+        action_range: (lowest, highest) of the controls that actions span. Unbounded controls need it.
+        terminated: `f(state) -> bool`, in JAX.
+        draw: `f(info) -> RGB array`, in place of the usual plot.
+    """
+
+    def __init__(
+        self,
+        model: Model | None = None,
+        *,
+        render_mode: str | None = None,
+        draw: Drawing | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(game_task(model, **settings), render_mode, draw)
+
+
+class RoadEnv(TaskEnv):
+    task: RoadTask
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.task.scenario
+
+    @property
+    def observed_positions(self) -> np.ndarray:
+        """(N, 2): the noisy positions in the latest observation, before any wrapper changed it."""
+        return self.latest_sample
+
+    def positions_in(self, observation: Any) -> np.ndarray:
+        """(N, 2): the noisy positions that an observation holds."""
+        return self.task.sample_in(observation)
 
 
 class LaneChangeEnv(RoadEnv):
@@ -180,3 +221,15 @@ class LaneChangeRampEnv(RoadEnv):
 
     def __init__(self, scenario: ScenarioLike = None, *, render_mode: str | None = None, **settings: Any) -> None:
         super().__init__(ramp_task(scenario, **settings), render_mode)
+
+
+class LaneChangeMergeEnv(RoadEnv):
+    """`LaneChangeL2Ramp-v1`: a ramp on which only merging pays, and only some drivers think that you are coming.
+
+    Those open a gap for you; the rest learn slowly. The settings are those of `LaneChangeL2Ramp-v0`, but there are 5
+    `cars` by default, and all drivers are `willing`. In place of `alive`, the reward has `merged` for each step off
+    the ramp, and `stranded` if the time runs out on it.
+    """
+
+    def __init__(self, scenario: ScenarioLike = None, *, render_mode: str | None = None, **settings: Any) -> None:
+        super().__init__(merging_task(scenario, **settings), render_mode)

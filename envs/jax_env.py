@@ -1,5 +1,6 @@
 """The environments as pure JAX functions."""
 
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -8,58 +9,128 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..games.errors import GameError, is_traced
 from ..games.jax_internals import refuse_if_forked
 from ..games.newton import SKIP
 from ..games.preparation import problem_of
+from ..games.status import Status
+from ..planners.batch import Episodes, Policy, checked_control
 from ..planners.driving.scenario import ScenarioError
 from ..planners.loop import imagine, read_plans
 from . import transition
-from .task import Task
+from .episode import checked_action
+from .task import Task, joint_actions
 from .transition import Result, State, StepReport
 
 _reset, _step = jax.jit(transition.reset), jax.jit(transition.step)
+_WHIM_SECONDS = 3.0
 
 
 class JaxEnv:
     """`reset` and `step` work under `jit`, `vmap` and `scan`, in JAX's current precision. Neither resets by itself.
 
-    Observations, rewards and `info` are those of the Gymnasium environment, less the string `outcome`.
+    Observations, rewards and `info` are those of the Gymnasium environment, less the string `outcome`. With an
+    `observer`, they are those of `OnlineObserver(env, method=observer, append=True)`.
     """
 
-    def __init__(self, task: Task) -> None:
-        self._task, self._problem = task, problem_of(task.game, traced=True)
+    def __init__(self, task: Task, observer: Any = None) -> None:
+        self.task, self._problem, self._observer = task, problem_of(task.game, traced=True), observer
+        self.action_shape = task.lone_action_shape
+        if observer is not None:
+            if not hasattr(observer, "check_fits"):
+                raise GameError(f"observer must be a level2.Network, not {observer!r}; no other runs under jit")
+            observer.check_fits(task.description())
 
-    def _replanned(self, state: State, report: StepReport) -> tuple[State, Result]:
-        modes, due = self._task.rules.modes, state.step % self._task.replan_every == 0
-        fresh = imagine(
-            self._problem, state.cars, state.parameters, jnp.where(due, modes, SKIP), self._task.rules.planner
-        )
-        packed = fresh if state.plans is None else jnp.where(due, fresh, state.plans)
-        plans, (result,) = read_plans(self._problem.layout, packed, modes), report.results
-        info = result.info | {"plans": plans.states, "status": plans.status}
-        return state._replace(plans=packed), result._replace(info=info)
+    def _replanned(self, state: State) -> State:
+        rules, due = self.task.rules, state.step % self.task.replan_every == 0
+        problem = transition.on_the_clock(self._problem, self.task, state.step)
+        fresh = imagine(problem, state.play.state, state.play.beliefs, jnp.where(due, rules.modes, SKIP), rules.planner)
+        return state._replace(plans=fresh if state.plans is None else jnp.where(due, fresh, state.plans))
+
+    def _arrived(self, state: State, report: StepReport) -> tuple[State, Result]:
+        state, result = self._replanned(state), self.task.lone_result(report.results, jnp)
+        plans = read_plans(self._problem.layout, state.plans, self.task.rules.modes)
+        result = result._replace(info=result.info | {"plans": plans.states, "status": plans.status})
+        return (state, result) if self._observer is None else self._observed(state, result)
+
+    def _observed(self, state: State, result: Result) -> tuple[State, Result]:
+        """The network is given only what the observation holds."""
+        network, observation = self._observer, result.observation
+        memory = network.init() if state.observer is None else state.observer
+        memory, found = network.update(memory, self.task.sample_in(observation, jnp))
+        appended = jnp.concatenate([observation.ravel(), network.appendix(found)], dtype=observation.dtype)
+        info = {name: getattr(found, name) for name in ("estimate", "interval", "log_bayes_factor", "explained")}
+        return state._replace(observer=memory), result._replace(observation=appended, info=result.info | info)
 
     def reset(self, key: Array) -> tuple[State, Array, dict[str, Any]]:
         """Returns (state, observation, info)."""
         refuse_if_forked()
-        state, result = self._replanned(*_reset(self._task, key))
+        state, result = self._arrived(*_reset(self._problem, self.task, key))
         return state, result.observation, result.info
 
     def step(self, state: State, action: Any) -> tuple[State, Array, Array, Array, Array, dict[str, Any]]:
         """Returns (state, observation, reward, terminated, truncated, info)."""
         refuse_if_forked()
-        action = jnp.asarray(action, float)
-        if action.shape != (2,):
-            raise ValueError(f"an action must have shape (2,), not {action.shape}")
-        actions = jnp.where(np.isin(range(self._task.cars), self._task.agents)[:, None], action[None], 0.0)
-        state, result = self._replanned(*_step(self._problem, self._task, state, actions))
+        action = jnp.asarray(action if is_traced(action) else checked_action(action, self.action_shape), float)
+        if action.shape != self.action_shape:
+            raise ValueError(f"an action must have shape {self.action_shape}, not {action.shape}")
+        actions = joint_actions(self.task, action, self.task.agents, jnp)
+        state, result = self._arrived(*_step(self._problem, self.task, state, actions))
         return state, *result
 
+    def _troupe(self, policy: Policy | None) -> "Rehearsal":
+        """For `train`."""
+        return Rehearsal(JaxEnv(self.task), policy)
 
-def jax_env(env_id: str = "LaneChangeL2Drive-v0", **settings: Any) -> JaxEnv:
-    """The pure functions behind an environment id. `settings` are as for `gym.make`."""
+
+class Rehearsal:
+    """Episodes of an environment, to train an observer on. They go on past any termination."""
+
+    def __init__(self, env: JaxEnv, policy: Policy | None) -> None:
+        self._env, self._policy = env, policy
+
+    def play(self, keys: np.ndarray, is_level_two: np.ndarray, lengths: np.ndarray, longest: int) -> Episodes:
+        with jax.enable_x64(True):
+            return jax.device_get(self._compiled(keys, is_level_two, lengths, np.arange(longest)))
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return jax.jit(jax.vmap(self._episode, (0, 0, 0, None)))
+
+    def _actions(self, key: Array, state: State, whims: Array) -> Array:
+        task, policy = self._env.task, self._policy
+        actions = task.wandering(state.play.state, whims)
+        for agent in task.agents if policy else ():
+            actions = actions.at[agent].set(
+                checked_control(policy, key, state.play, agent, task.wishes, whims.shape[1:])
+            )
+        return jnp.where(np.isin(np.arange(task.players), task.agents)[:, None], actions, 0.0)
+
+    def _episode(self, key: Array, is_level_two: Array, length: Array, steps: Array) -> Episodes:
+        env, task, (for_reset, for_whims, for_play) = self._env, self._env.task, jax.random.split(key, 3)
+        state, kept = _reset(env._problem, task, for_reset)[0], np.exp(-task.dt / _WHIM_SECONDS)
+        state = env._replanned(state._replace(play=task.at_level(state.play, is_level_two)))
+
+        def advance(carry: tuple[State, Array], step: Array) -> tuple[tuple[State, Array], Any]:
+            (state, whims), (for_push, for_policy) = carry, jax.random.split(jax.random.fold_in(for_play, step))
+            whims = kept * whims + np.sqrt(1 - kept**2) * jax.random.normal(for_push, whims.shape)
+            following = env._replanned(_step(env._problem, task, state, self._actions(for_policy, state, whims))[0])
+            status = read_plans(env._problem.layout, state.plans, task.rules.modes).status
+            return (following, whims), (task.clean_sample(state.play.state).ravel(), state.play.beliefs, status)
+
+        first = state, jax.random.normal(for_whims, task.game.control_shape)
+        seen, beliefs, status = jax.lax.scan(advance, first, steps)[1]
+        is_sound = (status != Status.FAILED.value).all() & jnp.isfinite(seen).all()
+        return Episodes(jnp.where(steps[:, None] < length, seen, np.nan), beliefs, is_sound)
+
+
+def jax_env(env_id: str = "LaneChangeL2Drive-v0", *, observer: Any = None, **settings: Any) -> JaxEnv:
+    """The pure functions behind an environment id. `settings` are as for `gym.make`.
+
+    `observer` is a trained `Network`, whose estimates and their intervals' widths are appended to the observation.
+    """
     ours = {name: spec for name, spec in gym.registry.items() if str(spec.entry_point).startswith(f"{__package__}.")}
     if env_id not in ours:
         raise ScenarioError(f"env_id must be one of {', '.join(ours)}; not {env_id!r}")
     env_class: Any = gym.envs.registration.load_env_creator(str(ours[env_id].entry_point))
-    return JaxEnv(env_class(**settings).task)
+    return JaxEnv(env_class(**settings).task, observer)

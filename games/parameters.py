@@ -68,13 +68,13 @@ class ParameterLayout:
             start = end
         return tree
 
-    def joined(self, arrays: Any) -> np.ndarray:
+    def joined(self, parts: Any, arrays: Any = np) -> Any:
         """The reverse of `unflatten` on axis 2, in `array_shape`, for arrays that may have further axes."""
         if not self.is_dict:
-            return np.asarray(arrays)
-        leaves = zip(self.leaves("estimate", arrays), self.shapes, strict=True)
+            return arrays.asarray(parts)
+        leaves = zip(self.leaves("estimate", parts), self.shapes, strict=True)
         rows = [leaf.reshape(*leaf.shape[:2], -1, *leaf.shape[2 + len(shape) :]) for (_, leaf), shape in leaves]
-        return np.concatenate(rows, axis=2)
+        return arrays.concatenate(rows, axis=2)
 
     def flatten(self, name: str, values: Any, lead: tuple[int, ...], *, batch: bool = False) -> Any:
         """Checked, as an array of shape (*lead, size). `batch` allows further leading axes on plain arrays."""

@@ -189,5 +189,4 @@ class Problem:
 
     def starting_at(self, step: Array) -> Problem:
         """The same game, with its functions told that the plan begins at `step`. For use in compiled code."""
-        first_step = jnp.asarray(step, self.numbers.dtype)
-        return Problem(jnp.concatenate([first_step[None], self.numbers[1:]]), self.structure)
+        return Problem(jnp.concatenate([jnp.asarray(step, float)[None], self.numbers[1:]]), self.structure)

@@ -57,6 +57,14 @@ def breaks_a_constraint(stages: Stages, z: Array, reads_controls: Array) -> Arra
     return sum_of_squares([rows.astype(float) for rows in broken]) > 0
 
 
+def worst_violation(stages: Stages, z: Array, step: Array) -> Array:
+    """By how much one stage breaks a bound, or a constraint that holds at most steps; 0 if it breaks none."""
+    definition, (lower, upper) = stages.definition, stages.bounds[jnp.minimum(step, len(stages.bounds) - 1)]
+    values = stages.constraints(z, step)
+    short = jnp.where(definition.equality > 0, jnp.abs(values), -values) * (definition.applies.mean(axis=0) > 0.5)
+    return jnp.concatenate([lower - z, z - upper, short, jnp.zeros(1)]).max()
+
+
 def _moves_with_the_controls(stages: Stages, z: Array) -> Array:
     """For each row at the last state: whether other controls are seen to change it, which proves that it reads them."""
     layout = stages.layout

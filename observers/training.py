@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from ..games.errors import is_whole
 from ..games.jax_internals import refuse_if_forked
@@ -22,7 +23,7 @@ from .amortised.fitting import fitted, untrained
 from .amortised.layers import WIDTH
 from .amortised.lots import LOT, joined_lots, simulate_lots, with_constants_known
 from .amortised.network import Network, Provenance
-from .amortised.syllabus import Simulator, chosen_sources
+from .amortised.syllabus import Simulator, Source, Syllabus, chosen_sources
 from .driving.subject import subject_of
 
 USUAL_EPISODES, USUAL_UPDATES = 40_000, 4000
@@ -62,7 +63,7 @@ def train(
     """Simulate from the prior, fit a network, check it on fresh simulations, and print how it did.
 
     Args:
-        scenario: A driving scenario, or your own `Model`.
+        scenario: A driving scenario, your own `Model`, or a `jax_env`, whose own resets then stand for the prior.
         steps: In an episode. A `Model` needs it. The network reads longer streams too.
         episodes, updates: How much is simulated, and how many batches are fitted.
         simulators: Your own agents: functions `f(beliefs, initial_state, steps, random)` that return the `steps + 1`
@@ -70,20 +71,32 @@ def train(
         drivers: The built-in kinds to simulate; by default all. A `Model` has "exact" alone. With `[]`, only
             `simulators` are used.
         outsiders, policy: Players who play no game, and `policy(key, step, state, own_parameters) -> control` in JAX
-            to drive them. Without a policy they wander.
+            to drive them. In an environment it gives their actions. Without a policy they wander.
         checkpoint: A folder that keeps the work so far, so that the same call resumes after an interruption. Empty
             it if you change a simulator or the policy.
         quiet: Print nothing. `network.summary()` has the calibration.
     """
     refuse_if_forked()
-    subject = subject_of(scenario, outsiders=outsiders)
+    env: Any = scenario if hasattr(scenario, "_troupe") else None
+    if env and (outsiders or simulators):
+        raise InferenceError("an environment has its own outsiders and its own players; leave out those settings")
+    subject = (
+        subject_of(env.task.subject, outsiders=env.task.outsiders) if env else subject_of(scenario, None, outsiders)
+    )
     model, description = subject.model, subject.description()
+    steps = int(env.task.steps) if env and steps is None else steps
     steps = subject.usual_steps if steps is None else steps
     if steps is None:
         raise InferenceError("training for a Model needs steps: the length of an episode")
     _check({"steps": steps, "episodes": episodes, "updates": updates, "seed": seed}, model, policy)
     steps, episodes, updates, seed = map(int, (steps, episodes, updates, seed))
-    syllabus = subject.syllabus(steps, policy)
+    if env:
+        syllabus = Syllabus(subject.blueprint(steps), model, [Source("environment's", 1.0, env._troupe(policy))], None)
+        description = description | {
+            "environment": _digest([np.ravel(each).tolist() for each in jax.tree.leaves(env.task)])
+        }
+    else:
+        syllabus = subject.syllabus(steps, policy)
     blueprint, sources = syllabus.blueprint, chosen_sources(syllabus, drivers, simulators)
 
     # What was simulated or fitted for other settings is never taken up.

@@ -1,12 +1,17 @@
 """The observer as a Gymnasium wrapper."""
 
 from collections import deque
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from copy import deepcopy
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 
+from ..planners.driving.presets import ScenarioLike
 from ..planners.errors import InferenceError
+from ..planners.model import Model
 from .amortised.network import network_of
 from .estimate import Estimate
 from .observer import MethodChoice, Noise, Observer, ObserverState
@@ -18,29 +23,49 @@ _SHOWN_SECONDS, _SHOWN_DRAWS = 2.0, 8
 _MOST_SHOWN_AHEAD = 50  # steps
 _FORECAST_EVERY = 4  # steps; a fresh one for every frame would slow the window below real time
 _ADDED_NOISE = 2.0  # m: the most that one sample may be moved by; the mean of several must be nearer
+_TIMES_THE_NOISE = 20  # the same, where that is more
 _DISTORTION_MEMORY = 25  # samples
 _ROUNDING = 1e-3  # m
 _COME_FIRST = "OnlineObserver must come before any wrapper that reshapes, rescales, delays or blends the observation"
 
 
-def _own_drivers(base_env: Any, method: MethodChoice) -> Drivers:
-    if network_of(method):
+class _Foreign:
+    """Stands in for the task of an environment that is not level2's."""
+
+    def __init__(self, shape: tuple[int, ...], sample: Callable[[Any], Any] | None) -> None:
+        self._shape, self._sample = shape, sample
+
+    def sample_in(self, observation: Any) -> Any:
+        sample = observation if self._sample is None else self._sample(observation)
+        if np.size(sample) != np.prod(self._shape) or isinstance(sample, dict):
+            raise InferenceError(
+                f"the scenario's observations have shape {self._shape}, and this environment's {np.shape(sample)}; "
+                "give sample=, a function that takes the one from the other"
+            )
+        return np.reshape(sample, self._shape)
+
+
+def _own_drivers(task: Any, method: MethodChoice) -> Drivers:
+    if network_of(method) or not hasattr(task, "drivers"):
         return "auto"
-    return "exact" if base_env.task.drivers == "exact" else "individual"
+    return "exact" if task.drivers == "exact" else "individual"
 
 
 class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """Runs an `Observer` on the positions in each observation. It never reads the true state or beliefs.
+    """Runs an `Observer` on the noisy sample in each observation. It never reads the true state or beliefs.
 
-    It adds to `info`: `estimate` (N, N) and `observer_status`; with the posterior method also `interval`
-    (N, N, 2), `identified` (N, N) and `explained`, and at level 2 `log_bayes_factor` and `misunderstanding`.
-    Steps that a wrapper inside it skips count as missing samples.
+    It adds to `info`: `estimate` and `observer_status`; unless the method is the gradient's, also `interval`,
+    `identified` and `explained`, and at level 2 `log_bayes_factor` and `misunderstanding`. Steps that a wrapper
+    inside it skips count as missing samples, if the environment is level2's.
 
     Args:
         level, method, window, noise: As for `Observer`.
-        drivers: As for `Observer`. By default the environment's own: "exact" or "individual".
+        drivers: As for `Observer`. By default a driving environment's own: "exact" or "individual".
         append: Flatten the observation, and append the estimate and then the width of each 90% interval (for
             the gradient method, of the prior).
+        scenario: What the observer takes the players to be: a driving scenario or a `Model`. An environment that
+            is not level2's needs it.
+        sample: For such an environment, `f(observation)` that gives the scenario's observation, if the two differ.
     """
 
     def __init__(
@@ -53,39 +78,48 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         noise: Noise = None,
         append: bool = False,
         drivers: Drivers | None = None,
+        scenario: ScenarioLike | Model = None,
+        sample: Callable[[Any], Any] | None = None,
     ) -> None:
+        settings: dict[str, Any] = {"level": level, "method": method, "window": window, "noise": noise}
         gym.utils.RecordConstructorArgs.__init__(
-            self, level=level, method=method, window=window, noise=noise, append=append, drivers=drivers
+            self, **settings, append=append, drivers=drivers, scenario=scenario, sample=sample
         )
         gym.Wrapper.__init__(self, env)
-        base_env: Any = env.unwrapped
-        self._base_env = base_env
-        if not hasattr(base_env, "positions_in"):
-            raise InferenceError("OnlineObserver wraps one level2 environment; elsewhere use level2.Observer")
-        if env.observation_space.shape != base_env.observation_space.shape:
+        own: Any = env.unwrapped if hasattr(type(env.unwrapped), "steps_taken") else None
+        if own is None and scenario is None:
+            raise InferenceError("OnlineObserver wraps one level2 environment, or any other if it is given scenario=")
+        if own and sample:
+            raise InferenceError("sample= is for environments that are not level2's")
+        if own and env.observation_space.shape != own.observation_space.shape:
             raise InferenceError(_COME_FIRST)
+        self._own_env, task = own, own and own.task
         self.observer = Observer(
-            base_env.scenario,
-            level=level,
-            method=method,
-            window=window,
-            noise=noise,
-            outsiders=base_env.outsiders,
-            drivers=drivers or _own_drivers(base_env, method),
+            task.subject if scenario is None else scenario,
+            outsiders=task.outsiders if own else (),
+            drivers=drivers or _own_drivers(task, method),
+            **settings,
         )
+        self._source = task or _Foreign(self.observer.model.observation_shape, sample)
+        self._allowance = np.maximum(_ADDED_NOISE, _TIMES_THE_NOISE * np.asarray(self.observer.model.noise))
         self._append = append
         self._state: ObserverState | None = None
         self._shown: deque[Estimate] = deque(maxlen=_SHOWN_STEPS if env.render_mode else 1)
         self._shown_forecast: tuple[int, Forecast] | None = None
         self._forget()
         if append:
-            space: Any = env.observation_space
-            (low, high), entries = base_env.scenario.road.sides, base_env.scenario.cars**2
-            self.observation_space = gym.spaces.Box(
-                np.concatenate([space.low.ravel(), np.repeat([low, 0.0], entries)]).astype(space.dtype),
-                np.concatenate([space.high.ravel(), np.repeat([high, high - low], entries)]).astype(space.dtype),
-                dtype=space.dtype,
-            )
+            self.observation_space = self._with_estimates(env.observation_space)
+
+    def _with_estimates(self, space: gym.Space) -> gym.Space:
+        flat: Any = gym.spaces.flatten_space(space)
+        before_any = self.observer.presented(self.observer.method.report(self.observer.init().memory))
+        low, high = self.observer.subject.joined(before_any).prior.reshape(-1, 2).T
+        ends = np.concatenate([flat.low, low, 0 * low]), np.concatenate([flat.high, high, high - low])
+        dtype = flat.dtype if np.issubdtype(flat.dtype, np.floating) else np.float32
+        return gym.spaces.Box(ends[0].astype(dtype), ends[1].astype(dtype), dtype=dtype)
+
+    def _held(self) -> AbstractContextManager[None]:
+        return self._own_env.display.held() if self._own_env else nullcontext()
 
     @property
     def latest(self) -> Estimate:
@@ -99,22 +133,22 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return self.observer.forecast(self._state or self.observer.init(), seconds, draws=draws)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        with self._base_env.display.held():
+        with self._held():
             observation, info = self.env.reset(seed=seed, options=options)
         self._forget()
         return self._observe(observation, info)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        with self._base_env.display.held():
+        with self._held():
             observation, reward, terminated, truncated, info = self.env.step(action)
-        if self._base_env.steps_taken < self._steps_seen:  # A wrapper inside has reset it.
+        if self._own_env and self._own_env.steps_taken < self._steps_seen:  # A wrapper inside has reset it.
             self._forget()
         observation, info = self._observe(observation, info)
-        return observation, reward, terminated, truncated or self._base_env.window_closed, info
+        return observation, reward, terminated, truncated or bool(self._own_env and self._own_env.window_closed), info
 
     def render(self) -> Any:
-        if self._shown:
-            self._base_env.display.add(**self._overlay())
+        if self._shown and self._own_env:
+            self._own_env.display.add(**self._overlay())
         return self.env.render()
 
     def _forget(self) -> None:
@@ -123,50 +157,57 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._distortion = np.zeros(())
         self._shown.clear()
 
-    def _check_unchanged(self, positions: np.ndarray, skipped: int) -> None:
-        """A wrapper inside may add noise or drop samples, but these must still be the present positions in metres."""
-        change = np.nan_to_num(positions - self._base_env.observed_positions)
+    def _check_unchanged(self, sample: np.ndarray, skipped: int) -> None:
+        """A wrapper inside may add noise or drop samples, but these must still be the present ones, in their units."""
+        change = np.nan_to_num(sample - self._own_env.latest_sample)
         self._samples += 1
         memory = min(self._samples, _DISTORTION_MEMORY)
         self._distortion = self._distortion + (change - self._distortion) / memory
-        is_blended = skipped > 0 and np.abs(change).max() > _ROUNDING
-        if is_blended or np.abs(self._distortion).max() > _ADDED_NOISE / np.sqrt(memory):
+        is_blended = skipped > 0 and np.any(np.abs(change) > _ROUNDING * np.maximum(np.abs(sample) / 1e3, 1))
+        if is_blended or np.any(np.abs(self._distortion) > self._allowance / np.sqrt(memory)):
             raise InferenceError(_COME_FIRST)
 
     def _observe(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        positions, skipped = self._base_env.positions_in(observation), self._base_env.steps_taken - self._steps_seen
-        self._check_unchanged(positions, skipped)
-        for sample in (*[None] * skipped, positions):
+        latest, skipped = self._source.sample_in(observation), 0
+        if self._own_env:
+            skipped = self._own_env.steps_taken - self._steps_seen
+            self._check_unchanged(latest, skipped)
+        for sample in (*[None] * skipped, latest):
             self._state, found = self.observer.update(self._state or self.observer.init(), sample)
             self._shown.append(found)
             self._steps_seen += 1
-        info = info | {"estimate": found.estimate.copy(), "observer_status": int(found.status)}
+        info = info | {"estimate": deepcopy(found.estimate), "observer_status": int(found.status)}
         for name in ("interval", "identified", "explained", "log_bayes_factor", "misunderstanding"):
             if (value := getattr(found, name)) is not None:
-                info[name] = value.copy() if isinstance(value, np.ndarray) else value
-        if self.render_mode == "human":
+                info[name] = deepcopy(value)
+        if self.render_mode == "human" and self._own_env:
             self.render()
         if self._append:
             space: Any = self.observation_space
+            found = self.observer.subject.joined(found)
             widths = np.diff(found.prior if found.interval is None else found.interval)
-            joined = np.concatenate([np.ravel(observation), found.estimate.ravel(), widths.ravel()])
+            flat: Any = gym.spaces.flatten(self.env.observation_space, observation)
+            joined = np.concatenate([flat, found.estimate.ravel(), widths.ravel()])
             observation = joined.astype(space.dtype).clip(space.low, space.high)
         return observation, info
 
     def _overlay(self) -> dict[str, Any]:
         """What the view draws of the observer, as plain arrays."""
-        found = self.latest
+        found, shown = self.latest, list(map(self.observer.subject.joined, self._shown))
         overlay: dict[str, Any] = {
             "title": f"level-{found.level} {found.method} observer",
-            "estimates": np.array([shown.estimate for shown in self._shown]),
+            "estimates": np.array([each.estimate for each in shown]),
             "note": "observer: misunderstanding" if found.misunderstanding else "",
         }
         if found.interval is not None:
-            overlay["intervals"] = np.array([shown.interval for shown in self._shown])
+            overlay["intervals"] = np.array([each.interval for each in shown])
         if found.interval is not None and found.has_fit:
             if self._shown_forecast is None or found.samples >= self._shown_forecast[0] + _FORECAST_EVERY:
                 dt = self.observer.model.dt
-                seconds = np.clip(_SHOWN_SECONDS, (_FORECAST_EVERY + 1) * dt, _MOST_SHOWN_AHEAD * dt)
+                most = (
+                    network.blueprint.horizon if (network := network_of(self.observer._choice)) else _MOST_SHOWN_AHEAD
+                )
+                seconds = np.clip(_SHOWN_SECONDS, (_FORECAST_EVERY + 1) * dt, most * dt)
                 self._shown_forecast = found.samples, self.forecast(seconds, draws=_SHOWN_DRAWS)
             made, ahead = self._shown_forecast
             overlay["forecast"] = ahead.draws[:, found.samples - made :]

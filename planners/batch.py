@@ -57,6 +57,20 @@ class Episodes(NamedTuple):
     is_sound: Any  # (episode,): whether no solve failed
 
 
+def checked_control(
+    policy: Any, key: Array, play: Play, player: int, wishes: Callable[[Array], Any], shape: tuple[int, ...]
+) -> Array:
+    """What a user's policy does for this player. `wishes` gives its flat parameters the user's form."""
+    own = wishes(play.beliefs[player, player])
+    try:
+        control = jnp.asarray(policy(jax.random.fold_in(key, player), play.step, play.state, own), float)
+    except Exception as error:
+        raise GameError(f"policy(key, step, state, own) must be written in JAX; it fails with: {error}") from error
+    if control.shape != shape:
+        raise GameError(f"policy must return an array of shape {shape}, not {control.shape}")
+    return control
+
+
 class _Moment(NamedTuple):
     play: Play
     plans: Any  # packed
@@ -140,16 +154,15 @@ class Ensemble:
         return now._replace(play=play._replace(beliefs=self._drifted(cast, play.beliefs, for_drift)), whims=whims)
 
     def _act(self, key: Array, play: Play, player: int) -> Array:
-        assert self.policy
-        layout, size = self.model.parameter_layout, self.model.game.control_shape[1:]
-        own = layout.unflatten(play.beliefs[player, player, : layout.size])
-        try:
-            control = jnp.asarray(self.policy(jax.random.fold_in(key, player), play.step, play.state, own), float)
-        except Exception as error:
-            raise GameError(f"policy(key, step, state, own) must be written in JAX; it fails with: {error}") from error
-        if control.shape != size:
-            raise GameError(f"policy must return a control of shape {size}, not {control.shape}")
-        return control
+        layout = self.model.parameter_layout
+        return checked_control(
+            self.policy,
+            key,
+            play,
+            player,
+            lambda own: layout.unflatten(own[: layout.size]),
+            self.game.control_shape[1:],
+        )
 
     def _drifted(self, cast: Cast, beliefs: Array, key: Array) -> Array:
         """A drifting parameter takes every belief about it along."""

@@ -34,6 +34,10 @@ CAR_COLOURS = (
 _OVERSAMPLE = 2  # pygame cannot smooth thick lines or polygons, so they are drawn large and shrunk
 
 
+def player_colour(player: int) -> Colour:
+    return CAR_COLOURS[player % len(CAR_COLOURS)]
+
+
 def blend(colour: Colour, ground: Colour, share: float) -> Colour:
     red, green, blue = (round(share * a + (1 - share) * b) for a, b in zip(colour, ground, strict=True))
     return red, green, blue
@@ -52,6 +56,19 @@ def font(size: int, bold: bool = False) -> pygame.font.Font:
     """Never keep one: it dies with pygame.quit(), which any other code may call."""
     pygame.font.init()
     return pygame.font.Font(_font_file(bold), size)
+
+
+def to_array(frame: pygame.Surface) -> np.ndarray:
+    width, height = frame.get_size()
+    return np.frombuffer(pygame.image.tobytes(frame, "RGB"), np.uint8).reshape(height, width, 3).copy()
+
+
+def surface_of(picture: Any) -> pygame.Surface:
+    """Of what a user's `draw` returned."""
+    pixels = np.asarray(picture)
+    if pixels.dtype != np.uint8 or pixels.shape[2:] not in ((3,), (4,)):
+        raise ValueError(f"draw must return uint8 in shape (height, width, 3), not {pixels.dtype} in {pixels.shape}")
+    return pygame.surfarray.make_surface(pixels[..., :3].swapaxes(0, 1))
 
 
 class Canvas:

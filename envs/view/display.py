@@ -4,29 +4,35 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...planners.driving.outcome import OUTCOMES
+from ..driving.road import RoadTask
 from ..episode import EpisodeRunner
-from .scene import SHOWN_STEPS, Overlay, Scene
+from .scene import SHOWN_STEPS, GameScene, Overlay, Scene
 
 if TYPE_CHECKING:
     from .window import Window
 
 RENDER_MODES = ["human", "rgb_array"]
+Drawing = Callable[[dict[str, Any]], Any]
 
 
 class Display:
     """Copies and pickles drop only the window."""
 
-    def __init__(self, render_mode: str | None) -> None:
+    def __init__(self, render_mode: str | None, draw: Drawing | None = None) -> None:
         if render_mode not in (None, *RENDER_MODES):
             raise ValueError(f"render_mode must be None, 'human' or 'rgb_array', not {render_mode!r}")
+        if draw is not None and not callable(draw):
+            raise ValueError(f"draw must be a function f(info) -> RGB array, not {draw!r}")
         self.closed_by_user = False
+        self._draw = draw
+        self._info: dict[str, Any] = {}
         self.window: Window | None = None
         self._render_mode = render_mode
         self._history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=SHOWN_STEPS)
@@ -49,7 +55,7 @@ class Display:
         finally:
             self._holding = before
 
-    def record(self, episode: EpisodeRunner) -> None:
+    def record(self, episode: EpisodeRunner, info: dict[str, Any]) -> None:
         """After each reset and step."""
         if self._render_mode is None:
             return
@@ -57,37 +63,48 @@ class Display:
         if state.step == 0:
             self._history.clear()
             self._overlay = Overlay()
-        self._history.append((report.positions, state.beliefs))
+        self._history.append((report.sample, state.play.beliefs))
+        self._info = info
         if self._render_mode == "human":
             self.render(episode)
 
-    def _scene(self, episode: EpisodeRunner) -> Scene:
+    def _frame(self, episode: EpisodeRunner) -> Any:
+        from . import canvas, drawing, plot
+
         (state, report, plans), task = episode.now, episode.task
-        positions, beliefs = map(np.array, zip(*self._history, strict=True))
-        return Scene(
-            scenario=task.scenario,
-            outsiders=task.outsiders,
-            lane_end=getattr(task, "lane_end", math.inf),
-            step=state.step,
-            cars=state.cars,
-            plans=plans,
-            outcome=OUTCOMES[state.progress.outcome[task.scenario.merging_car]],
-            crashed=report.crashed,
-            positions=positions,
-            beliefs=beliefs,
-            overlay=self._overlay,
+        if self._draw:
+            return canvas.surface_of(self._draw(self._info))
+        samples, beliefs = map(np.array, zip(*self._history, strict=True))
+        if not isinstance(task, RoadTask):
+            return plot.draw(
+                GameScene(task.subject, task.outsiders, task.steps, state.step, plans, samples, beliefs, self._overlay)
+            )
+        return drawing.draw(
+            Scene(
+                scenario=task.scenario,
+                outsiders=task.outsiders,
+                lane_end=getattr(task, "lane_end", math.inf),
+                step=state.step,
+                cars=state.cars,
+                plans=plans,
+                outcome=OUTCOMES[state.progress.outcome[task.scenario.merging_car]],
+                crashed=report.mishaps,
+                positions=samples,
+                beliefs=beliefs[..., 0],
+                overlay=self._overlay,
+            )
         )
 
     def render(self, episode: EpisodeRunner) -> np.ndarray | None:
         if self._render_mode is None or self.closed_by_user or (self._holding and self._render_mode == "human"):
             return None
-        from . import drawing, window
+        from . import canvas, window
 
-        frame = drawing.draw(self._scene(episode))
+        frame = self._frame(episode)
         if self._render_mode == "rgb_array":
-            return drawing.to_array(frame)
-        self.window = self.window or window.Window()
-        self.closed_by_user = not self.window.show(frame, episode.task.scenario.dt)
+            return canvas.to_array(frame)
+        self.window = self.window or window.Window(frame.get_size())
+        self.closed_by_user = not self.window.show(frame, episode.task.dt)
         if self.closed_by_user:
             self.close()
         return None

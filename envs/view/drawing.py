@@ -1,5 +1,7 @@
 """The picture of an episode: the road above, and beliefs against their estimates below."""
 
+from functools import partial
+
 import numpy as np
 
 from ...games.status import Status
@@ -18,12 +20,11 @@ from .canvas import (
     blend,
     pygame,
 )
-from .charts import draw_charts
+from .charts import MOST_CHARTS, Timeline, chart_of, draw_charts, draw_legend
 from .scene import Scene
 
 _ROAD = (0, 52, SIZE[0], 310)
 ROAD_BOTTOM = _ROAD[1] + _ROAD[3]
-_LEGEND_Y = 380
 _TRAIL = 30  # steps
 _MOST_DASHES = 40  # of a lane marking
 _OUTCOME_COLOURS = {"merged": GOOD, "deadlocked": WARNING}
@@ -151,19 +152,35 @@ def _legend(canvas: Canvas, scene: Scene) -> None:
         entries.append(("band", FAINT, f"{overlay.title}, 90%"))
     elif overlay.estimates is not None:
         entries.append(("line", FAINT, overlay.title))
-    x: float = MARGIN
-    for style, colour, words in entries:
-        stroke = np.array([(x, _LEGEND_Y), (x + 13, _LEGEND_Y), (x + 26, _LEGEND_Y)])
-        if style == "band":
-            canvas.box(blend(colour, BACKGROUND, 0.35), (x, _LEGEND_Y - 6, 26, 12))
-        if style == "dots":
-            for point in stroke:
-                canvas.dot(colour, point, 2.5)
-        elif style == "dashes":
-            canvas.dashes(colour, stroke, 2, 5)
-        else:
-            canvas.line(colour, stroke, 1 if style == "thin" else 2.5)
-        x += 34 + canvas.text(words, (x + 34, _LEGEND_Y), 13, FAINT) + 26
+    draw_legend(canvas, entries)
+
+
+def _entries(scene: Scene) -> list[tuple[int, int]]:
+    """(holder, about) for each chart."""
+    cars, merging = range(scene.scenario.cars), scene.scenario.merging_car
+    planners = [car for car in cars if car not in scene.outsiders]
+    if np.isfinite(scene.lane_end):
+        return [(car, merging) for car in planners]
+    entries = [(car, about) for car in planners for about in sorted(cars, key=lambda other: other != car)]
+    if len(entries) > MOST_CHARTS:
+        entries = [(car, about) for car, about in entries if about in (car, merging)][:MOST_CHARTS]
+    return entries or [(car, car) for car in cars]
+
+
+def _title(scene: Scene, holder: int, about: int, is_long: bool) -> str:
+    names = [f"car {car}" if is_long else str(car) for car in (holder, about)]
+    wish = "you want" if scene.outsiders == (about,) else f"{names[1]} wants"
+    return wish if holder == about else f"{names[0]} thinks {wish}"
+
+
+def _charts(canvas: Canvas, scene: Scene) -> None:
+    """With `lat` downwards, as on the road."""
+    scenario, looks = scene.scenario, {"marks": scene.scenario.road.lane_edges, "unit": " m"}
+    charts = [
+        chart_of(entry, scene.beliefs, scene.overlay, title=partial(_title, scene, *entry), **looks)
+        for entry in _entries(scene)
+    ]
+    draw_charts(canvas, charts, Timeline(scene.step, scenario.steps, scenario.dt))
 
 
 def draw(scene: Scene) -> pygame.Surface:
@@ -174,9 +191,5 @@ def draw(scene: Scene) -> pygame.Surface:
     canvas.clip()
     _header(canvas, scene)
     _legend(canvas, scene)
-    draw_charts(canvas, scene)
+    _charts(canvas, scene)
     return canvas.finished()
-
-
-def to_array(frame: pygame.Surface) -> np.ndarray:
-    return np.frombuffer(pygame.image.tobytes(frame, "RGB"), np.uint8).reshape(SIZE[1], SIZE[0], 3).copy()

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...planners.driving.scenario import Scenario
 from ...planners.loop import Plans
+from ...planners.model import Model
 
 SHOWN_STEPS = 600
 
@@ -32,4 +33,17 @@ class Scene(NamedTuple):
     crashed: np.ndarray
     positions: np.ndarray  # as observed, at each of the last steps
     beliefs: np.ndarray  # the same steps'
+    overlay: Overlay
+
+
+class GameScene(NamedTuple):
+    """Of a user's own game."""
+
+    model: Model
+    outsiders: tuple[int, ...]
+    steps: int  # in the episode
+    step: int
+    plans: Plans
+    samples: np.ndarray  # as observed, at each of the last steps
+    beliefs: np.ndarray  # the same steps', flat in a last axis
     overlay: Overlay

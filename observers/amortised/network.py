@@ -130,6 +130,11 @@ class Network:
                 "Train one for it with level2.train"
             )
 
+    def appendix(self, found: Finding) -> Array:
+        """What a policy is given: each entry's estimate, and then its interval's width."""
+        estimate, interval = (self.blueprint.parameter_layout.joined(part, jnp) for part in found[:2])
+        return jnp.append(estimate, jnp.diff(interval))
+
     def init(self) -> NetworkState:
         """The state before any sample."""
         channels, copies = len(self.blueprint.noise), len(self.blueprint.of_channels.source)

@@ -35,14 +35,14 @@ class Syllabus(NamedTuple):
     blueprint: Blueprint
     model: Model
     sources: list[Source]
-    draw: Draw  # the starts and beliefs that a user's simulators are given
+    draw: Any  # the starts and beliefs that a user's simulators are given
 
 
-def syllabus_of(model: Model, description: dict[str, Any], steps: int, policy: Policy | None) -> Syllabus:
+def syllabus_of(blueprint: Blueprint, model: Model, policy: Policy | None) -> Syllabus:
     """For a user's own model."""
     draw = Priors.of(model).opening
     ensemble = Ensemble(model, model.game, lambda key, is_level_two: Cast.of(model, draw(key, is_level_two)), policy)
-    return Syllabus(Blueprint.of(model, description, steps), model, [Source("exact", 1.0, ensemble)], draw)
+    return Syllabus(blueprint, model, [Source("exact", 1.0, ensemble)], draw)
 
 
 @dataclass(frozen=True, eq=False)

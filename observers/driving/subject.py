@@ -11,7 +11,7 @@ import numpy as np
 from ...games.parameters import ParameterLayout
 from ...planners.batch import Policy
 from ...planners.driving.chances import chances
-from ...planners.driving.game import driving_model
+from ...planners.driving.game import description_of_road, driving_model
 from ...planners.driving.individuals import individual_model
 from ...planners.driving.presets import ScenarioLike, load_scenario
 from ...planners.driving.scenario import MOST_CARS, Scenario
@@ -19,6 +19,7 @@ from ...planners.errors import InferenceError
 from ...planners.model import Model, Trait
 from ...tracks.plausibility import as_traffic
 from ...tracks.tracks import Tracks
+from ..amortised.blueprint import Blueprint
 from ..amortised.network import network_of
 from ..amortised.syllabus import Syllabus
 from ..estimate import Estimate, Explanation
@@ -38,7 +39,6 @@ from .words import offsets_in_words, styles_in_words
 
 _KIND_COSTS: dict[Any, float] = {"exact": 6.0, "individual": 0.0}  # odds of 20 to 1 against exact drivers
 _RULED_OUT = 40.0  # the cost from which earlier episodes have ruled a kind out
-_UNSEEN = {"initial_state", "beliefs", "changes", "steps", "merging_car"}  # settings that no observer reads
 _MIRRORED = np.array([1, -1, 1, -1])  # a state with `lon` negated
 
 
@@ -101,14 +101,14 @@ class Cars(Subject):
         return np.concatenate(motion, axis=-1, dtype=float)
 
     def description(self) -> dict[str, Any]:
-        parts = {"players": self.model.game.players, "outsiders": list(self.model.outsiders)}
-        for name, value in self.scenario.model_dump(exclude=_UNSEEN).items():
-            inner = {f"{name}.{key}": each for key, each in value.items()} if isinstance(value, dict) else {name: value}
-            parts |= {f"the scenario's {key}": each for key, each in inner.items()}
-        return parts
+        return description_of_road(self.scenario, self.model.game.players, self.model.outsiders)
+
+    def blueprint(self, steps: int) -> Blueprint:
+        is_lat = np.tile([True, False], self.model.game.players)
+        return replace(super().blueprint(steps), scenario=self.scenario.to_toml(), is_placed=is_lat)
 
     def syllabus(self, steps: int, policy: Policy | None) -> Syllabus:
-        return driving_syllabus(self.scenario, self.model, self.description(), steps, policy)
+        return driving_syllabus(self.blueprint(steps), self.scenario, self.model, policy)
 
     def known_entries(self, known: Any) -> np.ndarray:
         """`known` holds targets alone, even where speeds are inferred too."""

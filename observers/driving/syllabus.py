@@ -53,14 +53,10 @@ def _with_symmetries(blueprint: Blueprint, scenario: Scenario, model: Model, pol
     return replace(blueprint, of_channels=of_channels, of_unknowns=of_unknowns)
 
 
-def driving_syllabus(
-    scenario: Scenario, model: Model, description: dict[str, Any], steps: int, policy: Policy | None
-) -> Syllabus:
-    blueprint = _with_styles(Blueprint.of(model, description, steps), scenario)
-    blueprint = _with_symmetries(blueprint, scenario, model, policy)
-    blueprint = replace(blueprint, scenario=scenario.to_toml(), is_placed=np.tile([True, False], scenario.cars))
+def driving_syllabus(plain: Blueprint, scenario: Scenario, model: Model, policy: Policy | None) -> Syllabus:
+    blueprint = _with_symmetries(_with_styles(plain, scenario), scenario, model, policy)
     sources = [
-        Source(kind, share, ensemble_of(kind, scenario, model, steps, policy), kind in _WITH_STYLES)
+        Source(kind, share, ensemble_of(kind, scenario, model, plain.steps, policy), kind in _WITH_STYLES)
         for kind, share in SHARES.items()
     ]
     return Syllabus(blueprint, model, sources, partial(encounter, scenario))

@@ -23,6 +23,7 @@ from .scenario import MOST_CARS, Scenario, ScenarioError
 _SCHEDULE_BLOCK = 8  # schedules are padded to a multiple of this, so that most share a compilation
 _STEADY_SPEED = 0.1  # m/s
 _TINY = 1e-30
+_UNSEEN = {"initial_state", "beliefs", "changes", "steps", "merging_car"}  # settings that no observer reads
 _SMALLEST_BUFFER = 3.0  # standard deviations below the usual
 _ANYWHERE = 1e5  # m: the prior's standard deviation along the road
 # An interval narrower than this counts as identified.
@@ -258,6 +259,15 @@ def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()
         learning=learning_of(scenario),
         greatest_acceleration=float(np.abs(control_bounds(scenario)).max()),
     )
+
+
+def description_of_road(scenario: Scenario, cars: int, outsiders: tuple[int, ...]) -> dict[str, Any]:
+    """As `description_of` a model, but by the scenario's own names."""
+    parts: dict[str, Any] = {"players": cars, "outsiders": list(outsiders)}
+    for name, value in scenario.model_dump(exclude=_UNSEEN).items():
+        inner = {f"{name}.{key}": each for key, each in value.items()} if isinstance(value, dict) else {name: value}
+        parts |= {f"the scenario's {key}": each for key, each in inner.items()}
+    return parts
 
 
 def learning_of(scenario: Scenario) -> Learning | None:

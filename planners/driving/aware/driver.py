@@ -26,7 +26,7 @@ _INTERVAL = (0.05, 0.95)
 
 
 class AwareDriver:
-    """A policy for `LaneChangeL2Drive-v0` and `LaneChangeL2Ramp-v0` that reasons about how it is being read.
+    """A policy for `LaneChangeL2Drive-v0` and `LaneChangeL2Ramp` that reasons about how it is being read.
 
     Call it with each observation in turn, and `reset()` it with the environment. From those alone it infers what
     each other driver wants, and what that driver thinks it wants. It then rolls them forward under that posterior,
@@ -43,7 +43,7 @@ class AwareDriver:
     def __init__(self, env: gym.Env, *, level: int = 2) -> None:
         base_env: Any = getattr(env, "unwrapped", None)
         if not hasattr(getattr(base_env, "task", None), "action_for"):
-            raise InferenceError("AwareDriver drives one LaneChangeL2Drive-v0 or LaneChangeL2Ramp-v0")
+            raise InferenceError("AwareDriver drives one LaneChangeL2Drive-v0 or LaneChangeL2Ramp")
         if level not in (1, 2):
             raise InferenceError(f"level must be 1 or 2, not {level!r}")
         rules = base_env.task.rules._replace(schedule=None)
@@ -93,7 +93,7 @@ class AwareDriver:
         if self.minds is None:
             raise InferenceError("the driver has seen no observation yet")
         targets, beliefs = (summary(self.minds.particles[..., place]) for place in (TARGET, BELIEF))
-        table = np.stack([np.insert(targets, self._own, self._target, axis=0)] * self._task.cars)
+        table = np.stack([np.insert(targets, self._own, self._target, axis=0)] * self._task.players)
         table[self._others, self._own] = beliefs
         return table
 
@@ -131,7 +131,8 @@ class AwareDriver:
             willing = (task.willing if task.drivers == "individual" else 1.0) if self._in_a_queue else None
             known = self._target if self._level == 1 else None
             lats, sides = self._cars[self._others, 0], task.scenario.road.sides
-            self.minds = Minds(lats, sides, self._responses.particles, willing, known)
+            least = task.least_believed if self._in_a_queue else sides[0]
+            self.minds = Minds(lats, sides, self._responses.particles, willing, known, least)
         else:
             responses = responses_of(self._responses, self._at_replanning, self._own, self.minds.particles)
             seen = (self._cars - self._at_replanning)[:, 2:] / (steps * task.dt)

@@ -160,7 +160,8 @@ def _return_of(
     end = jax.lax.scan(advance, _Rollout(start, minds, move.place, zero, True, zero, zero), length=intervals)[0]
     # What is still undone at the end is charged as if it lasted as long again.
     events = task.events(end.cars, jnp.zeros((len(start), 2)), end.cars, jnp.full(len(start), target))
-    return end.earned + end.alive * intervals * steps * task.reward_terms(events, own)["lane"], end.status
+    terms = task.reward_terms(events, own)
+    return end.earned + end.alive * intervals * steps * (terms["lane"] + terms.get("merged", 0.0)), end.status
 
 
 @partial(jax.jit, static_argnums=(2, 3))

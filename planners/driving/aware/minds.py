@@ -40,15 +40,14 @@ class Minds:
         count: int,
         willing: float | None,
         known_belief: float | None,
+        least_belief: float,
     ) -> None:
         self._random = np.random.default_rng(0)
         self._sides = sides
         self._willing = willing
         self._known_belief = known_belief
         shape = len(lats), count
-        targets, beliefs = (sides[0] + np.ptp(sides) * _strata(self._random, shape) for _ in range(2))
-        if willing is not None:  # A queue begins by taking a car on the ramp to be on that half of the road.
-            beliefs = (beliefs + sides[1]) / 2
+        targets, beliefs = (low + (sides[1] - low) * _strata(self._random, shape) for low in (sides[0], least_belief))
         if known_belief is not None:
             beliefs = np.full(shape, known_belief)
         if willing is None:

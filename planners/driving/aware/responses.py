@@ -12,13 +12,11 @@ from ....games.equilibrium import mode_of
 from ....games.preparation import problem_of
 from ....games.problem import Problem
 from ....games.sensitivity import solve_packed, unpack_plan
-from ..best_response import first_control_gains
-from ..game import control_bounds, driving_game
-from ..ramp import Queueing
+from ..game import driving_game
+from ..queue import QueueLaw
 from ..scenario import Scenario
 
 TARGET, WILLING, BELIEF = 0, 1, -1  # places in a mind; the belief is about the aware driver's own target
-_TABULATED_WEIGHTS = np.linspace(0.0, 1.0, 17) ** 2 * 4  # times the scenario's gap weight
 
 
 class Response(NamedTuple):
@@ -66,11 +64,7 @@ class GameResponses:
 class QueueResponses:
     """The ramp's game in closed form, with the others at steady speeds. A mind is [that game's parameters, belief]."""
 
-    queueing: Queueing
-    desired_speeds: Any
-    limits: Any
-    steering_gains: Any  # as `first_control_gains` gives them
-    gap_gains: Any  # for each of the tabulated weights
+    law: QueueLaw
 
     particles = 400
     draws = 24
@@ -78,34 +72,11 @@ class QueueResponses:
 
     @classmethod
     def of(cls, scenario: Scenario) -> "QueueResponses":
-        weights = scenario.weights
-
-        def gains(position: float, axis: int) -> np.ndarray:
-            numbers = scenario.dt, position, weights.velocity[axis], weights.control[axis]
-            return np.asarray(_gains(scenario.horizon, *map(float, numbers)))
-
-        speeds = np.broadcast_to(scenario.desired_speed, scenario.cars)
-        gap_gains = np.array([gains(weights.gap * share, 1) for share in _TABULATED_WEIGHTS])
-        return cls(Queueing.of(scenario), speeds, control_bounds(scenario), gains(weights.lane, 0), gap_gains)
-
-    def _steering(self, state: Array, target: Array) -> Array:
-        by_position, *by_speed = self.steering_gains
-        return jnp.clip(by_position * (target - state[0]) - sum(by_speed) * state[2], *self.limits[:, 0])
+        return cls(QueueLaw.of(scenario))
 
     def respond(self, cars: Array, car: Array, own: int, mind: Array) -> Response:
-        believed = cars[:, 0].at[own].set(mind[BELIEF])
-        shares = self.queueing.gap_weights(cars, car, mind[:BELIEF], believed) / self.queueing.weight
-        place = jnp.minimum(jnp.sqrt(shares / _TABULATED_WEIGHTS[-1]), 1.0) * (len(_TABULATED_WEIGHTS) - 1)
-        between = jnp.maximum(1 - jnp.abs(place[:, None] - np.arange(len(_TABULATED_WEIGHTS))), 0.0)
-        by_gap, by_closing, by_speed = (between @ self.gap_gains).T
-
-        speed, too_slow = cars[car, 3], self.desired_speeds[car] - cars[car, 3]
-        shortfalls = self.queueing.shortfalls(cars, car, mind[:BELIEF])
-        # Its gap to itself has no weight, so the least of these is never above its free acceleration.
-        along = jnp.min(-by_gap * shortfalls + by_closing * (cars[:, 3] - speed) + by_speed * too_slow)
-        acceleration = jnp.stack([self._steering(cars[car], mind[TARGET]), jnp.clip(along, *self.limits[:, 1])])
-        return Response(acceleration, self._steering(cars[own], mind[BELIEF]), jnp.zeros(()))
+        acceleration = self.law.acceleration(cars, car, mind[:BELIEF], cars[:, 0].at[own].set(mind[BELIEF]))
+        return Response(acceleration, self.law.steering(cars[own], mind[BELIEF]), jnp.zeros(()))
 
 
-_gains = jax.jit(first_control_gains, static_argnums=0)
 Responses = GameResponses | QueueResponses

@@ -10,13 +10,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..games.game import Bounds
-from ..games.newton import SKIP
-from ..planners.driving.game import state_bounds
-from ..planners.driving.population import DriverKind, rules_for
-from ..planners.driving.presets import ScenarioLike
-from ..planners.driving.scenario import Scenario, ScenarioError
-from .task import Events, Task, scenario_with, task_class
+from ...games.game import Bounds
+from ...games.newton import SKIP
+from ...games.problem import Problem
+from ...planners.driving.game import state_bounds
+from ...planners.driving.population import DriverKind, rules_for
+from ...planners.driving.presets import ScenarioLike
+from ...planners.driving.scenario import Scenario, ScenarioError
+from ...planners.loop import Play, Rules
+from ..task import task_class
+from .road import Events, RoadTask, scenario_with
 
 _MOST_CARS = 4
 _START_JITTER = np.array([0.1, 0.4, 0.0, 0.2])  # m and m/s
@@ -24,10 +27,12 @@ _TARGET_JITTER = 0.25  # m
 _BELIEF_MARGIN = 0.125  # of the road's width, on each side
 _QUEUE_SPACING = 1.75  # buffers
 _EITHER_WAY = np.array([-1, 1])
+_ROAMING = (0.3, 0.3)  # standard deviations of an exploring policy's aims, in lane widths and desired speeds
+_AIM_GAINS = (1.3, 2.5)  # a second: from a distance to a speed, and from a speed to an acceleration
 
 
 @task_class
-class DriveTask(Task):
+class DriveTask(RoadTask):
     reward_weights: dict[str, Any]
 
     # Staying on the road earns more than any sane driving costs, so ending an episode early never pays.
@@ -66,13 +71,16 @@ class DriveTask(Task):
         return replace(task, terms=task.terms._replace(gap=None))  # A policy pays for the buffer instead.
 
     def driven_from_outside(self, cars: tuple[int, ...]) -> Self:
-        return replace(self, outsiders=cars, agents=cars, rules=rules_for(self.drivers, self.scenario, cars))
+        return replace(self, outsiders=cars, agents=cars, rules=self.rules_with(cars))
+
+    def rules_with(self, outsiders: tuple[int, ...]) -> Rules:
+        return rules_for(self.drivers, self.scenario, outsiders)
 
     def _seats(self, car: int) -> np.ndarray:
-        return np.array([car, *(other for other in range(self.cars) if other != car)])
+        return np.array([car, *(other for other in range(self.players) if other != car)])
 
-    def controls(self, cars: Array, planned: Array, actions: Array) -> Array:
-        lowest, highest = self.control_bounds[:, None]
+    def controls(self, problem: Problem, play: Play, planned: Array, actions: Array) -> Array:
+        cars, (lowest, highest) = play.state, self.control_bounds[:, None]
         slowest, fastest = (self.state_bounds[:, None, 2:] - cars[None, :, 2:]) / self.dt
         commanded = jnp.clip(actions * jnp.where(actions > 0, highest, -lowest), slowest, fastest)
         return jnp.where(self.rules.modes[:, None] == SKIP, commanded, planned)
@@ -81,40 +89,53 @@ class DriveTask(Task):
         lowest, highest = self.control_bounds
         return np.clip(acceleration / np.where(acceleration > 0, highest, -lowest), -1, 1).astype(np.float32)
 
-    def observation(self, seen: Array, targets: Array, car: int) -> Array:
+    def observation(self, seen: Array, beliefs: Array, car: int) -> Array:
         seats = seen[self._seats(car)]
         seats = seats.at[1:, 1].subtract(seats[0, 1])
-        return jnp.append(seats.ravel(), targets[car].clip(*self.observed_bounds[:, 0])).astype(np.float32)
+        return jnp.append(seats.ravel(), beliefs[car, car, 0].clip(*self.observed_bounds[:, 0])).astype(np.float32)
 
     def observation_bounds(self) -> np.ndarray:
         own = self.observed_bounds
         relative = own.copy()
         relative[:, 1] -= own[::-1, 1]
-        return np.hstack([own, *[relative] * (self.cars - 1), own[:, :1]]).astype(np.float32)
+        return np.hstack([own, *[relative] * (self.players - 1), own[:, :1]]).astype(np.float32)
 
-    def states_in(self, observation: Any) -> np.ndarray:
+    def states_in(self, observation: Any, arrays: Any = np) -> Any:
         """(N, 4), in the cars' order."""
-        seen = np.array(observation, float)[:-1].reshape(-1, 4)
-        seen[1:, 1] += seen[0, 1]
+        seen = arrays.asarray(observation, float)[:-1].reshape(-1, 4)
+        seen = seen + seen[0, 1] * np.outer(np.arange(self.players) > 0, [0.0, 1.0, 0.0, 0.0])
         return seen[np.argsort(self._seats(self.agents[0]))]
 
-    def positions_in(self, observation: Any) -> np.ndarray:
-        return self.states_in(observation)[:, :2]
+    def sample_in(self, observation: Any, arrays: Any = np) -> Any:
+        return self.states_in(observation, arrays)[:, :2]
 
     def reward_terms(self, events: Events, car: int) -> dict[str, Array]:
+        return {name: self.reward_weights[name] * amount for name, amount in self.amounts(events, car).items()}
+
+    def amounts(self, events: Events, car: int) -> dict[str, Array]:
+        """Of each reward term, before its weight."""
         crashed = events.contact[car] | events.off_road[car]
-        amounts = {name: -cost[car] for name, cost in events.costs.items()} | {
+        return {name: -cost[car] for name, cost in events.costs.items()} | {
             "buffer": -jnp.where(events.stepped, events.violation[car], 0.0),
             "alive": jnp.where(events.stepped & ~crashed, 1.0, 0.0),
             "crash": jnp.where(crashed, -1.0, 0.0),
         }
-        return {name: self.reward_weights[name] * amount for name, amount in amounts.items()}
 
     def terminated(self, events: Events) -> Array:
         return (events.contact | events.off_road)[np.array(self.agents)].any()
 
-    def past_road_end(self, cars: Array) -> Array:
-        return (cars[np.array(self.agents), 1] > self.state_bounds[1, 1]).any()
+    def cut_short(self, state: Array) -> Array:
+        return (state[np.array(self.agents), 1] > self.state_bounds[1, 1]).any()
+
+    def wandering(self, state: Array, whims: Array) -> Array:
+        """About the lane line beside each car's start, and about its desired speed."""
+        edges, starts = jnp.asarray(self.lane_edges), self.starts.mean(axis=0)[:, 0]
+        lines = edges[1:-1] if len(edges) > 2 else edges
+        middles = (starts + lines[jnp.abs(starts[:, None] - lines).argmin(axis=1)]) / 2
+        aims = jnp.clip(middles + _ROAMING[0] * (edges[1] - edges[0]) * whims[:, 0], edges[0], edges[-1])
+        speeds = self.terms.desired_speed * (1 + _ROAMING[1] * whims[:, 1])
+        wanted = _AIM_GAINS[1] * (jnp.column_stack([_AIM_GAINS[0] * (aims - state[:, 0]), speeds]) - state[:, 2:])
+        return wanted / jnp.where(wanted > 0, self.control_bounds[1], -self.control_bounds[0])
 
 
 def _checked_weights(usual: dict[str, float], given: Mapping[str, float]) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""The task of `LaneChangeL2Ramp-v0`: the policy's lane ends beside a queue, which it must persuade to let it in."""
+"""The tasks of `LaneChangeL2Ramp`: the policy's lane ends beside a queue, which it must persuade to let it in."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -10,15 +10,20 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ..games.game import Bounds, Game
-from ..planners.driving.population import DriverKind, check_kind
-from ..planners.driving.presets import ScenarioLike
-from ..planners.driving.ramp import ramp_game, ramp_scenario
-from ..planners.driving.scenario import ScenarioError
+from ...games.game import Bounds, Game
+from ...planners.driving.population import DriverKind, check_kind
+from ...planners.driving.presets import ScenarioLike
+from ...planners.driving.queue import QueueLaw
+from ...planners.driving.ramp import ramp_game, ramp_scenario
+from ...planners.driving.scenario import ScenarioError
+from ...planners.loop import Rules
+from ..task import task_class
 from .drive import DriveTask, around_the_start, cars_asked_for
-from .task import Events, scenario_with, task_class
+from .road import Events, scenario_with
 
 _USUAL_CARS, _MOST_CARS = 4, 6
+_MERGING_CARS, _SLOW_LEARNING = 5, 0.1  # in v1; the rate is for a second
+_BELIEVED_FURTHER = 0.4  # lane widths by which, in v1, beliefs reach beyond the line
 _QUEUE_JITTER = (0.1, 0.2, 0.0, 0.1)  # m and m/s
 _OWN_JITTER = (0.2, 5.0, 0.0, 0.5)
 _BUFFER = (1.78, 1.45)  # car widths and lengths: the semi-axes within which the policy pays
@@ -29,6 +34,7 @@ _FARTHEST_DEVIATION = 2.0
 class RampTask(DriveTask):
     lane_end: Any  # m along the road, at which the last lane ends
     willing: Any  # the share of individual drivers who are
+    least_believed: Any  # m: the nearest to the queue that a driver at first takes the policy's target to be
 
     usual_weights: ClassVar[dict[str, float]] = {
         "lane": 0.05,
@@ -45,12 +51,12 @@ class RampTask(DriveTask):
 
     def styles(self, key: Array) -> Array:
         for_will, for_traits = jax.random.split(key)
-        willing = jax.random.uniform(for_will, (self.cars,)) < self.willing
-        traits = jax.random.truncated_normal(for_traits, -_FARTHEST_DEVIATION, _FARTHEST_DEVIATION, (self.cars, 2))
+        willing = jax.random.uniform(for_will, (self.players,)) < self.willing
+        traits = jax.random.truncated_normal(for_traits, -_FARTHEST_DEVIATION, _FARTHEST_DEVIATION, (self.players, 2))
         if self.drivers == "exact":
-            willing, traits = jnp.ones(self.cars, bool), 0 * traits
-        plays = ~np.isin(np.arange(self.cars), self.outsiders)
-        return jnp.tile(jnp.column_stack([(willing & plays).astype(float), traits]), (self.cars, 1, 1))
+            willing, traits = jnp.ones(self.players, bool), 0 * traits
+        plays = ~np.isin(np.arange(self.players), self.outsiders)
+        return jnp.tile(jnp.column_stack([(willing & plays).astype(float), traits]), (self.players, 1, 1))
 
     def events(self, before: Array, controls: Array, after: Array, targets: Array) -> Events:
         """Waiting costs the same anywhere on the ramp, so edging over pays only by what it tells the others."""
@@ -62,8 +68,40 @@ class RampTask(DriveTask):
         return super().off_road(cars) | ((cars[:, 1] > self.lane_end) & (cars[:, 0] > self.lane_edges[-2]))
 
 
+@task_class
+class MergingTask(RampTask):
+    """Crashing costs more than being stranded, so that ending an episode early never pays."""
+
+    usual_weights: ClassVar[dict[str, float]] = {
+        "lane": 0.05,
+        "velocity": 0.03,
+        "control": 0.005,
+        "buffer": 8.0,
+        "merged": 1.0,
+        "stranded": 60.0,
+        "crash": 200.0,
+    }
+
+    def rules_with(self, outsiders: tuple[int, ...]) -> Rules:
+        return super().rules_with(outsiders)._replace(planner=QueueLaw.of(self.scenario))
+
+    def amounts(self, events: Events, car: int) -> dict[str, Array]:
+        amounts, is_in = super().amounts(events, car), events.lat[car] < self.lane_edges[-2] - self.car_size[0] / 2
+        alive = amounts.pop("alive")
+        return amounts | {"merged": alive * is_in, "stranded": -alive * (events.is_last & ~is_in)}
+
+
+def merging_task(scenario: ScenarioLike = None, **settings: Any) -> RampTask:
+    fixed = settings.get("initial_state"), settings.get("beliefs")
+    cars = None if scenario or cars_asked_for(None, *fixed) else _MERGING_CARS
+    usual: dict[str, Any] = {"cars": cars, "willing": 1.0, "learning": True if scenario else _SLOW_LEARNING}
+    return ramp_task(scenario, MergingTask, **usual | settings)
+
+
 def ramp_task(
     scenario: ScenarioLike = None,
+    kind: type[RampTask] = RampTask,
+    /,
     *,
     cars: int | None = None,
     state_range: Bounds | None = None,
@@ -90,13 +128,20 @@ def ramp_task(
 
     is_own = np.arange(loaded.cars) == loaded.merging_car
     line, side = loaded.road.lane_edges[-2:]
-    believed = np.where(is_own, np.array([line, side])[:, None, None], np.array(loaded.beliefs))
+    least = line - _BELIEVED_FURTHER * (side - line) * (kind is MergingTask)
+    believed = np.where(is_own, np.array([least, side])[:, None, None], np.array(loaded.beliefs))
     usual = {
         "state": around_the_start(loaded, np.where(is_own[:, None], _OWN_JITTER, _QUEUE_JITTER)),
         "target": [np.diag(loaded.beliefs)] * 2,
         "belief": believed,
     }
     ranges = {"state_range": state_range, "target_range": target_range, "belief_range": belief_range}
-    numbers = {"buffer": np.multiply(_BUFFER, loaded.car_size), "lane_end": float(lane_end), "willing": float(willing)}
-    task = RampTask.drawing_from(loaded, usual, drivers, reward_weights=reward_weights, **ranges, **numbers)
+    numbers: dict[str, Any] = {
+        "buffer": np.multiply(_BUFFER, loaded.car_size),
+        "lane_end": float(lane_end),
+        "willing": float(willing),
+    }
+    numbers["least_believed"] = least
+    task = kind.drawing_from(loaded, usual, drivers, reward_weights=reward_weights, **ranges, **numbers)
+    task = task.driven_from_outside(task.outsiders)
     return task.with_options({"beliefs": beliefs, "initial_state": initial_state})
