@@ -1,4 +1,4 @@
-"""Drivers on LaneChangeL2Ramp-v0: python benchmarks/ramp.py [PPO's weights, from examples/train_ppo.py].
+"""Drivers on the ramp: python benchmarks/ramp.py [v0 or v1] [seeds].
 
 The three rules use the aware driver's own controller, each with the best of the settings that were tried.
 """
@@ -14,8 +14,9 @@ import level2
 from level2.planners.driving.aware.manoeuvres import Move
 from level2.planners.driving.aware.responses import BELIEF
 
-SEEDS = range(5000, 5200)
-OWN, QUEUE = 1, [0, 2, 3]
+ENV = f"LaneChangeL2Ramp-{sys.argv[1] if sys.argv[1:] else 'v1'}"
+SEEDS = range(5000, 5000 + int(sys.argv[2] if sys.argv[2:] else 200))
+OWN, QUEUE = 1, [0, 2, 3] if ENV.endswith("v0") else [0, 2, 3, 4]
 SHOWN_STEPS = (0, 10, 20, 30, 50, 80)
 NEVER = 1e3
 
@@ -49,14 +50,16 @@ class Forcing(Rule):
     distance = 0.9
 
     def _choose(self):
-        self.move(np.clip(self.cars_ahead(), 1, 2) if self._move is None else self._move.place, self.distance)
+        self.move(
+            np.clip(self.cars_ahead(), 1, len(QUEUE) - 1) if self._move is None else self._move.place, self.distance
+        )
 
 
 class Waiting(Rule):
     """For a gap that is long enough, which it seeks at the nearer end of the queue."""
 
     def _choose(self):
-        nearer_end = 0 if self.cars_ahead() <= 1 else len(QUEUE)
+        nearer_end = 0 if self.cars_ahead() <= (len(QUEUE) - 1) // 2 else len(QUEUE)
         self.move(nearer_end if self._move is None else self._move.place, signals=False)
 
 
@@ -66,25 +69,25 @@ class Signalling(Rule):
     patience, opening = 45, 9.0  # steps; m
 
     def _choose(self):
-        place = np.clip(self.cars_ahead(), 1, 2) if self._move is None else int(self._move.place)
-        if place in (1, 2) and self._step > self.patience and -np.diff(self._cars[QUEUE, 1])[place - 1] < self.opening:
+        place = np.clip(self.cars_ahead(), 1, len(QUEUE) - 1) if self._move is None else int(self._move.place)
+        if (
+            0 < place < len(QUEUE)
+            and self._step > self.patience
+            and -np.diff(self._cars[QUEUE, 1])[place - 1] < self.opening
+        ):
             place = 0 if place == 1 else len(QUEUE)
-        self.move(place, signals=place in (1, 2))
+        self.move(place, signals=0 < place < len(QUEUE))
 
 
-class Network:
-    def __init__(self, path):
-        self.mean, self.spread, *self.layers = np.load(path).values()
+class Staying:
+    def __init__(self, speed):
+        self.speed = speed
 
     def reset(self):
         pass
 
     def __call__(self, observation):
-        values = np.clip((observation - self.mean) / self.spread, -10, 10)
-        *hidden, (weights, bias) = zip(self.layers[::2], self.layers[1::2], strict=True)
-        for inner, inner_bias in hidden:
-            values = np.tanh(inner @ values + inner_bias)
-        return np.clip(weights @ values + bias, -1, 1)
+        return np.array([0.0, np.clip(self.speed - observation[3], -1, 1)])
 
 
 DRIVERS = {
@@ -94,13 +97,14 @@ DRIVERS = {
     "forces its way": Forcing,
     "waits for a gap": Waiting,
     "signals, then goes round": Signalling,
-    "PPO": lambda env: Network(sys.argv[1]),
+    "dawdles on the ramp": lambda env: Staying(3.5),
+    "stops": lambda env: Staying(0.0),
 }
 
 
 @cache
 def made(name):
-    env = gym.make("LaneChangeL2Ramp-v0")
+    env = gym.make(ENV)
     return env, DRIVERS[name](env)
 
 
@@ -127,7 +131,7 @@ def with_error(values):
 
 
 if __name__ == "__main__":
-    names = [name for name in DRIVERS if name != "PPO" or sys.argv[1:]]
+    names = list(DRIVERS)
     found = np.array(in_parallel(play, [(name, seed) for name in names for seed in SEEDS]), float)
     found, rows = found.reshape(len(names), len(SEEDS), -1), []
     for name, results in zip(names, found, strict=True):

@@ -110,5 +110,5 @@ class EpisodeRunner:
         self._now = Moment(state, report._replace(results=[]), plans)
         for agent, result in zip(task.agents, report.results, strict=True):
             result.info.update(task.in_python(result.info, state.progress, agent))
-            result.info.update(plans=plans.states.copy(), status=plans.status.copy())
+            result.info.update(plans=task.visible(plans.states).copy(), status=plans.status.copy())
         return report.results

@@ -125,7 +125,7 @@ class GameTask(Task):
         stages, age = Stages.of(problem, true_parameters(before.beliefs)), before.step % self.replan_every
         stage = jnp.concatenate([controls.ravel(), before.state.ravel()])
         costs = jnp.stack([stages.cost(player, stage, age) for player in range(self.players)])
-        has_ended = jnp.asarray(False if self.ending is None else self.ending(after.state), bool)
+        has_ended = jnp.asarray(False if self.ending is None else self.ending(self.model.visible(after.state)), bool)
         return Consequences(costs, worst_violation(stages, stage, age), has_ended)
 
     def sensed(self, key: Array, state: Array) -> tuple[Array, Array]:
@@ -140,13 +140,14 @@ class GameTask(Task):
         return {"cost": -events.costs[player]}
 
     def info(self, play: Play, progress: Any, events: Consequences, player: int) -> dict[str, Any]:
-        return {"beliefs": self.model.parameter_layout.unflatten(play.beliefs), "violation": events.violation}
+        beliefs = self.model.parameter_layout.unflatten(play.beliefs)
+        return {"state": self.visible(play.state), "beliefs": beliefs, "violation": events.violation}
 
     def terminated(self, events: Consequences) -> Array:
         return events.has_ended
 
     def clean_sample(self, state: Array) -> Array:
-        return jnp.asarray(self.model.observe(state), float)
+        return jnp.asarray(self.model.sensor(state), float)
 
     def at_level(self, play: Play, is_level_two: Array) -> Play:
         unknowns = jnp.zeros(len(self.priors.truth)).at[self.priors.places].set(play.beliefs)
@@ -218,7 +219,7 @@ def game_task(
         _check_ending(model, terminated)
     agents, players = _checked_agents(model, controlled), model.game.players
     modes = np.where(np.isin(np.arange(players), agents), SKIP, model.modes).astype(np.int32)
-    shapes = model.game.state_shape, (players, players, model.parameter_layout.size)
+    shapes = model.first_state_prior[0].shape, (players, players, model.parameter_layout.size)
     task = GameTask(
         outsiders=tuple(sorted(agents)),
         agents=agents,

@@ -50,7 +50,7 @@ class JaxEnv:
     def _arrived(self, state: State, report: StepReport) -> tuple[State, Result]:
         state, result = self._replanned(state), self.task.lone_result(report.results, jnp)
         plans = read_plans(self._problem.layout, state.plans, self.task.rules.modes)
-        result = result._replace(info=result.info | {"plans": plans.states, "status": plans.status})
+        result = result._replace(info=result.info | {"plans": self.task.visible(plans.states), "status": plans.status})
         return (state, result) if self._observer is None else self._observed(state, result)
 
     def _observed(self, state: State, result: Result) -> tuple[State, Result]:
@@ -102,7 +102,14 @@ class Rehearsal:
         actions = task.wandering(state.play.state, whims)
         for agent in task.agents if policy else ():
             actions = actions.at[agent].set(
-                checked_control(policy, key, state.play, agent, task.wishes, whims.shape[1:])
+                checked_control(
+                    policy,
+                    key,
+                    state.play._replace(state=task.visible(state.play.state)),
+                    agent,
+                    task.wishes,
+                    whims.shape[1:],
+                )
             )
         return jnp.where(np.isin(np.arange(task.players), task.agents)[:, None], actions, 0.0)
 

@@ -84,7 +84,7 @@ class ParallelTaskEnv(ParallelEnv):
     def state(self) -> np.ndarray:
         """The true states and beliefs, flattened, for a centralised critic."""
         play = self._episode.now.state.play
-        return np.append(play.state, play.beliefs[..., : self._episode.task.wish_size])
+        return np.append(self._episode.task.visible(play.state), play.beliefs[..., : self._episode.task.wish_size])
 
     def render(self) -> np.ndarray | None:
         return self._display.render(self._episode)

@@ -69,6 +69,10 @@ class Task:
         """With `initial_state` and `beliefs` fixed, where they are given."""
         raise NotImplementedError
 
+    def visible(self, state: Any) -> Any:
+        """The user's part of the solver's state, or of many."""
+        return state[..., : self.game.state_shape[-1]]
+
     def first_plan_step(self, step: Any) -> Any:
         """What the game's functions are told at the start of the plan that is in force; None for always 0."""
         return None

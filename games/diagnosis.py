@@ -11,9 +11,14 @@ from jax import Array
 
 from . import jax_internals
 from .errors import GameError, refuse_traced
+from .feedback import gains_at
 from .functions import KEYWORDS, GameFunction, declared_arguments
+from .mcp import Conditions, Point
 from .problem import Layout, Problem
 from .stages import Stages
+
+_NEAR, _PROBES = 0.03, 64  # a jump is sought within this of each variable's value, at so many points
+_LEAST_JUMP, _PLAIN_JUMP = 1e-6, 2.0
 
 
 class _Call(NamedTuple):
@@ -43,14 +48,14 @@ def _calls(stages: Stages) -> Iterator[_Call]:
         return state[player, : layout.state_sizes[player]], controls[player, : layout.control_sizes[player]]
 
     def running(player: int, z: Array) -> tuple[Any, ...]:
-        return *layout.split(z), stages.own_parameters(player)
+        return *stages.given(z), stages.own_parameters(player)
 
     def terminal(player: int, z: Array) -> tuple[Any, ...]:
-        return layout.split(z)[0], stages.own_parameters(player)
+        return stages.given(z)[0], stages.own_parameters(player)
 
     for i, f in enumerate(functions.dynamics):
         if layout.shared_state:
-            yield _Call("dynamics", _label("the shared dynamics", f), f, layout.split, layout.state_shape)
+            yield _Call("dynamics", _label("the shared dynamics", f), f, stages.given, layout.visible_shape)
         else:
             yield _Call("dynamics", _label(f"player {i}'s dynamics", f), f, partial(own, i), (layout.state_sizes[i],))
     for i, f in enumerate(functions.costs):
@@ -58,7 +63,7 @@ def _calls(stages: Stages) -> Iterator[_Call]:
     for i, f in enumerate(functions.terminal_costs):
         yield _Call("terminal cost", _label(f"player {i}'s terminal cost", f), f, partial(terminal, i), ())
     for index, f in enumerate(functions.constraints):
-        yield _Call("constraint", constraint_label(layout, f, index), f, layout.split, constraint=index)
+        yield _Call("constraint", constraint_label(layout, f, index), f, stages.given, constraint=index)
 
 
 def _advice(error: Exception, function: GameFunction) -> str:
@@ -94,7 +99,7 @@ def constraint_shapes(stages: Stages) -> tuple[tuple[int, ...], ...]:
             # Whatever is added to `step` is traced, as it is in a solve.
             traced = Stages(layout, stages.definition, stages.parameters + step)
             arguments = jax.tree.map(lambda array: array + step, call.arguments(z))
-            return traced.call(call.function, step, *arguments)
+            return traced.call(call.function, step, *arguments, at=z + step)
 
         given = ", ".join(str(jax.tree.map(np.shape, argument)) for argument in call.arguments(z))
         shape = _result_shape(call.label, call.function, evaluate, f"arguments of shapes {given}")
@@ -147,13 +152,65 @@ def name_what_is_not_finite(
                 raise GameError(
                     f"{call.label} has a non-finite {order} at step {step} of the "
                     f"{'coasting' if guess is None else 'guessed'} rollout, in state "
-                    f"{np.asarray(layout.split(z)[0]).round(4).tolist()}. {advice}"
+                    f"{np.asarray(stages.given(z)[0]).round(4).tolist()}. {advice}"
                 )
+
+
+@jax.jit
+def _singular_stages(problem: Problem, parameters: Array, point: Point) -> Array:
+    return gains_at(Conditions(problem, parameters), point).is_singular
+
+
+def name_a_singular_stage(problem: Problem, parameters: np.ndarray, point: Point) -> None:
+    """Raise a `GameError` if a feedback game has no gains about this point."""
+    if problem.layout.is_feedback and len(steps := np.flatnonzero(_singular_stages(problem, parameters, point))):
+        raise GameError(
+            f"this feedback game is singular at step {steps[-1]}: the players' conditions there do not determine their "
+            "controls. Give every control a cost of its own, however small"
+        )
+
+
+@jax.jit
+def _nearest_jumps(problem: Problem, parameters: Array, z: Array) -> Array:
+    """(call, stage): how near, along any one variable, the function's value jumps; inf if nowhere near."""
+    stages, offsets = Stages.of(problem, parameters), np.linspace(-_NEAR, _NEAR, _PROBES)
+
+    def distance(call: _Call, z: Array, step: Array, direction: Array) -> Array:
+        def value(offset: Array) -> Array:
+            moved = z + offset * direction
+            return jnp.asarray(stages.call(call.function, step, *call.arguments(moved), at=moved), float).ravel()
+
+        values, slopes = jax.vmap(lambda offset: jax.jvp(value, (offset,), (1.0,)))(offsets)
+        # What the slopes at an interval's ends cannot account for. A corner leaves less than their difference.
+        width, bend = offsets[1] - offsets[0], jnp.abs(jnp.diff(slopes, axis=0))
+        unexplained = jnp.abs(jnp.diff(values, axis=0) - width * (slopes[1:] + slopes[:-1]) / 2)
+        jumps = (unexplained > _LEAST_JUMP + _PLAIN_JUMP * width * bend).any(axis=1)
+        return jnp.where(jumps, np.abs(offsets[1:] + offsets[:-1]) / 2, np.inf).min()
+
+    def by_stage(call: _Call) -> Array:
+        along_each = jax.vmap(partial(distance, call), (None, None, 0))
+        return jax.vmap(along_each, (0, 0, None))(z, stages.steps, np.eye(z.shape[1])).min(axis=1)
+
+    return jnp.stack([by_stage(call) for call in _calls(stages)])
+
+
+def jump_near(problem: Problem, parameters: np.ndarray, z: np.ndarray) -> str:
+    """Words on the jump in a function that is nearest to these stages, if any is near. Slow."""
+    distances = np.asarray(_nearest_jumps(problem, parameters, z))[:, 1:]
+    if not np.isfinite(distances).any():
+        return ""
+    call, step = np.unravel_index(distances.argmin(), distances.shape)
+    label = list(_calls(Stages.of(problem, jnp.asarray(parameters))))[call].label
+    return (
+        f"Found no equilibrium. There is a jump in {label} at step {step + 1}, within "
+        f"{distances.min() + _NEAR / _PROBES:.1g} of the best plan. A player may do best right at a jump, where no "
+        "derivative can show it; round the jump off."
+    )
 
 
 def _first_non_finite(stages: Stages, call: _Call, z: Array, step: int) -> str | None:
     def value(z: Array) -> Array:
-        return jnp.asarray(stages.call(call.function, jnp.int32(step), *call.arguments(z)), float)
+        return jnp.asarray(stages.call(call.function, jnp.int32(step), *call.arguments(z), at=z), float)
 
     orders = {"value": value, "derivative": jax.jacrev(value), "second derivative": jax.hessian(value)}
     return next((order for order, evaluate in orders.items() if not np.isfinite(evaluate(z)).all()), None)

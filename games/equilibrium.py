@@ -2,8 +2,9 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
+from numbers import Real
 from typing import Any, Literal
 
 import jax
@@ -12,23 +13,25 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from .diagnosis import name_what_is_not_finite
-from .errors import GameError, is_traced
+from .diagnosis import jump_near, name_a_singular_stage, name_what_is_not_finite
+from .errors import GameError, is_traced, is_whole
 from .game import Game
 from .inputs import checked_state, guessed_controls
 from .jax_internals import eagerly, outermost_jit
 from .newton import COOPERATIVE, NEAREST
 from .preparation import problem_of
-from .problem import Layout, Problem
-from .sensitivity import REPORT, point_width, solve_packed, unpack_point
+from .problem import Budget, Layout, Problem
+from .sensitivity import REPORT, firmness_in, point_width, solve_packed, unpack_gains, unpack_point
 from .status import Status
 
 Selection = Literal["nearest", "cooperative"]
 _MODES = {"nearest": NEAREST, "cooperative": COOPERATIVE}
+_USUAL_BUDGET, _MOST_ITERATIONS = Budget(), 10**7
+_BUDGET_AT = -2 - len(Budget._fields)
+_TOO_FEW_TO_BLAME = 100  # iterations; seeking a cause takes longer than so short a solve
 _CHUNK = 32  # games in one call of a batch
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Equilibrium:
     """A solve's result. A batch adds leading axes to every field.
@@ -42,6 +45,11 @@ class Equilibrium:
         costs: (players,) each player's total cost, without any penalty.
         multipliers: For each `Constraint`, an array (horizon, *the shape of its value): what a player whom it
             binds would save for each unit by which it were eased. Zero at steps where it does not apply.
+        gains: Under feedback, (horizon - 1, players, control size, state's size): a player's policy is
+            `controls[k] - gains[k] @ (state - states[k]).ravel()`. If the game asks for `previous`, further columns
+            are for those controls.
+        firmness: Under feedback, 1; or less, if reactions to the constraints had to be softened to find a fixed point.
+        ran_out: Whether it failed because `max_iterations` were spent. The plan is then the best that was tried.
     """
 
     states: Any
@@ -52,11 +60,26 @@ class Equilibrium:
     costs: Any = None
     multipliers: tuple[Any, ...] = ()
     _point: Any = field(default=None, repr=False)  # packed, with all duals, for use as a guess
+    gains: Any = None
+    firmness: Any = None
+    ran_out: Any = False
+    _cause: str = field(default="", repr=False)
 
     @property
     def converged(self) -> Any:
         """Whether this is a local Nash equilibrium that meets every constraint."""
         return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """How a single solve ended, with the cause of a failure where one was found."""
+        if np.ndim(self.status):
+            raise GameError("a batch has no one message; read its status")
+        spent = f"It ran out of iterations after {self.iterations}, with a residual of {self.residual:.2g}. "
+        return spent * bool(self.ran_out) + (self._cause or Status(int(self.status)).message)
+
+
+jax.tree_util.register_dataclass(Equilibrium, [each.name for each in fields(Equilibrium)[:-1]], [], ["_cause"])
 
 
 def mode_of(selection: str) -> int:
@@ -72,6 +95,9 @@ def solve(
     *,
     selection: Selection = "nearest",
     guess: Equilibrium | ArrayLike | None = None,
+    previous: ArrayLike | None = None,
+    max_iterations: int = _USUAL_BUDGET.iterations,
+    tolerance: float = _USUAL_BUDGET.tolerance,
 ) -> Equilibrium:
     """The game's local Nash equilibrium, found in float64.
 
@@ -86,34 +112,58 @@ def solve(
             "cooperative" is one that the players could not improve on even by moving together.
         guess: An earlier `Equilibrium`, or controls that broadcast to (horizon - 1, players, control size). By
             default the players coast: every control is zero, or as near to it as its bounds allow.
+        previous: (players, control size): the controls before the plan, if the game asks for them; by default zero.
+        max_iterations: Newton steps in all. Neither this nor `tolerance` causes any compiling.
+        tolerance: The residual under which a solve has converged.
     """
     mode = mode_of(selection)
-    traced = is_traced((initial_state, parameters, guess))
+    traced = is_traced((initial_state, parameters, guess, previous, max_iterations, tolerance))
+    budget = _checked_budget(max_iterations, tolerance)
     problem = problem_of(game, traced=traced)
     layout = problem.layout
-    state = checked_state(layout, initial_state, batch=not traced)
+    state = checked_state(layout, initial_state, previous, batch=not traced)
     state = state.reshape(*state.shape[: -len(layout.state_shape)], layout.states)
     values = layout.parameter_layout.flatten("parameters", parameters, (layout.players,), batch=not traced)
     values = values.reshape(*values.shape[:-2], layout.parameters)
     start = _first_point(layout, guess, batch=not traced)
     if traced:
-        return _result(layout, _traced(problem, jnp.concatenate([state, values]), mode, jax.lax.stop_gradient(start)))
+        inputs, limits = jnp.concatenate([state, values]), jax.lax.stop_gradient(jnp.array(budget, float))
+        return _result(layout, _traced(problem, inputs, mode, jax.lax.stop_gradient(start), limits), budget)
     if max(state.ndim, values.ndim, start.ndim) > 1:
-        return _result(layout, _solve_batch(problem, state, values, start, mode))
-    found = _result(layout, eagerly(solve_now, problem, state, values, mode, start))
-    if found.status == Status.FAILED:
+        return _result(layout, _solve_batch(problem, state, values, start, mode, budget), budget)
+    found = _result(layout, eagerly(solve_now, problem, state, values, mode, start, 0, budget), budget)
+    if found.status == Status.FAILED and not (found.ran_out and np.isfinite(found.residual)):
         controls = None if guess is None else unpack_point(layout, start).z[:-1, : layout.controls]
         eagerly(name_what_is_not_finite, problem, state, values, controls)
+        eagerly(name_a_singular_stage, problem, values, unpack_point(layout, found._point))
+    if found.status == Status.FAILED and found.iterations > _TOO_FEW_TO_BLAME:
+        return replace(found, _cause=eagerly(jump_near, problem, values, unpack_point(layout, found._point).z))
     return found
 
 
+def _checked_budget(iterations: Any, tolerance: Any) -> Budget:
+    if not (is_traced(iterations) or (is_whole(iterations, 1) and iterations <= _MOST_ITERATIONS)):
+        raise GameError(f"max_iterations must be a whole number from 1 to {_MOST_ITERATIONS:,}, not {iterations!r}")
+    if not (is_traced(tolerance) or (isinstance(tolerance, Real) and 0 < tolerance < np.inf)):
+        raise GameError(f"tolerance must be a positive number, not {tolerance!r}")
+    return Budget(iterations, tolerance, restores=True)
+
+
 def solve_now(
-    problem: Problem, state: np.ndarray, parameters: np.ndarray, mode: int, start: Any = None, first_step: int = 0
+    problem: Problem,
+    state: np.ndarray,
+    parameters: np.ndarray,
+    mode: int,
+    start: Any = None,
+    first_step: int = 0,
+    budget: Budget = _USUAL_BUDGET,
 ) -> np.ndarray:
     """A full result, for flat NumPy inputs, with float64 enabled. All such callers share one compiled solver."""
     if start is None:
         start = np.zeros(problem.layout.horizon * point_width(problem.layout))
-    return np.array(outermost_jit(_one)(problem, np.concatenate([state, parameters, start, (first_step, mode)])))
+    return np.array(
+        outermost_jit(_one)(problem, np.concatenate([state, parameters, start, (*budget, first_step, mode)]))
+    )
 
 
 def _first_point(layout: Layout, guess: Any, batch: bool) -> Any:
@@ -136,7 +186,7 @@ def _first_point(layout: Layout, guess: Any, batch: bool) -> Any:
     return arrays.concatenate([controls, table[..., layout.controls :]], axis=-1).reshape(*lead, size)
 
 
-def _result(layout: Layout, packed: Any) -> Equilibrium:
+def _result(layout: Layout, packed: Any, budget: Budget) -> Equilibrium:
     packed_point = packed[..., : -REPORT - layout.players]
     point = unpack_point(layout, packed_point)
     states, controls = layout.split(point.z)
@@ -150,26 +200,33 @@ def _result(layout: Layout, packed: Any) -> Equilibrium:
     else:
         report = packed[..., -3].astype("int32"), packed[..., -2], packed[..., -1].astype("int32")
     costs = packed[..., -REPORT - layout.players : -REPORT]
-    return Equilibrium(states, controls[..., :-1, :, :], *report, costs, multipliers, packed_point)
+    ran_out = (report[0] == Status.FAILED.value) & (report[2] >= budget.iterations)
+    plan, gains = (layout.visible(states), controls[..., :-1, :, :]), unpack_gains(layout, packed_point)
+    return Equilibrium(
+        *plan, *report, costs, multipliers, packed_point, gains, firmness_in(layout, packed_point), ran_out
+    )
 
 
 @partial(jax.jit, static_argnums=2)
-def _traced(problem: Problem, inputs: Array, mode: int, start: Array) -> Array:
-    return solve_packed(problem, inputs, jnp.int32(mode), start)
+def _traced(problem: Problem, inputs: Array, mode: int, start: Array, budget: Array) -> Array:
+    return solve_packed(problem.within(budget), inputs, jnp.int32(mode), start)
 
 
 def _one(problem: Problem, joined: Array) -> Array:
-    """`joined` is `[initial state, parameters, first point, first step, mode]`."""
+    """`joined` is `[initial state, parameters, first point, budget, first step, mode]`."""
     inputs = problem.layout.states + problem.layout.parameters
-    return solve_packed(problem.starting_at(joined[-2]), joined[:inputs], joined[-1].astype("int32"), joined[inputs:-2])
+    problem = problem.within(joined[_BUDGET_AT:-2]).starting_at(joined[-2])
+    return solve_packed(problem, joined[:inputs], joined[-1].astype("int32"), joined[inputs:_BUDGET_AT])
 
 
 def _chunk(problem: Problem, joined: Array) -> Array:
     return jax.lax.map(partial(_one, problem), joined)
 
 
-def _solve_batch(problem: Problem, state: np.ndarray, values: np.ndarray, start: np.ndarray, mode: int) -> np.ndarray:
-    parts = state, values, start, np.array([0, mode])
+def _solve_batch(
+    problem: Problem, state: np.ndarray, values: np.ndarray, start: np.ndarray, mode: int, budget: Budget
+) -> np.ndarray:
+    parts = state, values, start, np.array([*budget, 0, mode])
     try:
         lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     except ValueError:

@@ -1,4 +1,4 @@
-"""How a user's function is called: with `step` and `parameters`, if it asks for them."""
+"""How a user's function is called: with `step`, `parameters` and `previous`, if it asks for them."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 import jax
 from jax.tree_util import Partial
 
-KEYWORDS = ("step", "parameters")
+KEYWORDS = ("step", "parameters", "previous")
 
 
 @jax.tree_util.register_dataclass
@@ -24,10 +24,9 @@ class GameFunction:
 
     @classmethod
     def of(cls, function: Callable[..., Any]) -> GameFunction:
-        return cls(function if isinstance(function, Partial) else Partial(function), _wanted_keywords(function))
+        return cls(function if isinstance(function, Partial) else Partial(function), wanted_keywords(function))
 
-    def __call__(self, *arguments: Any, step: Any, parameters: Any) -> Any:
-        offered = {"step": step, "parameters": parameters}
+    def __call__(self, *arguments: Any, **offered: Any) -> Any:
         return self.function(*arguments, **{name: offered[name] for name in self.keywords})
 
 
@@ -37,7 +36,7 @@ def declared_arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
     return []
 
 
-def _wanted_keywords(function: Callable[..., Any]) -> tuple[str, ...]:
+def wanted_keywords(function: Callable[..., Any]) -> tuple[str, ...]:
     """One that has a value of its own, as in `step=0.1` for a step's length, is left alone."""
     bound = getattr(function, "keywords", None) or {}
     return tuple(

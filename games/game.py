@@ -12,17 +12,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .bounds import GameBounds, constant_bounds
+from .bounds import GameBounds, bound_functions, constant_bounds
 from .errors import GameError, is_whole, refuse_traced
+from .functions import wanted_keywords
 from .parameters import ParameterLayout, ParameterShape
 
 Bounds = tuple[ArrayLike, ArrayLike]
 Function = Callable[..., Any]
+Information = Literal["open-loop", "feedback"]
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,8 @@ class Game:
     """A dynamic game, written as plain JAX functions.
 
     Any of the functions may declare the keyword-only arguments `step`, which counts from 0 within the plan, and
-    `parameters`, which are every player's. It is then given them.
+    `parameters`, which are every player's. It is then given them. Costs and constraints may also declare
+    `previous`: everyone's controls one step earlier.
 
     Attributes:
         dynamics: One `f(own_state, own_control) -> next own_state` for each player, and the state has shape
@@ -62,6 +66,8 @@ class Game:
             the keywords alone. Equal bounds pin a variable.
         constraints: A list of `Constraint`, or one.
         penalty: The largest multiplier of a constraint or state bound. One that would need more is relaxed.
+        information: "open-loop" if players commit to their controls; "feedback" if each knows that the others will
+            react to the state.
 
     Constants bound with `jax.tree_util.Partial` are passed as data, so changing them compiles nothing.
     """
@@ -77,6 +83,7 @@ class Game:
     control_bounds: GameBounds = (-math.inf, math.inf)
     constraints: Sequence[Constraint] = ()
     penalty: float = 1e3
+    information: Information = "open-loop"
 
     def __post_init__(self) -> None:
         _check_functions("costs", self.costs, None)
@@ -98,6 +105,13 @@ class Game:
     def control_shape(self) -> tuple[int, int]:
         return (self.players, int(np.max(self.control_size)))
 
+    @cached_property
+    def _remembered(self) -> int:
+        """How many columns the solver's state has beyond the user's, to hold the `previous` controls."""
+        functions = [*self.costs, *(self.terminal_costs or ()), *(each.function for each in self.constraints)]
+        is_wanted = any("previous" in wanted_keywords(function) for function in functions)
+        return is_wanted * self.control_shape[1] * (self.players if callable(self.dynamics) else 1)
+
 
 def steps_of(constraint: Constraint, horizon: int) -> list[int]:
     """The steps that a constraint names, as it names them: some may be negative."""
@@ -105,6 +119,10 @@ def steps_of(constraint: Constraint, horizon: int) -> list[int]:
     if steps is None or isinstance(steps, slice):
         return list(range(horizon)[steps or slice(None)])
     return list(steps) if isinstance(steps, Iterable) else [steps]
+
+
+def _bound_callables(game: Game) -> list[Function]:
+    return [bound.function for each in (game.state_bounds, game.control_bounds) for bound in bound_functions(each)]
 
 
 def _as_list(constraints: Any) -> Any:
@@ -124,6 +142,11 @@ def _check_definition(game: Game) -> None:
         raise GameError("a single dynamics function has one shared state, so state_size must be one number")
     if game.terminal_costs is not None:
         _check_functions("terminal_costs", game.terminal_costs, game.players)
+    if not isinstance(game.information, str) or game.information not in get_args(Information):
+        raise GameError(f"information must be 'open-loop' or 'feedback', not {game.information!r}")
+    others = [*([game.dynamics] if callable(game.dynamics) else game.dynamics), *_bound_callables(game)]
+    if any("previous" in wanted_keywords(function) for function in others):
+        raise GameError("only costs and constraints are given `previous`, and not dynamics or bounds")
     _check_sizes("state_size", game.state_size, game.players)
     _check_sizes("control_size", game.control_size, game.players)
     ParameterLayout.of(game.parameter_shape)

@@ -1,5 +1,6 @@
 """Check the states and controls that a user gives, and pad those of smaller players."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,17 +11,22 @@ from .parameters import traced_array
 from .problem import Layout
 
 
-def checked_state(layout: Layout, state: Any, *, batch: bool = False) -> Any:
-    """An array of the state's shape, from one or from a list of each player's own state."""
-    traced = is_traced(state)
+def checked_state(layout: Layout, state: Any, previous: Any = None, *, batch: bool = False) -> Any:
+    """The solver's state, from the user's or from a list of each player's own."""
+    traced, shape = is_traced((state, previous)), layout.visible_shape
+    arrays: Any = jnp if traced else np
     uneven = len(set(layout.state_sizes)) > 1
     if uneven and isinstance(state, list | tuple) and [np.shape(row) for row in state] == _own_shapes(layout):
-        arrays: Any = jnp if traced else np
-        state = [arrays.pad(arrays.asarray(row, float), (0, layout.state_shape[-1] - len(row))) for row in state]
-    if traced:
-        return traced_array("initial_state", state, layout.state_shape)
-    array = finite_array("initial_state", state, layout.state_shape, batch=batch)
-    if uneven and np.any(array.reshape(-1, layout.states)[:, layout.is_padding[layout.controls :]]):
+        state = [arrays.pad(arrays.asarray(row, float), (0, shape[-1] - len(row))) for row in state]
+    check: Any = traced_array if traced else partial(finite_array, batch=batch)
+    array = check("initial_state", state, shape)
+    if previous is not None and not layout.remembered:
+        raise GameError("previous has no effect: none of this game's costs or constraints asks for it")
+    if previous is not None:
+        previous = check("previous", previous, (layout.players, layout.control_size))
+        array = array + 0 * previous[..., 0, 0].reshape(previous.shape[:-2] + (1,) * len(shape))  # for its batch axes
+    array = layout.remembering(array, 0.0 if previous is None else previous, arrays)
+    if uneven and not traced and np.any(array.reshape(-1, layout.states)[:, layout.is_padding[layout.controls :]]):
         raise GameError(f"initial_state must be zero beyond each player's state_size, {list(layout.state_sizes)}")
     return array
 

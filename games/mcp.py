@@ -6,9 +6,12 @@ With stage variables z, costates mu and multipliers lam, player i's Lagrangian i
 
 A solution makes each Lagrangian stationary in the variables that its player moves, follows the dynamics, and has
 `floor <= lam <= cap` complementary to `rows(z)`. A multiplier at its cap is an exact penalty on a violated row.
+
+Under feedback a change of the state also moves the other players' controls, by gains that are given here.
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .problem import FAR, Problem, Rows
+from .problem import FAR, Budget, Problem, Rows
 from .stages import Stages, varying_if
 
 SIDES = np.array([[1.0], [-1.0]])
@@ -87,7 +90,8 @@ class Conditions:
     def __init__(self, problem: Problem, parameters: Array) -> None:
         self.layout = layout = problem.layout
         self.stages = stages = Stages.of(problem, parameters)
-        self.steps = stages.steps
+        self.steps, self.budget = stages.steps, problem.unpack().budget
+        self.gains: Array | None = None  # (stage, control, state)
         definition, penalty = stages.definition, stages.definition.penalty
         variables, rows = jnp.split(problem.unpack().steerable, [layout.variables], axis=1)
         self.reads_controls = rows[0] > 0
@@ -104,10 +108,25 @@ class Conditions:
         bound_floor = jnp.stack([-bound_cap * pinned, jnp.zeros(pinned.shape)], axis=1)
         self.floor = Rows(bound_floor, -penalty * definition.equality[None])
 
-        origin = self.origin()
-        self._cost_hessian = _hoisted(jax.jacfwd(self._cost_gradient), origin.z, self.steps)
-        self._dynamics_hessian = _hoisted(jax.jacfwd(self._costate_gradient), origin.z, origin.costates, self.steps)
-        self._dynamics_jacobians = _hoisted(self._dynamics_jacobian, origin.z, self.steps)
+        self._dynamics_jacobian = _hoisted(jax.jacfwd(stages.dynamics), self.origin().z, self.steps)
+        if not layout.is_feedback:
+            self._hoist()
+
+    def _hoist(self) -> None:
+        origin, gains = self.origin(), self.gains
+        self._cost_hessian = _hoisted(jax.jacfwd(self._cost_gradient), origin.z, self.steps, gains)
+        self._dynamics_hessian = _hoisted(jax.jacfwd(self._costate_gradient), *origin[:2], self.steps, gains)
+        self._costate_effect = _hoisted(jax.jacfwd(self._costate_gradient, 1), *origin[:2], self.steps, gains)
+
+    def given(self, gains: Array, budget: Budget | None = None) -> "Conditions":
+        """Those of a feedback game in which everyone expects the others to react by these gains."""
+        conditions = copy(self)
+        conditions.gains, conditions.budget = gains, budget or self.budget
+        conditions._hoist()
+        return conditions
+
+    def dynamics_jacobian(self, z: Array) -> Array:
+        return self._dynamics_jacobian(z, self.steps)
 
     def origin(self) -> Point:
         layout = self.layout
@@ -130,46 +149,54 @@ class Conditions:
         return jnp.where(live > 0, jnp.concatenate(values), 1.0) if values else jnp.zeros(0)
 
     def by_condition(self, per_variable: Any) -> Array:
-        """Rearrange the first axis from one entry a variable to one a stationarity condition."""
-        m = self.layout.controls
-        if not self.layout.shared_state:
+        """Rearrange the first axis from one entry a variable's bounds to one a stationarity condition."""
+        layout, m = self.layout, self.layout.controls
+        if not layout.full_costates:
             return per_variable
-        return jnp.concatenate([per_variable[:m], *[per_variable[m:]] * self.layout.players])
+        owned = layout.owns_state[:, m:].reshape(layout.players, -1, *[1] * (per_variable.ndim - 1))
+        return jnp.concatenate([per_variable[:m], *(per_variable[m:] * each for each in owned)])
 
-    def _own_gradients(self, of_player: Callable[[int, Array], Array], z: Array) -> Array:
-        """Each player's gradient of its own function, by the variables that it moves."""
-        size = self.layout.control_size
-        m = self.layout.controls
-        n = self.layout.state_shape[-1]
-        by_control, by_state = [], []
-        for i in range(self.layout.players):
-            gradient = jax.grad(lambda z, i=i: of_player(i, z))(z)
-            start = m if self.layout.shared_state else m + i * n
-            by_control.append(gradient[i * size : (i + 1) * size])
-            by_state.append(gradient[start : start + n])
+    def _own_parts(self, gradients: list[Array], gains: Array | None) -> Array:
+        """Of each player's gradient, the part by the variables that it moves. Gradients may have a second axis."""
+        layout = self.layout
+        size, m, n = layout.control_size, layout.controls, layout.own_costates
+        by_control = [gradient[i * size : (i + 1) * size] for i, gradient in enumerate(gradients)]
+        by_state = []
+        for i, gradient in enumerate(gradients):
+            by_state.append(gradient[m if layout.full_costates else m + i * n :][:n])
+            for control in () if gains is None else np.flatnonzero(layout.condition_player[:m] != i):
+                by_state[-1] -= gains[control].reshape(-1, *[1] * (gradient.ndim - 1)) * gradient[control]  # type: ignore[index]
         return jnp.concatenate(by_control + by_state)
 
-    def _cost_gradient(self, z: Array, step: Array) -> Array:
-        return self._own_gradients(lambda i, z: self.stages.cost(i, z, step), z)
+    def _own_gradients(self, of_player: Callable[[int, Array], Array], z: Array, gains: Array | None) -> Array:
+        return self._own_parts([jax.grad(partial(of_player, i))(z) for i in range(self.layout.players)], gains)
 
-    def _costate_gradient(self, z: Array, costates: Array, step: Array) -> Array:
+    def _for_all(self, gradient: Array, gains: Array | None) -> Array:
+        """Of a function that all players share."""
+        return self._own_parts([gradient] * self.layout.players, gains) if self.layout.full_costates else gradient
+
+    def _cost_gradient(self, z: Array, step: Array, gains: Array | None) -> Array:
+        return self._own_gradients(lambda i, z: self.stages.cost(i, z, step), z, gains)
+
+    def _costate_gradient(self, z: Array, costates: Array, step: Array, gains: Array | None) -> Array:
         dynamics = partial(self.stages.dynamics, step=step)
-        if not self.layout.shared_state:
+        if not self.layout.full_costates:
             return jax.vjp(dynamics, z)[1](costates)[0]
         each = costates.reshape(self.layout.players, -1)
-        return self._own_gradients(lambda i, z: (each[i] * dynamics(z)).sum(), z)
+        return self._own_gradients(lambda i, z: (each[i] * dynamics(z)).sum(), z, gains)
 
-    def _constraint_gradient(self, z: Array, multipliers: Array, step: Array, live: Array) -> Array:
+    def _constraint_gradient(
+        self, z: Array, multipliers: Array, step: Array, live: Array, gains: Array | None
+    ) -> Array:
         constraints = partial(self.constraints, step=step, live=live)
         if all(player is None for player in self.layout.constraint_players):
-            return self.by_condition(jax.vjp(constraints, z)[1](multipliers)[0])
+            return self._for_all(jax.vjp(constraints, z)[1](multipliers)[0], gains)
         binds = self.layout.binds
-        return self._own_gradients(lambda i, z: (binds[i] * multipliers * constraints(z)).sum(), z)
+        return self._own_gradients(lambda i, z: (binds[i] * multipliers * constraints(z)).sum(), z, gains)
 
-    def _dynamics_jacobian(self, z: Array, step: Array) -> tuple[Array, Array]:
-        """The dynamics' Jacobian, and that of the stationarity conditions by the costates."""
-        by_costates = jax.jacfwd(self._costate_gradient, 1)(z, jnp.zeros(self.layout.costates), step)
-        return jax.jacfwd(self.stages.dynamics)(z, step), by_costates
+    @property
+    def _by_stage(self) -> tuple[Any, ...]:
+        return self.steps, self.live.constraints, self.gains
 
     def rows(self, point: Point, anchor: Anchor) -> Rows:
         def constraints(z: Array) -> Array:
@@ -203,9 +230,9 @@ class Conditions:
         incoming = jnp.pad(costates[:-1], ((1, 0), (m, 0)))
         pulled = anchor.pull * layout.is_control[None] * (z - anchor.point.z)
         gradient = (
-            jax.vmap(self._cost_gradient)(z, self.steps)
-            + jax.vmap(self._costate_gradient)(z, costates, self.steps)
-            - jax.vmap(self._constraint_gradient)(base, multipliers.constraints, self.steps, self.live.constraints)
+            jax.vmap(self._cost_gradient)(z, self.steps, self.gains)
+            + jax.vmap(self._costate_gradient)(z, costates, self.steps, self.gains)
+            - jax.vmap(self._constraint_gradient)(base, multipliers.constraints, *self._by_stage)
             + jax.vmap(self.by_condition)(pulled + multipliers.bounds[:, 1] - multipliers.bounds[:, 0])
             - incoming
         )
@@ -223,13 +250,15 @@ class Conditions:
         constraints = jax.vmap(jax.jacfwd(self.constraints))(base, self.steps, self.live.constraints)
         curving = jnp.where(anchor.linear, 0.0, -multipliers.constraints)
         hessians = (
-            self._cost_hessian(z, self.steps),
-            self._dynamics_hessian(z, costates, self.steps),
-            jax.vmap(jax.jacfwd(self._constraint_gradient))(z, curving, self.steps, self.live.constraints),
+            self._cost_hessian(z, self.steps, self.gains),
+            self._dynamics_hessian(z, costates, self.steps, self.gains),
+            jax.vmap(jax.jacfwd(self._constraint_gradient))(z, curving, *self._by_stage),
         )
         diagonal = weight.bounds[:, 0] + weight.bounds[:, 1] + anchor.pull * self.layout.is_control[None]
-        pull = self.layout.binds[None, self.layout.condition_player] * jax.vmap(self.by_condition)(constraints.mT)
-        dynamics, costate_effect = self._dynamics_jacobians(z, self.steps)
+        pull = self.layout.binds[None, self.layout.condition_player] * jax.vmap(self._for_all)(
+            constraints.mT, self.gains
+        )
+        dynamics, costate_effect = self.dynamics_jacobian(z), self._costate_effect(z, costates, self.steps, self.gains)
         return Linearisation(hessians, diagonal, dynamics, costate_effect, constraints, pull, weight, compliance)
 
 

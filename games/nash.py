@@ -1,7 +1,7 @@
 """Check whether given controls are a local Nash equilibrium, without trusting the solver that found them.
 
 It rolls the controls out and evaluates every bound and constraint itself. It uses neither the solver's conditions
-nor its analysis of which rows can move.
+nor its analysis of which rows can move. In a feedback game the others react to a player's deviation, by their gains.
 """
 
 from dataclasses import dataclass
@@ -16,12 +16,13 @@ from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from .errors import finite_array
+from .equilibrium import solve
+from .errors import GameError, finite_array
 from .game import Game
 from .inputs import checked_state, plan_shape
 from .jax_internals import eagerly
 from .preparation import problem_of
-from .problem import FAR, Problem
+from .problem import FAR, Layout, Problem
 from .stages import Stages, varying_if
 
 _TRIAL_SIZES = 10.0 ** np.arange(-2, 10)  # of the changes in the controls that show whether a row reads them
@@ -29,7 +30,8 @@ _TRIAL_SIZES = 10.0 ** np.arange(-2, 10)  # of the changes in the controls that 
 
 @dataclass(frozen=True)
 class NashCheck:
-    """The first- and second-order conditions of each player's own problem, with the others' controls fixed.
+    """The first- and second-order conditions of each player's own problem, with the others' controls fixed,
+    or under feedback their policies.
 
     Attributes:
         is_nash: Whether every player passes all three tests below.
@@ -51,6 +53,7 @@ class _Plan(NamedTuple):
     state: Any
     parameters: Any
     controls: Any
+    gains: Any = None  # (step, player, control, state)
 
 
 class _Rows(NamedTuple):
@@ -63,6 +66,21 @@ class _Rows(NamedTuple):
 
 def _rolled_out(stages: Stages, state: Array, controls: Array) -> Array:
     return stages.roll_out(state.ravel(), jnp.pad(controls.reshape(len(controls), -1), ((0, 1), (0, 0))))
+
+
+def _deviated(stages: Stages, plan: _Plan, player: Array, own: Array) -> Array:
+    """The stages, when this player's controls are `own`."""
+    layout, controls = stages.layout, plan.controls.at[:, player].set(own)
+    if plan.gains is None:
+        return _rolled_out(stages, plan.state, controls)
+    planned = _rolled_out(stages, plan.state, plan.controls)[:, layout.controls :]
+    gains, controls = (jnp.concatenate([each, 0 * each[:1]]) for each in (plan.gains.at[:, player].set(0.0), controls))
+
+    def advance(state: Array, step: Array) -> tuple[Array, Array]:
+        z = jnp.append(controls[step] - gains[step] @ (state - planned[step]), state)
+        return stages.dynamics(z, step), z
+
+    return jax.lax.scan(advance, plan.state.ravel(), jnp.asarray(stages.steps))[1]
 
 
 @jax.jit
@@ -90,16 +108,21 @@ def _rows(problem: Problem, plan: _Plan) -> _Rows:
     bounded[-1] &= ~layout.is_control
     applies[0] &= reads_first
     applies[-1] &= ~reads_last
+    # Where the others react, their bounds are theirs to keep.
+    owned = layout.owns_state + (
+        np.arange(layout.variables) // layout.control_size == np.arange(layout.players)[:, None]
+    )
+    bounds_bind = np.tile(owned if layout.is_feedback else np.ones_like(owned), 2 * layout.horizon)
     return _Rows(
         counted=np.append(bounded, applies),
         equality=np.append(np.zeros(bounded.size), np.tile(definition.equality, layout.horizon)) > 0,
-        binds=np.hstack([np.ones((layout.players, bounded.size)), np.tile(layout.binds, layout.horizon)]) > 0,
+        binds=np.hstack([bounds_bind, np.tile(layout.binds, layout.horizon)]) > 0,
     )
 
 
 def _cost_and_rows(own: Array, player: Array, problem: Problem, plan: _Plan, counted: Array) -> Array:
     layout, stages = problem.layout, Stages.of(problem, plan.parameters)
-    z = _rolled_out(stages, plan.state, plan.controls.at[:, player].set(own.reshape(-1, layout.control_size)))
+    z = _deviated(stages, plan, player, own.reshape(-1, layout.control_size))
     costs = [jax.vmap(partial(stages.cost, each)) for each in range(layout.players)]
     cost = jax.lax.switch(player, costs, z, stages.steps).sum()
     bounds = jnp.stack([z - stages.bounds[:, 0], stages.bounds[:, 1] - z], axis=1)
@@ -148,16 +171,41 @@ def _check_player(player: int, problem: Problem, plan: _Plan, rows: _Rows, toler
     return violation, gradient, np.linalg.eigvalsh(free.T @ hessian @ free).min(initial=np.inf)
 
 
+def _checked_gains(game: Game, layout: Layout, gains: Any, *inputs: Any) -> np.ndarray | None:
+    """In the order of the solver's state."""
+    if not layout.is_feedback:
+        if gains is not None:
+            raise GameError("gains have no effect on an open-loop game")
+        return None
+    if gains is None:
+        state, parameters, controls, previous = inputs
+        gains = solve(game, state, parameters, guess=controls, previous=previous).gains
+    return finite_array("gains", gains, (*plan_shape(layout), layout.states))[..., np.argsort(layout.visible_first)]
+
+
 def check_nash(
-    game: Game, initial_state: ArrayLike, parameters: Any, controls: ArrayLike, *, tolerance: float = 1e-5
+    game: Game,
+    initial_state: ArrayLike,
+    parameters: Any,
+    controls: ArrayLike,
+    *,
+    tolerance: float = 1e-5,
+    gains: ArrayLike | None = None,
+    previous: ArrayLike | None = None,
 ) -> NashCheck:
-    """Test `controls`, of shape (horizon - 1, players, control size). The result is truthy if they pass."""
+    """Test `controls`, of shape (horizon - 1, players, control size). The result is truthy if they pass.
+
+    In a feedback game, give the `gains` by which the others react. Without them it takes those of a solve that starts
+    from these controls.
+    """
     problem = problem_of(game, traced=True)
     layout = problem.layout
+    controls = finite_array("controls", controls, plan_shape(layout))
     plan = _Plan(
-        checked_state(layout, initial_state),
+        checked_state(layout, initial_state, previous),
         layout.parameter_layout.flatten("parameters", parameters, (layout.players,)).ravel(),
-        finite_array("controls", controls, plan_shape(layout)),
+        controls,
+        _checked_gains(game, layout, gains, initial_state, parameters, controls, previous),
     )
     rows = eagerly(_rows, problem, plan)
     results = [eagerly(_check_player, player, problem, plan, rows, tolerance) for player in range(game.players)]

@@ -42,7 +42,9 @@ def _prepare(game: Game) -> _Prepared:
     layout = Layout(
         players=game.players,
         horizon=game.horizon,
-        state_shape=game.state_shape,
+        state_shape=(*game.state_shape[:-1], game.state_shape[-1] + game._remembered),
+        remembered=game._remembered,
+        is_feedback=game.information == "feedback",
         state_sizes=tuple(np.broadcast_to(game.state_size, game.players).tolist()),
         control_sizes=tuple(np.broadcast_to(game.control_size, game.players).tolist()),
         parameter_layout=ParameterLayout.of(game.parameter_shape),
@@ -84,6 +86,7 @@ def _bounds(game: Game, layout: Layout) -> np.ndarray:
     controls = constant_bounds("control_bounds", game.control_bounds, game.control_shape, game.horizon - 1)
     if len(controls) > 1:
         controls = np.concatenate([controls, controls[-1:]])  # for the last stage, whose controls are never used
+    states = layout.remembering(states, np.array([-FAR, FAR])[:, None, None])
     steps = max(len(states), len(controls))
     parts = [np.broadcast_to(part, (steps, *part.shape[1:])).reshape(steps, 2, -1) for part in (controls, states)]
     bounds = np.concatenate(parts, axis=2).clip(-FAR, FAR)

@@ -32,17 +32,49 @@ class BoundTarget(NamedTuple):
 class Layout:
     players: int
     horizon: int
-    state_shape: tuple[int, ...]
+    state_shape: tuple[int, ...]  # with the remembered columns
     state_sizes: tuple[int, ...]  # each player's own, before padding
     control_sizes: tuple[int, ...]
     parameter_layout: ParameterLayout
     constraint_shapes: tuple[tuple[int, ...], ...] = ()
     constraint_players: tuple[int | None, ...] = ()
     bound_targets: tuple[BoundTarget, ...] = ()
+    remembered: int = 0  # the last columns of the state, which hold the controls of the step before
+    is_feedback: bool = False
 
     @property
     def shared_state(self) -> bool:
         return len(self.state_shape) == 1
+
+    @property
+    def full_costates(self) -> bool:
+        """Whether each player's moves can reach the whole state, and not only its own."""
+        return self.shared_state or self.is_feedback
+
+    @property
+    def visible_shape(self) -> tuple[int, ...]:
+        """Of the state that users see."""
+        return (*self.state_shape[:-1], self.state_shape[-1] - self.remembered)
+
+    def visible(self, state: Any) -> Any:
+        return state[..., : self.visible_shape[-1]] if self.remembered else state
+
+    @cached_property
+    def visible_first(self) -> np.ndarray:
+        """The order of the flat state in which users are given gains."""
+        is_remembered = np.arange(self.state_shape[-1]) >= self.visible_shape[-1]
+        return np.argsort(np.broadcast_to(is_remembered, self.state_shape).ravel(), kind="stable")
+
+    def previous(self, state: Any) -> Any:
+        return state[..., self.visible_shape[-1] :].reshape(self.players, -1) if self.remembered else None
+
+    def remembering(self, state: Any, previous: Any = 0.0, arrays: Any = np) -> Any:
+        """A visible state or many, with these controls behind it."""
+        if not self.remembered:
+            return state
+        lead = state.shape[: -len(self.state_shape)]
+        columns = arrays.broadcast_to(previous, (*lead, self.players, self.control_size))
+        return arrays.concatenate([state, columns.reshape(*state.shape[:-1], -1)], axis=-1)
 
     @property
     def control_size(self) -> int:
@@ -62,7 +94,11 @@ class Layout:
 
     @cached_property
     def costates(self) -> int:
-        return self.players * self.state_shape[-1]
+        return self.players * self.own_costates
+
+    @cached_property
+    def own_costates(self) -> int:
+        return self.states if self.full_costates else self.state_shape[-1]
 
     @cached_property
     def parameters(self) -> int:
@@ -99,13 +135,20 @@ class Layout:
         """For each variable: whether it only fills a smaller player's row."""
         controls = np.arange(self.control_size) >= np.array(self.control_sizes)[:, None]
         states = np.arange(self.state_shape[-1]) >= np.array(self.state_sizes)[:, None]
+        states[:, self.visible_shape[-1] :] = False
         return np.append(controls, states[0] if self.shared_state else states)
 
     @cached_property
     def condition_player(self) -> np.ndarray:
         """Whose each stationarity condition is: one for each control, then one for each costate."""
         players = np.arange(self.players)
-        return np.concatenate([np.repeat(players, self.control_size), np.repeat(players, self.state_shape[-1])])
+        return np.concatenate([np.repeat(players, self.control_size), np.repeat(players, self.own_costates)])
+
+    @cached_property
+    def owns_state(self) -> np.ndarray:
+        """(player, variable): 1 for the states whose bounds bind the player."""
+        own = np.ones((self.players, 1)) if self.shared_state else np.eye(self.players)
+        return np.pad(np.repeat(own, self.state_shape[-1], axis=1), ((0, 0), (self.controls, 0)))
 
     @cached_property
     def binds(self) -> np.ndarray:
@@ -151,8 +194,15 @@ class Structure:
 _intern = cache(Structure)
 
 
+class Budget(NamedTuple):
+    iterations: Any = 1500
+    tolerance: Any = 1e-8  # of the residual's norm
+    restores: Any = False  # whether to look on after a relaxed equilibrium; in a closed loop that would take too long
+
+
 class Contents(NamedTuple):
     first_step: Any  # what the game's functions are told that the plan's first step is
+    budget: Budget
     definition: Definition
     steerable: Any  # (step, variable then constraint row): 0 where no control can move it; see dependence.py
 
@@ -167,7 +217,7 @@ class Problem:
 
     @classmethod
     def pack(cls, layout: Layout, definition: Definition, steerable: np.ndarray) -> Problem:
-        leaves, tree = jax.tree.flatten(Contents(np.int32(0), definition, steerable))
+        leaves, tree = jax.tree.flatten(Contents(np.int32(0), Budget(), definition, steerable))
         arrays = [np.asarray(leaf) for leaf in leaves]
         structure = _intern(layout, tree, tuple((array.shape, array.dtype) for array in arrays))
         return cls(np.concatenate([array.ravel() for array in arrays], dtype=float), structure)
@@ -190,3 +240,7 @@ class Problem:
     def starting_at(self, step: Array) -> Problem:
         """The same game, with its functions told that the plan begins at `step`. For use in compiled code."""
         return Problem(jnp.concatenate([jnp.asarray(step, float)[None], self.numbers[1:]]), self.structure)
+
+    def within(self, budget: Array) -> Problem:
+        """The same game, with a `Budget`'s numbers. For use in compiled code."""
+        return Problem(jnp.concatenate([self.numbers[:1], budget, self.numbers[1 + len(budget) :]]), self.structure)

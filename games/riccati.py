@@ -43,6 +43,9 @@ def factorise(conditions: Conditions, system: Linearisation, keep: Array | None 
             + matmul(stage.costate_effect, matmul(value, stage.dynamics))
         )
         if keep is not None:
+            if conditions.gains is not None:  # The controls that are left out react to the state.
+                reactions = matmul(jnp.where(keep, 0.0, block)[:, :m], at_step(conditions.gains, index))
+                block -= jnp.pad(reactions, ((0, 0), (m, 0)))
             block = jnp.where(keep, block, 0.0)
         block, pivot = eliminate(jnp.where((index == layout.horizon - 1) & about_controls, pinning, block), m)
         return block[m:, m:], Factors(block[:, :m], block[:m, m:], value, pivot)
@@ -86,7 +89,7 @@ def least_pivot(conditions: Conditions, system: Linearisation, jointly: Array | 
     With `jointly` the players move together; in a potential game that tests for a minimum of the potential.
     """
     layout = conditions.layout
-    own = layout.condition_player[:, None] == layout.condition_player[: layout.variables]
-    if layout.shared_state:
+    own = layout.condition_player[:, None] == np.resize(layout.condition_player, layout.variables)
+    if layout.full_costates:
         own[:, layout.controls :] = True
     return factorise(conditions, system, jnp.asarray(own) | jointly).pivot.min()

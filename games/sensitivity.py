@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .dependence import marked_outputs
 from .errors import GameError
+from .feedback import Policies, feedback_jacobian, find_feedback_equilibrium
 from .jax_internals import one_kernel
 from .mcp import Anchor, Conditions, Point
 from .newton import find_equilibrium
@@ -34,13 +35,32 @@ _DERIVATIVE_PULL = 1e-11
 
 def point_width(layout: Layout) -> int:
     """How many numbers a point has for each stage."""
-    return 3 * layout.variables + layout.costates + layout.constraint_rows
+    return 3 * layout.variables + layout.costates + layout.constraint_rows + _policy_columns(layout)
 
 
-def pack_point(point: Point) -> Array:
+def _policy_columns(layout: Layout) -> int:
+    return (layout.controls * layout.states + 1) * layout.is_feedback
+
+
+def pack_point(point: Point, policies: Policies | None) -> Array:
     """(stages, width, ...): any axes after a point's own are kept."""
     bounds = point.multipliers.bounds
-    return jnp.concatenate([point.z, point.costates, bounds[:, 0], bounds[:, 1], point.multipliers.constraints], axis=1)
+    parts = [point.z, point.costates, bounds[:, 0], bounds[:, 1], point.multipliers.constraints]
+    return jnp.concatenate(parts if policies is None else [*parts, policies.packed()], axis=1)
+
+
+def unpack_gains(layout: Layout, packed: Any) -> Any:
+    """(..., steps with controls, player, control, state), with any remembered controls after the visible state."""
+    if not layout.is_feedback:
+        return None
+    table = packed.reshape(*packed.shape[:-1], layout.horizon, -1)[..., :-1, -_policy_columns(layout) : -1]
+    return table.reshape(*table.shape[:-1], layout.players, layout.control_size, layout.states)[
+        ..., layout.visible_first
+    ]
+
+
+def firmness_in(layout: Layout, packed: Any) -> Any:
+    return packed[..., -1] if layout.is_feedback else None
 
 
 def unpack_point(layout: Layout, packed: Any) -> Point:
@@ -50,7 +70,11 @@ def unpack_point(layout: Layout, packed: Any) -> Point:
     constraints = costates + 2 * layout.variables
     bounds = table[..., costates:constraints].reshape(*table.shape[:-1], 2, layout.variables)
     z = table[..., : layout.variables]
-    return Point(z, table[..., layout.variables : costates], Rows(bounds, table[..., constraints:]))
+    return Point(
+        z,
+        table[..., layout.variables : costates],
+        Rows(bounds, table[..., constraints:][..., : layout.constraint_rows]),
+    )
 
 
 def pack_plan(states: Array, controls: Array) -> Array:
@@ -83,17 +107,22 @@ def _stage_costs(problem: Problem, inputs: Array, z: Array) -> Array:
     return jnp.where(idle & ~jnp.isfinite(costs), 0.0, costs)
 
 
-def _point_jacobian(problem: Problem, inputs: Array, point: Point) -> Point:
-    """By the inputs, in a last axis. One factorisation serves every column."""
+def _point_jacobian(problem: Problem, inputs: Array, point: Point, firmness: Any) -> tuple[Point, Policies | None]:
+    """Of the point and of any gains, by the inputs in a last axis. One factorisation serves every column."""
     layout, anchor = problem.layout, Anchor(point, pull=_DERIVATIVE_PULL)
 
-    def residual(inputs: Array) -> Any:
-        return Conditions(problem, inputs[layout.states :]).residual(point, Anchor(point), exact=True)
+    def conditions_at(inputs: Array) -> Conditions:
+        return Conditions(problem, inputs[layout.states :])
 
+    def residual(inputs: Array) -> Any:
+        return conditions_at(inputs).residual(point, Anchor(point), exact=True)
+
+    if layout.is_feedback:
+        return feedback_jacobian(conditions_at, inputs, point, firmness, _DERIVATIVE_PULL)
     by_inputs = jax.vmap(lambda push: jax.jvp(residual, (inputs,), (push,))[1], out_axes=-1)(np.eye(len(inputs)))
-    conditions = Conditions(problem, inputs[layout.states :])
+    conditions = conditions_at(inputs)
     system = conditions.linearise(point, anchor, exact=True)
-    return newton_step(conditions, system, by_inputs, jnp.asarray(np.eye(layout.states, len(inputs))))
+    return newton_step(conditions, system, by_inputs, jnp.asarray(np.eye(layout.states, len(inputs)))), None
 
 
 def _cost_jacobian(problem: Problem, inputs: Array, z: Array, z_jacobian: Array) -> Array:
@@ -113,18 +142,23 @@ def _solve(problem: Problem, inputs: Array, mode: Array, guess: Array | None, *,
     start = conditions.origin() if guess is None else unpack_point(layout, guess)
     states = jnp.broadcast_to(inputs[: layout.states], (layout.horizon, layout.states))
     start = start._replace(z=jnp.hstack([start.z[:, : layout.controls], states]))
-    found = find_equilibrium(conditions, start, mode)
+    if layout.is_feedback:
+        found, policies = find_feedback_equilibrium(conditions, start, mode)
+    else:
+        found, policies = find_equilibrium(conditions, start, mode), None
     point = found.point
 
     costs = _stage_costs(problem, inputs, point.z)
     # A cost can be NaN where its gradient, which is all that Newton sees, is not.
     solved = found.is_nash & jnp.isfinite(sum_of_squares(costs))
-    results = [point.z] if guess is None else [pack_point(point), costs.sum(axis=0)]
+    results = [point.z] if guess is None else [pack_point(point, policies), costs.sum(axis=0)]
     slopes = []
     if derivative:
-        moved = _point_jacobian(problem, inputs, point)
+        moved, moved_policies = _point_jacobian(problem, inputs, point, policies and policies.firmness)
         solved &= jnp.isfinite(sum_of_squares(moved.z))
-        slopes = [moved.z] if guess is None else [pack_point(moved), _cost_jacobian(problem, inputs, point.z, moved.z)]
+        slopes = [moved.z]
+        if guess is not None:
+            slopes = [pack_point(moved, moved_policies), _cost_jacobian(problem, inputs, point.z, moved.z)]
     broken = breaks_a_constraint(conditions.stages, point.z, conditions.reads_controls)
     status = jnp.where(solved, jnp.where(broken, Status.RELAXED, Status.CONVERGED), Status.FAILED)
     report = jnp.stack([status.astype(float), found.residual, found.iterations.astype(float)])
@@ -194,7 +228,8 @@ def plan_in(layout: Layout, result: Any, arrays: Any = np) -> Any:
 @jax.jit
 def _plan_and_jacobian(problem: Problem, inputs: Array, result: Array) -> tuple[Array, Array]:
     layout = problem.layout
-    moved = _point_jacobian(problem, inputs, unpack_point(layout, result[: -REPORT - layout.players])).z
+    packed = result[: -REPORT - layout.players]
+    moved = _point_jacobian(problem, inputs, unpack_point(layout, packed), firmness_in(layout, packed))[0].z
     solved = (result[-REPORT] != Status.FAILED.value) & jnp.isfinite(sum_of_squares(moved))
     plan = plan_in(layout, result, jnp)
     plan = jnp.where(~solved & (np.arange(len(plan)) == len(plan) - REPORT), float(Status.FAILED), plan)

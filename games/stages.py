@@ -38,10 +38,17 @@ class Stages:
     def steps(self) -> Any:
         return np.arange(self.layout.horizon, dtype=np.int32)
 
-    def call(self, function: GameFunction, step: Any, *arguments: Any) -> Any:
+    def call(self, function: GameFunction, step: Any, *arguments: Any, at: Array | None = None) -> Any:
+        """`at` is the stage, for a function that may ask for `previous`."""
         layout = self.layout
         everyones = layout.parameter_layout.unflatten(self.parameters.reshape(layout.players, -1))
-        return function(*arguments, step=self.first_step + step, parameters=everyones)
+        previous = None if at is None else layout.previous(layout.split(at)[0])
+        return function(*arguments, step=self.first_step + step, parameters=everyones, previous=previous)
+
+    def given(self, z: Array) -> tuple[Array, Array]:
+        """(state, controls), as the user's functions take them."""
+        state, controls = self.layout.split(z)
+        return self.layout.visible(state), controls
 
     def own_parameters(self, player: int) -> Any:
         return self.layout.parameter_layout.unflatten(self.parameters.reshape(self.layout.players, -1)[player])
@@ -50,16 +57,18 @@ class Stages:
     def dynamics(self, z: Array, step: Array) -> Array:
         """The next state, flattened."""
         layout, functions = self.layout, self.definition.functions.dynamics
-        state, controls = layout.split(z)
+        state, controls = self.given(z)
         if layout.shared_state:
-            return jnp.asarray(self.call(functions[0], step, state, controls), float)
+            return layout.remembering(jnp.asarray(self.call(functions[0], step, state, controls), float), controls, jnp)
         parts = []
         for player, function in enumerate(functions):
             size = layout.state_sizes[player]
             own = state[player, :size], controls[player, : layout.control_sizes[player]]
             parts.append(jnp.asarray(self.call(function, step, *own), float))
-            if size < layout.state_shape[-1]:
-                parts.append(jnp.zeros(layout.state_shape[-1] - size))
+            if size < state.shape[-1]:
+                parts.append(jnp.zeros(state.shape[-1] - size))
+            if layout.remembered:
+                parts.append(controls[player])
         return jnp.concatenate(parts)
 
     @partial(jax.jit, static_argnums=1)
@@ -67,16 +76,17 @@ class Stages:
         """The running cost, or at the last step the terminal one."""
         functions, own = self.definition.functions, self.own_parameters(player)
         if not functions.terminal_costs:
-            return jnp.asarray(self.call(functions.costs[player], step, *self.layout.split(z), own), float)
+            return jnp.asarray(self.call(functions.costs[player], step, *self.given(z), own, at=z), float)
         last = step == self.layout.horizon - 1
-        running = self.call(functions.costs[player], step, *self.layout.split(varying_if(~last, z)), own)
-        terminal = self.call(functions.terminal_costs[player], step, self.layout.split(varying_if(last, z))[0], own)
+        before, at_the_end = varying_if(~last, z), varying_if(last, z)
+        running = self.call(functions.costs[player], step, *self.given(before), own, at=before)
+        terminal = self.call(functions.terminal_costs[player], step, self.given(at_the_end)[0], own, at=at_the_end)
         return jnp.where(last, jnp.asarray(terminal, float), jnp.asarray(running, float))
 
     @partial(jax.jit, static_argnums=1)
     def constraint(self, index: int, z: Array, step: Array) -> Array:
         function = self.definition.functions.constraints[index]
-        return jnp.asarray(self.call(function, step, *self.layout.split(z)), float).ravel()
+        return jnp.asarray(self.call(function, step, *self.given(z), at=z), float).ravel()
 
     def constraints(self, z: Array, step: Array) -> Array:
         """Every constraint's rows, whether or not they apply at this step."""
@@ -98,14 +108,17 @@ class Stages:
         states, controls = map(list, layout.split(constant))
         for function, target in zip(self.definition.functions.bounds, layout.bound_targets, strict=True):
             for side, value in zip(target.sides, self.bound_values(function, target, step), strict=True):
-                (states if target.of_states else controls)[side] = value
+                if target.of_states:
+                    states[side] = layout.remembering(value, NO_BOUND[side], jnp)
+                else:
+                    controls[side] = value
         joined = jnp.stack([jnp.append(controls[side], states[side]) for side in (0, 1)])
         return jnp.where(layout.is_padding[None], constant, jnp.clip(joined, -FAR, FAR))
 
     def bound_values(self, function: GameFunction, target: BoundTarget, step: Array) -> list[Array]:
         """What a function among the bounds gives: an array of full shape for each of its sides."""
         layout, given = self.layout, self.call(function, step)
-        shape = layout.state_shape if target.of_states else (layout.players, layout.control_size)
+        shape = layout.visible_shape if target.of_states else (layout.players, layout.control_size)
         pairs = zip(target.sides, given if len(target.sides) == 2 else [given], strict=True)
         return [jnp.broadcast_to(_filled(value, NO_BOUND[side]), shape) for side, value in pairs]
 

@@ -28,9 +28,9 @@ class Status(IntEnum):
     def message(self) -> str:
         return (
             "Found a local Nash equilibrium that meets every constraint.",
-            "Some constraint could not be met, so this equilibrium violates it as little as the penalty allows. "
-            "Check the initial state, raise the game's penalty, or pass a guess that meets the constraints.",
-            "Found no equilibrium; the plan is the last accepted iterate. Check that each cost is bounded below "
+            "This equilibrium breaks a constraint, as little as the penalty allows. No feasible one was found, "
+            "though one may exist. Check the initial state, raise the game's penalty, or pass a guess that is feasible.",
+            "Found no equilibrium; the plan is the best iterate. Check that each cost is bounded below "
             "and smooth, and that states and controls are of similar size; or pass a guess.",
         )[self]
 

@@ -9,14 +9,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from ..games.bounds import constant_bounds
 from ..games.preparation import problem_of
 from ..games.problem import Problem
 from ..planners.loop import roll_out
 from ..planners.model import Model, first_plan_step
 
 _FIT_STEPS = 8
-_LEAST_CONTROL_SPAN = 1e-6
 _OUTLIER = 5.0  # standard deviations from what the other samples predict
 _LEAST_FREEDOM = 1e-6  # of a sample that the others say nothing about
 
@@ -42,18 +40,10 @@ def _observations_and_slopes(
     return seen(unknowns), jax.jacfwd(seen)(unknowns)
 
 
-def usual_controls(model: Model) -> np.ndarray:
-    """The size of each control, flat: a quarter of its range, or 1 if it has none."""
-    game = model.game
-    bounds = constant_bounds("control_bounds", game.control_bounds, game.control_shape, game.horizon - 1)
-    span = np.maximum(bounds[:, 1].max(axis=0) - bounds[:, 0].min(axis=0), _LEAST_CONTROL_SPAN)
-    return np.where(np.isfinite(span), span / 4, 1.0).ravel()
-
-
 def fit_first_state(model: Model, samples: np.ndarray, noise: np.ndarray, step: int = 0) -> FirstState:
     """`samples` is (steps, observation size), with NaN where missing, and begins at the episode's `step`."""
-    game, controls = model.game, np.tile(usual_controls(model), len(samples) - 1)
-    mean, spread = (np.broadcast_to(np.asarray(a, float), game.state_shape).ravel() for a in model.state_prior)
+    game, controls = model.game, np.tile(model.usual_controls, len(samples) - 1)
+    mean, spread = map(np.ravel, model.first_state_prior)
     centre = np.append(mean, np.zeros(len(controls)))
     scale = np.append(spread, controls)
     weight = (np.isfinite(samples) / noise).ravel()
@@ -79,7 +69,7 @@ def fit_first_state(model: Model, samples: np.ndarray, noise: np.ndarray, step: 
     freedom = np.maximum(1 - np.sum(system * inverse.T, axis=1), _LEAST_FREEDOM)
     misses = ((errors - system @ change) / np.sqrt(freedom))[: samples.size].reshape(samples.shape)
     state_spread = np.linalg.norm(inverse[: len(mean)], axis=1)
-    return FirstState(unknowns[: len(mean)].reshape(game.state_shape), state_spread, misses)
+    return FirstState(unknowns[: len(mean)].reshape(problem_of(game).layout.state_shape), state_spread, misses)
 
 
 def fit_past_outliers(model: Model, samples: np.ndarray, noise: np.ndarray) -> tuple[FirstState, np.ndarray]:

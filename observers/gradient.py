@@ -143,7 +143,7 @@ class Gradient(Method[WindowFit]):
             samples=last.seen,
             estimate=(prior.quantiles(0.5) if last.unknowns is None else last.unknowns)[places],
             prior=np.stack([prior.lower, prior.upper], axis=-1)[places],
-            state=last.state,
+            state=None if last.state is None else model.visible(last.state),
             status=Status(last.status),
             misfit=last.misfit,
         )

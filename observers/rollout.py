@@ -75,7 +75,7 @@ def _future(start: ForecastStart, point: np.ndarray, steps: int, random: np.rand
     seen = np.concatenate([space.seen(interval.value) for interval in played])
     return _Future(
         seen[ahead],
-        np.concatenate([interval.states for interval in played]).reshape(-1, *model.game.state_shape)[ahead],
+        np.concatenate([interval.states for interval in played]).reshape(-1, *model.first_state_prior[0].shape)[ahead],
         space.end(played[-1])[space.unknowns][space.tying.places],
         max(interval.status for interval in played),
     )

@@ -24,7 +24,6 @@ from ..planners.loop import Play, Rules, followed, read_plans, solve_games, with
 from ..planners.model import Model, first_plan_step, per_parameter
 from ..planners.unknowns import tying
 from .filtering.smooth_error import STAGES, smooth_error
-from .first_state import usual_controls
 
 _FREE_CONTROLS = 0.5  # of the usual size: the standard deviation of a control at level 0
 
@@ -79,7 +78,7 @@ class StateSpace:
         self.tying = tying(model, max(level, 1))
         self.stray_size = np.broadcast_to(model.control_noise, model.game.control_shape).ravel()
         if level == 0:
-            self.stray_size = np.maximum(self.stray_size, _FREE_CONTROLS * usual_controls(model))
+            self.stray_size = np.maximum(self.stray_size, _FREE_CONTROLS * model.usual_controls)
         self._rules = Rules(
             model.modes if level else np.full_like(model.modes, SKIP), learning=model.learning if level == 2 else None
         )

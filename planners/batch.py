@@ -155,6 +155,7 @@ class Ensemble:
 
     def _act(self, key: Array, play: Play, player: int) -> Array:
         layout = self.model.parameter_layout
+        play = play._replace(state=self.model.visible(play.state))
         return checked_control(
             self.policy,
             key,

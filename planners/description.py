@@ -28,7 +28,7 @@ def _values(model: Model) -> dict[str, Any]:
     problem, random = problem_of(model.game), np.random.default_rng(0)
     layout, (lower, upper) = problem.layout, model.bounds
     shares, offsets = random.random((_PROBES, lower.size)), random.random((_PROBES, *layout.state_shape)) - 0.5
-    mean, spread = (np.asarray(part, float) for part in model.state_prior)
+    mean, spread = model.first_state_prior
     states = (mean + spread * offsets).reshape(_PROBES, -1)
     points = np.hstack([random.random((_PROBES, layout.controls)) / 2, states])
     steps = np.linspace(0, layout.horizon - 1, _PROBES).astype(np.int32)
@@ -40,7 +40,7 @@ def _values(model: Model) -> dict[str, Any]:
             "game's costs": jnp.stack([stages.cost(player, z, step) for player in range(layout.players)]),
             "game's constraints": stages.constraints(z, step),
             "game's bounds": stages.bounds[jnp.minimum(step, len(stages.bounds) - 1)],
-            "observe": model.observe(layout.split(z)[0]),
+            "observe": model.sensor(layout.split(z)[0]),
         }
 
     found = jax.jit(jax.vmap(probed))(lower.ravel() + shares * (upper - lower).ravel(), points, steps)
@@ -52,7 +52,9 @@ def description_of(model: Model) -> dict[str, Any]:
     """By the name that a message gives each part, the plainest first."""
     game = model.game
     sizes = {"players": game.players, "dt": model.dt, "observe's shape": model.observation_shape}
-    sizes |= {f"game's {name}": getattr(game, name) for name in ("horizon", "state_shape", "control_shape")}
+    sizes |= {
+        f"game's {name}": getattr(game, name) for name in ("horizon", "state_shape", "control_shape", "information")
+    }
     settings = {each.name: getattr(model, each.name) for each in fields(Model) if each.name not in ("game", "observe")}
     settings |= {"parameter_bounds": model.bounds, "parameter_prior": model.normal_prior}
     parts = sizes | {"game's parameter_shape": model.labels} | settings

@@ -44,12 +44,12 @@ class Priors(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> "Priors":
         problem, ties = problem_of(model.game), tying(model, 2)
-        mean, spread = (np.broadcast_to(np.asarray(part, float), model.game.state_shape) for part in model.state_prior)
+        mean, spread = model.first_state_prior
         return cls(
             state_mean=mean,
-            state_spread=spread,
+            state_spread=problem.layout.remembering(model.visible(spread)),  # An episode starts from no controls.
             state_bounds=problem.layout.split(problem.unpack().definition.bounds[0])[0],
-            steady_rows=None if model.steady_start is None else np.atleast_2d(np.asarray(model.steady_start, float)),
+            steady_rows=model.steady_rows,
             unknowns=Marginals.of(model, 2, None, None),
             narrowed=None if model.prior_range is None else Partial(partial(_narrowed, model)),
             places=ties.places,

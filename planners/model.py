@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -11,14 +11,17 @@ import numpy as np
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
+from ..games.bounds import constant_bounds
 from ..games.equilibrium import Selection, mode_of
 from ..games.errors import GameError
 from ..games.game import Bounds, Game
 from ..games.newton import SKIP
 from ..games.parameters import ParameterLayout
+from ..games.preparation import problem_of
 from .loop import LearningRule
 
 TURN = 2 * np.pi
+_LEAST_CONTROL_SPAN = 1e-6
 _USUAL_RESOLUTION = 0.3  # of the prior's range
 _FARTHEST_PRIOR = 6.0  # standard deviations by which a prior's mean may lie outside the bounds
 
@@ -42,6 +45,11 @@ class Trait(NamedTuple):
 
 def _whole_state(state: Any) -> Any:
     return state
+
+
+@cache
+def _without_memory(columns: int) -> Callable[..., Any]:
+    return lambda observe, state: observe(state[..., :columns])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -237,7 +245,36 @@ class Model:
 
     @cached_property
     def sensor(self) -> Partial:
-        return self.observe if isinstance(self.observe, Partial) else Partial(self.observe)
+        """`observe`, for the solver's state."""
+        observe = self.observe if isinstance(self.observe, Partial) else Partial(self.observe)
+        return Partial(_without_memory(self.game.state_shape[-1]), observe) if self.game._remembered else observe
+
+    @cached_property
+    def first_state_prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """`state_prior`, for the solver's state. The controls before a recording are unknown."""
+        layout, game = problem_of(self.game).layout, self.game
+        mean, spread = (np.broadcast_to(np.asarray(part, float), game.state_shape) for part in self.state_prior)
+        return layout.remembering(mean), layout.remembering(spread, self.usual_controls.reshape(game.control_shape))
+
+    @cached_property
+    def steady_rows(self) -> np.ndarray | None:
+        """`steady_start`, for the solver's state."""
+        if self.steady_start is None:
+            return None
+        rows = np.asarray(self.steady_start, float).reshape(-1, *self.game.state_shape)
+        return problem_of(self.game).layout.remembering(rows).reshape(len(rows), -1)
+
+    def visible(self, state: Any) -> Any:
+        """The user's part of the solver's state, or of many."""
+        return state[..., : self.game.state_shape[-1]]
+
+    @cached_property
+    def usual_controls(self) -> np.ndarray:
+        """The size of each control, flat: a quarter of its range, or 1 if it has none."""
+        game = self.game
+        bounds = constant_bounds("control_bounds", game.control_bounds, game.control_shape, game.horizon - 1)
+        span = np.maximum(bounds[:, 1].max(axis=0) - bounds[:, 0].min(axis=0), _LEAST_CONTROL_SPAN)
+        return np.where(np.isfinite(span), span / 4, 1.0).ravel()
 
     @cached_property
     def observation_shape(self) -> tuple[int, ...]:

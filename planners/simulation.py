@@ -53,8 +53,10 @@ def simulate_model(model: Model, beliefs: Any, initial_state: Any, steps: Any, s
     rules = Rules(model.modes, learning=model.learning)
     played = play_out(problem, rules, start, int(steps), model.replan_every, model.clock)
     with jax.enable_x64(True):
-        seen = np.random.default_rng(seed).normal(np.asarray(jax.vmap(model.observe)(played.states)), noise)
-    return Episode(played.states, played.controls, seen, parameters.unflatten(played.beliefs), played.status)
+        seen = np.random.default_rng(seed).normal(np.asarray(jax.vmap(model.sensor)(played.states)), noise)
+    return Episode(
+        model.visible(played.states), played.controls, seen, parameters.unflatten(played.beliefs), played.status
+    )
 
 
 @jax.jit

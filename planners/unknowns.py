@@ -75,7 +75,7 @@ def prior_range(model: Model, first_state: np.ndarray) -> tuple[np.ndarray, np.n
         least = 0.05 * (upper - lower)
         near_lower, near_upper = (
             model.parameter_layout.broadcast("prior_range", side, (model.game.players,))
-            for side in model.prior_range(first_state)
+            for side in model.prior_range(model.visible(first_state))
         )
         lower, upper = np.clip(near_lower, lower, upper - least), np.clip(near_upper, lower + least, upper)
     return lower.ravel(), upper.ravel()

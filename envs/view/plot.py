@@ -22,7 +22,7 @@ Placing = Callable[[np.ndarray], np.ndarray]
 def _imagined(scene: GameScene) -> dict[int, np.ndarray]:
     """By each player who plans: the observations that it expects from the present step on."""
     age, players = scene.step % scene.model.replan_every, range(scene.model.game.players)
-    seen = np.asarray(jax.vmap(jax.vmap(scene.model.observe))(scene.plans.states[:, age:]))
+    seen = np.asarray(jax.vmap(jax.vmap(scene.model.sensor))(scene.plans.states[:, age:]))
     return {player: seen[player] for player in players if player not in scene.outsiders}
 
 

@@ -197,9 +197,9 @@ class Network:
 
         def summarised(places: np.ndarray) -> Array:
             """Each entry's median and interval."""
-            sought = np.unique(places[blueprint.spread[places] > 0])
+            sought = np.unique(places[blueprint.spread[places] > 0]).astype(np.int32)
             quantiles = jax.tree.map(lambda part: part[sought], unknowns).quantiles((0.5, *QUANTILES))
-            return jnp.tile(blueprint.mean.astype("f")[:, None], 3).at[sought].set(quantiles)[places]
+            return jnp.tile(blueprint.mean.astype("f")[:, None], 3).at[sought].set(quantiles)[places.astype(np.int32)]
 
         places = blueprint.places if level == 2 else blueprint.truth[blueprint.places]
         beliefs, styles = summarised(places), summarised(blueprint.styles) if blueprint.traits else None

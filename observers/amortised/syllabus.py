@@ -70,7 +70,7 @@ class OwnAgents:
         given = self.model.parameter_layout.unflatten(beliefs.copy())
         shape, opening = (steps + 1, *self.model.observation_shape), f"beliefs {given} and the start {state.tolist()}"
         try:
-            result = self.simulator(given, state.copy(), steps, random)
+            result = self.simulator(given, self.model.visible(state).copy(), steps, random)
         except Exception as error:
             raise InferenceError(
                 f"{self.name}(beliefs, initial_state, steps, random) failed with {error!r}, for {opening}"

@@ -89,7 +89,8 @@ class Posterior(Method[Bank]):
         best = Report(context, bank).best
         states = np.concatenate([*best.past.states, *smoothed_states(context, best)])
         unseen = np.full((bank.origin, states.shape[1]), np.nan)
-        return bank, np.vstack([unseen, states[: bank.samples.end]]).reshape(-1, *self.request.model.game.state_shape)
+        model, flat = self.request.model, np.vstack([unseen, states[: bank.samples.end]])
+        return bank, model.visible(flat.reshape(-1, *model.first_state_prior[0].shape))
 
     def report(self, bank: Bank) -> Estimate:
         if bank.hypotheses:

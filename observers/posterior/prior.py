@@ -90,7 +90,7 @@ class Prior(NamedTuple):
         return cls(
             state=_first_state(model, start),
             fitted_state=start.state.ravel(),
-            steady_rows=None if model.steady_start is None else np.atleast_2d(np.asarray(model.steady_start, float)),
+            steady_rows=model.steady_rows,
             whole=whole,
             lower=np.maximum(marginals.lower, mean - reach),
             upper=np.minimum(marginals.upper, mean + reach),
@@ -205,7 +205,7 @@ def whole_prior(model: Model, level: int, request: Request, first_state: np.ndar
 
 def _first_state(model: Model, start: FirstState) -> Gaussian:
     """The model's prior, narrowed by a faint copy of the fit, as a vague one would defeat the first tangents."""
-    mean, spread = (np.broadcast_to(part, start.state.shape).ravel() for part in model.state_prior)
+    mean, spread = map(np.ravel, model.first_state_prior)
     share = spread**2 / (spread**2 + (_FIRST_STATE_WIDENING * start.spread) ** 2)
     return Gaussian(
         mean + share * (start.state.ravel() - mean), np.diag(share * (_FIRST_STATE_WIDENING * start.spread) ** 2)

@@ -80,7 +80,8 @@ class Report:
         mixture = mix(parts)
         prior = context.priors[best.family]
         ranges = np.stack([prior.lower, prior.upper], axis=-1)[self._reported(best.family)].reshape(*shape, 2)
-        widest = widest_identified(context.request.model, np.diff(ranges)[..., 0])
+        model = context.request.model
+        widest = widest_identified(model, np.diff(ranges)[..., 0])
         explained = explains(context, best) or explains(context, best_of(bank.hypotheses))
         state = smoothed_states(context, best, -1)[0][bank.samples.end - 1 - best.segments[-1].start]
         means = parts.points.mean(axis=1).reshape(-1, *shape)
@@ -106,7 +107,7 @@ class Report:
             noise=float(bank.samples.noise[-1].mean()),
             changes=tuple((bank.origin + step, player) for step, player in self._plain_changes()),
             faults=tuple(fault._replace(step=bank.origin + fault.step) for fault in faults),
-            state=state.reshape(context.request.model.game.state_shape),
+            state=model.visible(state.reshape(model.first_state_prior[0].shape)),
             status=Status(best.status),
             drivers=self.kind,
             style=self._style(),

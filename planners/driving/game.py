@@ -197,6 +197,7 @@ def driving_game(scenario: Scenario, cars: int, with_speeds: bool = False) -> Ga
             control_bounds=tuple(control_bounds(scenario)),
             constraints=[apart] if scenario.buffer[0] else [],
             penalty=scenario.penalty,
+            information=scenario.information,
         )
     return _games[key]
 

@@ -185,6 +185,7 @@ class Scenario(Settings):
     horizon: Annotated[int, Field(ge=3, le=300)] = 15  # states in a plan
     replan_every: Annotated[int, Field(ge=1)] = 3  # steps
     selection: Literal["nearest", "cooperative"] = "nearest"
+    information: Literal["open-loop", "feedback"] = "open-loop"
     learning: NonNegative = 0.0  # the rate, each second, at which drivers revise their beliefs from what they see
     noise: NonNegative = 0.1  # m
     buffer: NonNegativeAxes = (2.0, 2.0)  # m: semi-axes of the ellipse that centres stay out of; 0 for none
@@ -238,5 +239,7 @@ class Scenario(Settings):
 
     def to_toml(self) -> str:
         """The text of a scenario file with every setting."""
-        text = re.sub(r"(?<=\[)\n *|,\n *(?=\])", "", tomli_w.dumps(self.model_dump()))
+        # Stored results are found by this text, so a setting that format version 1 lacked is left out at its default.
+        settings = self.model_dump(exclude={"information"} if self.information == "open-loop" else None)
+        text = re.sub(r"(?<=\[)\n *|,\n *(?=\])", "", tomli_w.dumps(settings))
         return re.sub(r",\n +", ", ", text)  # one line for each setting
