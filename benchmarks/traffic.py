@@ -16,7 +16,8 @@ import level2
 from level2.observers.highway.calibration import Recording, calibrate
 from level2.observers.highway.noticing import noticing
 from level2.planners.driving.presets import with_lanes
-from level2.tracks.lane_changes import checked_roads, interactions_on
+from level2.tracks.lane_changes import interactions_on
+from level2.tracks.road import checked_roads
 
 FOLDS = 3
 PAST, SWAP_PAST, AHEAD, SECOND = 20, 15, 30, 10  # samples

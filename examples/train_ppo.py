@@ -23,6 +23,7 @@ OWN, LANE_WIDTH, LANE_END, STEPS = 1, 3.6, 90.0, 150
 ENVS, ROLLOUT, EPOCHS, MINIBATCHES = 128, 32, 3, 4
 RATE, DISCOUNT, TRACE, CLIP, REWARD_SCALE = 2e-3, 0.985, 0.9, 0.2, 0.03
 HOLD = 3  # steps for which an action is kept, which makes exploration bolder
+SHAPING = 25.0  # for half a lane's width
 JUDGED = 500  # episodes
 
 
@@ -84,6 +85,11 @@ class Task(NamedTuple):
         return jax.lax.scan(step, episode, length=HOLD)[0]
 
 
+def potential(episode):
+    """Its change is added to the reward in training. That leaves the best policy as it is, and finds it sooner."""
+    return -SHAPING * episode.inputs[0].clip(-1, 1)
+
+
 def rolled_out(task, agent, episode, key):
     """One environment's experience, and its advantages. An episode that ends gives way to a fresh one."""
     fresh = task.begun(key)
@@ -94,7 +100,8 @@ def rolled_out(task, agent, episode, key):
     def step(now, key):
         action = agent.actor(now.inputs) + jnp.exp(agent.log_spread) * jax.random.normal(key, (2,))
         later = task.acted(now, action)
-        reward = REWARD_SCALE * (later.earned - now.earned)
+        shaping = DISCOUNT * ~later.is_over * potential(later) - potential(now)
+        reward = REWARD_SCALE * (later.earned - now.earned + shaping)
         seen = jnp.append(now.inputs, 2 * now.state.step / STEPS - 1), action, agent.log_chance(now.inputs, action)
         following = jax.tree.map(partial(jnp.where, later.is_over), fresh, later)
         return following, (seen, value(now), reward, later.is_over, later.earned)
@@ -164,7 +171,7 @@ def observer():
     return level2.Network.load(path)
 
 
-def main(thousands=3000, seeds=3, kinds=("blind", "observer", "told")):
+def main(thousands=2000, seeds=3, kinds=("observer", "blind", "told")):
     OUT.mkdir(exist_ok=True)
     each_round = ENVS * ROLLOUT * HOLD
     rounds = max(1000 * thousands // each_round, 1)

@@ -189,7 +189,7 @@ def _nearest_jumps(problem: Problem, parameters: Array, z: Array) -> Array:
 
     def by_stage(call: _Call) -> Array:
         along_each = jax.vmap(partial(distance, call), (None, None, 0))
-        return jax.vmap(along_each, (0, 0, None))(z, stages.steps, np.eye(z.shape[1])).min(axis=1)
+        return jax.vmap(along_each, (0, 0, None))(z, stages.steps, jnp.eye(z.shape[1])).min(axis=1)
 
     return jnp.stack([by_stage(call) for call in _calls(stages)])
 

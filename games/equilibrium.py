@@ -135,6 +135,7 @@ def solve(
     if found.status == Status.FAILED and not (found.ran_out and np.isfinite(found.residual)):
         controls = None if guess is None else unpack_point(layout, start).z[:-1, : layout.controls]
         eagerly(name_what_is_not_finite, problem, state, values, controls)
+    if found.status == Status.FAILED:
         eagerly(name_a_singular_stage, problem, values, unpack_point(layout, found._point))
     if found.status == Status.FAILED and found.iterations > _TOO_FEW_TO_BLAME:
         return replace(found, _cause=eagerly(jump_near, problem, values, unpack_point(layout, found._point).z))
@@ -144,7 +145,7 @@ def solve(
 def _checked_budget(iterations: Any, tolerance: Any) -> Budget:
     if not (is_traced(iterations) or (is_whole(iterations, 1) and iterations <= _MOST_ITERATIONS)):
         raise GameError(f"max_iterations must be a whole number from 1 to {_MOST_ITERATIONS:,}, not {iterations!r}")
-    if not (is_traced(tolerance) or (isinstance(tolerance, Real) and 0 < tolerance < np.inf)):
+    if not (is_traced(tolerance) or (isinstance(tolerance, Real) and 0 < float(tolerance) < np.inf)):
         raise GameError(f"tolerance must be a positive number, not {tolerance!r}")
     return Budget(iterations, tolerance, restores=True)
 

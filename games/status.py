@@ -29,7 +29,7 @@ class Status(IntEnum):
         return (
             "Found a local Nash equilibrium that meets every constraint.",
             "This equilibrium breaks a constraint, as little as the penalty allows. No feasible one was found, "
-            "though one may exist. Check the initial state, raise the game's penalty, or pass a guess that is feasible.",
+            "though one may exist. Check the initial state, raise the game's penalty, or pass a feasible guess.",
             "Found no equilibrium; the plan is the best iterate. Check that each cost is bounded below "
             "and smooth, and that states and controls are of similar size; or pass a guess.",
         )[self]

@@ -14,7 +14,7 @@ from ..planners.description import description_of
 from ..planners.errors import InferenceError
 from ..planners.model import Model, Trait
 from ..planners.unknowns import tying
-from ..tracks.plausibility import say
+from ..tracks.notes import say
 from ..tracks.reading import is_source, read_tracks
 from ..tracks.tracks import Tracks
 from .amortised.blueprint import Blueprint

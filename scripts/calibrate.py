@@ -24,8 +24,9 @@ def run(
 ) -> None:
     """Fit the highway scenario's weights, noise and spread of styles to your recordings."""
     from ..observers.highway.calibration import AHEAD, Recording, calibrate
-    from ..tracks.lane_changes import checked_roads, interactions_on
+    from ..tracks.lane_changes import interactions_on
     from ..tracks.plausibility import as_traffic
+    from ..tracks.road import checked_roads
     from ..tracks.writing import check_writable, replacing
 
     check_writable(out)

@@ -60,8 +60,8 @@ def run(
         from ..tracks.reading import blamed_on
         from ..tracks.stream import Stream
 
-        if offline or part.start is not None or part.end is not None:
-            raise ValueError("--offline, --start and --end need a file, not a stream")
+        if offline or part.start is not None or part.end is not None or reading.map or reading.area:
+            raise ValueError("--map, --area, --offline, --start and --end need a file, not a stream")
         loaded = options.scenario_of(scenario, options.edges_of(reading.lane_edges))
         mapping = wanted(**reading.settings())
         with blamed_on("standard input"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -21,15 +22,21 @@ _COLUMNS = [
     *("target", "target_low", "target_high", "target_level1", "verdict", "error"),
     *("reading", "noticed", "noticed_low", "noticed_high", "braking_after_noticing"),
 ]
+_TELLING = 1.0  # log evidence
 _ALONE = {"reading": "no follower", "verdict": "No neighbour was recorded in the lane that it aimed for."}
 
 
 def _standing(row: dict[str, Any]) -> tuple[Any, ...]:
-    """Findings first; then changers who gave way to a follower that did not; then by evidence that can count."""
+    """Findings first; then changers who gave way to a follower that did not; then by evidence that can count.
+
+    Evidence too weak to tell events apart leaves them in order of severity: the least time to collision first.
+    """
     unanswered = row["abandoned"] and row.get("had_to_react") and row.get("reading") != "in time"
     counts = row.get("explained") and row.get("had_to_react", row["follower"] is not None)
     order = ("estimate" not in row, "error" not in row, not row.get("misunderstanding"), not unanswered, not counts)
-    return (*order, -row.get("log_bayes_factor", 0.0))
+    evidence = row.get("log_bayes_factor", 0.0) if counts or row.get("misunderstanding") else 0.0
+    soonest = min((row[name] for name in ("lag_ttc", "lead_ttc") if row[name] > 0), default=math.inf)
+    return (*order[:-1], -evidence * (evidence >= _TELLING), soonest, not counts, -evidence)
 
 
 def _inferred(
@@ -48,7 +55,8 @@ def _inferred(
 
 def run(
     file: Annotated[
-        Path, Argument(help="Any table, NGSIM, highD, exiD, INTERACTION, SUMO or CommonRoad.", show_default=False)
+        Path,
+        Argument(help="Any table, NGSIM, highD, exiD, INTERACTION, SUMO, Vissim or CommonRoad.", show_default=False),
     ],
     *,
     out: Annotated[Path, Option(help="The folder for interactions.csv and report.html.", metavar="DIR")] = Path(
@@ -58,22 +66,30 @@ def run(
     reading: options.Reading,
     workers: options.Workers,
     infer: Annotated[bool, Option(help="With --no-infer, give only the measures, which takes seconds.")] = True,
-    vehicle_length: Annotated[float, Option(help="Where the file gives none.", metavar="METRES")] = 4.5,
+    vehicle_length: Annotated[
+        str, Option(help="Where the file gives none; also by type, as in 4.5,truck=16.5.", metavar="METRES")
+    ] = "4.5",
+    reference_point: Annotated[
+        str | None,
+        Option(help="What a table's positions are of: front (the default), centre or rear.", metavar="POINT"),
+    ] = None,
 ) -> None:
     """Find the lane changes in a recording, measure them, and say when each follower noticed.
 
     An interrupted scan resumes when you run it again.
     """
-    from ..tracks.lane_changes import LaneChange, checked_roads, interactions_on
+    from ..tracks.lane_changes import LaneChange, interactions_on
     from ..tracks.plausibility import as_traffic
+    from ..tracks.road import checked_roads
     from ..tracks.writing import write_records
     from .figures.report import warnings_about, write_report
     from .shared.jobs import check_some_succeeded
 
+    lengths = options.lengths_of(vehicle_length)
     given = None if scenario == "highway" else options.scenario_of(scenario, None).road.lane_edges
     with progress(f"Reading {file.name}"):
         tracks = as_traffic(reading.tracks(file), given)
-        roads = checked_roads(tracks, given, vehicle_length)
+        roads = checked_roads(tracks, given, lengths, reference_point)
         interactions = interactions_on(roads)
     out.mkdir(parents=True, exist_ok=True)
     results = _inferred(interactions, scenario, out, workers) if infer else [{}] * len(interactions)
@@ -85,9 +101,9 @@ def run(
     for rank, row in enumerate(rows, 1):
         row["rank"] = rank if "estimate" in row else None
     header = list(dict.fromkeys([*_COLUMNS, *(field.name for field in fields(LaneChange))]))
-    warnings = warnings_about(roads, interactions)
+    warnings = warnings_about(roads, interactions, lengths)
     write_records(out / "interactions.csv", rows, header)
-    write_report(out / "report.html", file.name, tracks, roads, rows, warnings, vehicle_length)
+    write_report(out / "report.html", file.name, tracks, roads, rows, warnings, reference_point or "front")
 
     abandoned, failed = sum(row["abandoned"] for row in rows), [row for row in rows if "error" in row]
     counts = f"Vehicles: {tracks.vehicle_count}. Lane changes: {len(rows) - abandoned}. Abandoned: {abandoned}."

@@ -13,7 +13,8 @@ from level2.observers.highway import axis
 from level2.observers.highway.calibration import Recording, calibrate
 from level2.observers.highway.noticing import noticing
 from level2.planners.driving import highway_driver as drivers
-from level2.tracks.lane_changes import checked_roads, interactions_on
+from level2.tracks.lane_changes import interactions_on
+from level2.tracks.road import checked_roads
 
 EDGES = (0.0, 3.6, 7.2)
 ROAD = level2.highway(EDGES)

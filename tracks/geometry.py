@@ -1,11 +1,12 @@
 """World coordinates to road coordinates: `lon` along the direction of travel, and `lat` to its right."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from .lanes import group_medians
+from .strides import Strides
 from .tracks import TrackError
 
 _LEAST_MOVE = 0.05  # m
@@ -21,10 +22,15 @@ _STEEPEST = 1.3  # radians from the main direction, which a line of this kind ca
 _GREATEST_TURN = np.radians(125)
 _ASKEW = np.radians(25)  # from the line
 _FOLLOWING_SHARE = 0.85  # of the distance driven, which must not be askew
+_WIDEST_SWEEP = 9.0  # m across the road, within which through traffic stays
+_STRAY_MOVES = 0.02  # of a through vehicle's moves, which may be askew
+_THROUGH_SHARE = 0.4  # of the distance driven
+_ACROSS = 0.3  # of its way: a vehicle that gets less far along the road is crossing it
 _LONGEST_ROAD = 200_000.0  # m
 _STRETCHES = (30.0, 120.0)  # m: a short one shows a bend, and a long one a slight slant
 _DISSENTING = 0.25  # of the vehicles on a stretch, which may go against a common drift
 _DRIFT = 0.5  # m that a fitted line may leave
+_SHIFT = 1.5  # m, if none leaves less
 _IN_LANE = 1.0  # m of scatter
 _ON_CENTRE = 0.05  # m of scatter, which no other line could better
 
@@ -42,6 +48,12 @@ class Moves(NamedTuple):
         steps = np.diff(points, axis=0)
         real = (np.diff(owners) == 0) & (np.linalg.norm(steps, axis=1) > _LEAST_MOVE)
         return cls((points[:-1] + steps / 2)[real], steps[real], owners[1:][real])
+
+    @classmethod
+    def along(cls, points: np.ndarray, owners: np.ndarray) -> "Moves":
+        """Strides at even distances along each owner's track."""
+        strides = Strides.of(points, owners)
+        return cls(points, strides.chords, owners).only(strides.evenly_spaced())
 
     def only(self, chosen: np.ndarray) -> "Moves":
         return Moves(*(array[chosen] for array in self))
@@ -67,9 +79,20 @@ class Frame(NamedTuple):
         sin = np.sin(self.headings[index])
         return x * sin - y * cos, self.lengths[index] + x * cos + y * sin
 
-    def follows(self, moves: Moves) -> bool:
+    def _are_along(self, moves: Moves) -> np.ndarray:
         turn = np.angle((moves.steps @ [1, 1j]) * np.exp(-1j * self.headings[self._nearest(moves.middles)]))
-        return bool(np.average(np.abs(turn) < _ASKEW, weights=np.linalg.norm(moves.steps, axis=1)) > _FOLLOWING_SHARE)
+        return np.abs(turn) < _ASKEW
+
+    def follows(self, moves: Moves) -> bool:
+        return bool(np.average(self._are_along(moves), weights=np.linalg.norm(moves.steps, axis=1)) > _FOLLOWING_SHARE)
+
+    def through_traffic(self, moves: Moves) -> np.ndarray:
+        """The owners that neither enter, leave nor cross the road; or all, if those are too few to be the road."""
+        owners, starts, index = np.unique(moves.owners, return_index=True, return_inverse=True)
+        lat = self.project(moves.middles)[0]
+        is_through = np.maximum.reduceat(lat, starts) - np.minimum.reduceat(lat, starts) < _WIDEST_SWEEP
+        is_through &= np.bincount(index, ~self._are_along(moves)) <= _STRAY_MOVES * np.bincount(index)
+        return owners[is_through] if is_through[index].mean() >= _THROUGH_SHARE else owners
 
 
 def fit_frame(moves: Moves, added_degree: int = 0, *, kinked: bool = False) -> Frame:
@@ -109,6 +132,7 @@ def directions(moves: Moves, owners: int) -> np.ndarray:
     steps = moves.steps @ [1, 1j]
     axis = np.exp(0.5j * np.angle(np.sum(steps**2 / np.abs(steps))))
     progress = np.bincount(moves.owners, (steps / axis).real, owners)
+    progress *= np.abs(progress) > _ACROSS * np.bincount(moves.owners, np.abs(steps), owners)
     return (progress * (np.sign(np.sign(progress).sum()) or 1) < 0).astype(int)
 
 
@@ -146,23 +170,34 @@ def _scatter(lat: np.ndarray, lanes: np.ndarray | None) -> float:
     return float(np.quantile(np.abs(lat - centres[index]), 0.75))
 
 
-def straightened(
-    points: np.ndarray, cars: np.ndarray, lanes: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """(lat, lon) by the simplest line that the vehicles keep to, if there is one. Rows are by vehicle and time."""
-    moves = Moves.between(points, cars)
+def frame_of(points: np.ndarray, cars: np.ndarray, lanes: np.ndarray | None, *, is_mapped: bool) -> Frame | None:
+    """The simplest line that the through traffic keeps to, if there is one. Rows are by vehicle and time.
 
-    def placed_by(frame: Frame) -> tuple[np.ndarray, np.ndarray] | None:
-        lat, lon = frame.project(points)
-        fits = np.ptp(frame.headings) < _GREATEST_TURN and frame.follows(moves)
-        return (
-            (lat, lon) if fits and _scatter(lat, lanes) < _IN_LANE and common_drift(lat, lon, cars) < _DRIFT else None
-        )
+    Where a map gives the lanes, they may drift from the line.
+    """
+    moves = Moves.along(points, cars)
+    if not len(moves.steps):
+        return None
 
-    smooth = next(filter(None, (placed_by(fit_frame(moves, degree)) for degree in _ADDED_DEGREES)), None)
-    if lanes is None or (smooth and _scatter(smooth[0], lanes) < _ON_CENTRE):
-        return smooth
-    kinked = placed_by(fit_frame(moves, kinked=True))
-    if smooth and kinked:
-        return kinked if _scatter(kinked[0], lanes) < _scatter(smooth[0], lanes) / 2 else smooth
-    return smooth or kinked
+    def tried(moves: Moves, drift: float = _DRIFT, **form: Any) -> tuple[Frame, float] | None:
+        """With the scatter in the lanes."""
+        frame = fit_frame(moves, **form)
+        is_through = np.isin(moves.owners, through := frame.through_traffic(moves))
+        if not is_through.all():
+            frame = fit_frame(moves.only(is_through), **form)
+        rows = np.isin(cars, through)
+        lat, lon = frame.project(points[rows])
+        scatter = _scatter(lat, None if lanes is None else lanes[rows])
+        fits = np.ptp(frame.headings) < _GREATEST_TURN and frame.follows(moves.only(is_through))
+        return (frame, scatter) if fits and scatter < _IN_LANE and common_drift(lat, lon, cars[rows]) < drift else None
+
+    smooth = next(filter(None, (tried(moves, added_degree=degree) for degree in _ADDED_DEGREES)), None)
+    if not (smooth and smooth[1] < _ON_CENTRE):
+        kinked = tried(Moves.between(points, cars), kinked=True) if lanes is not None else None
+        smooth = kinked if kinked and not (smooth and smooth[1] <= 2 * kinked[1]) else smooth
+    # Lanes that shift or taper move all their traffic sideways too, and can be followed if they do so only a little.
+    loosest = np.inf if is_mapped else _SHIFT
+    smooth = smooth or next(
+        filter(None, (tried(moves, loosest, added_degree=each) for each in _ADDED_DEGREES[2:4])), None
+    )
+    return smooth[0] if smooth else None

@@ -6,17 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .lanes import estimate_edges
-from .manoeuvres import Manoeuvre, manoeuvres, uncounted_ends
-from .plausibility import as_traffic, say
-from .quality import Fault, Path, checked_paths
+from .manoeuvres import Manoeuvre
+from .notes import say
+from .quality import Path
 from .reading import read_tracks
-from .safety import Safety, along, hardest_braking, safety
-from .tracks import Edges, TrackError, Tracks
+from .road import USUAL_LENGTH, CheckedRoad, Lengths, checked_roads
+from .safety import Safety, along, doubt_about, hardest_braking, safety
+from .tracks import Edges, Tracks
 
 BEFORE, AFTER = 7.0, 4.0  # s around the crossing
 REACH = 60.0  # m to a neighbour
-USUAL_LENGTH = 4.5  # m
 _LONGEST_PET = 20.0  # s
 _LEAST_TOGETHER = 2.0  # s for which a neighbour must be recorded beside the changer
 _MOST_NAMED = 3  # faults of each kind
@@ -25,6 +24,7 @@ _FAULT_TITLES = {
     "id switch": "Id switches",
     "frozen": "Frozen positions",
     "outliers": "Bursts of outliers",
+    "clipped": "Tracks whose end slows as no car can, as at a picture's edge",
 }
 
 
@@ -49,7 +49,7 @@ class LaneChange:
         lag_pet, lead_pet: Post-encroachment time: how long after `time` the rear vehicle reached the place where
             the other's tail was.
         braking: The follower's hardest, in m/s², from `began` until 4 s after `time`.
-        faults: What was wrong with these vehicles' tracks around then, in words.
+        faults: What was wrong with these vehicles' tracks around then, and which measures are in doubt, in words.
     """
 
     road: str
@@ -95,35 +95,16 @@ class Interaction(NamedTuple):
         return Tracks(time, names, lat, lon, lane_edges=self.lane_edges).described(checked=True)
 
 
-class CheckedRoad:
-    """One road's checked paths, lanes and faults."""
+class _Traffic:
+    """Finds and measures the vehicles around each of one road's manoeuvres."""
 
-    def __init__(self, name: str, tracks: Tracks, default_edges: Edges | None, vehicle_length: float) -> None:
-        self.name = name
-        self._lon_sign = -1.0 if name in tracks.source.mirrored else 1.0
-        self.edges = tracks.lane_edges or default_edges or estimate_edges(tracks)
-        self.edges_estimated = not (tracks.lane_edges or default_edges)
-        paths, self.faults = checked_paths(tracks)
-        self.paths = {
-            vehicle: path._replace(length=vehicle_length) if np.isnan(path.length) else path
-            for vehicle, path in paths.items()
-        }
-        edges, simulated = np.array(self.edges), tracks.source.simulated
-        self._manoeuvres = {vehicle: manoeuvres(path, edges, simulated) for vehicle, path in self.paths.items()}
-        self.uncounted = [
-            (vehicle, time)
-            for vehicle, found in self._manoeuvres.items()
-            for time in uncounted_ends(self.paths[vehicle], edges, found)
-        ]
-        self.off_road = int(np.sum((tracks.rows.lat < edges[0]) | (tracks.rows.lat > edges[-1])))
+    def __init__(self, road: CheckedRoad) -> None:
+        self._road, self.edges, self.paths = road, road.edges, road.paths
         self._vehicles = list(self.paths)
         self._spans = np.array([path.time[[0, -1]] for path in self.paths.values()]).reshape(-1, 2)
-        self._faults_of: dict[str, list[Fault]] = {}
-        for fault in self.faults:
-            self._faults_of.setdefault(fault.vehicle, []).append(fault)
 
     def interactions(self) -> Iterator[Interaction]:
-        for vehicle, found in self._manoeuvres.items():
+        for vehicle, found in self._road.manoeuvres.items():
             for manoeuvre in found:
                 yield self._interaction(vehicle, manoeuvre)
 
@@ -144,16 +125,18 @@ class CheckedRoad:
         nearest_last = sorted(ahead_by, key=lambda other: abs(ahead_by[other]), reverse=True)
         return {"leader" if ahead_by[other] > 0 else "follower": other for other in nearest_last}
 
-    def _safety(self, manoeuvre: Manoeuvre, rear: Path | None, front: Path | None) -> Safety:
+    def _safety(self, manoeuvre: Manoeuvre, rear: Path | None, front: Path | None) -> tuple[Safety, str]:
+        """With any reason to doubt it."""
         if rear is None or front is None:
-            return Safety()
+            return Safety(), ""
         moments = np.append(
             manoeuvre.time, rear.time[(rear.time > manoeuvre.time) & (rear.time <= manoeuvre.time + AFTER)]
         )
         lats = [np.interp(moments, path.time, path.positions[:, 0]) for path in (rear, front)]
         together = self._in_lane(lats[0], manoeuvre.to_lane) & self._in_lane(lats[1], manoeuvre.to_lane)
         together[0] = True  # An abandoned change may never have reached the lane.
-        return safety(rear, front, moments[np.logical_and.accumulate(together)])
+        moments = moments[np.logical_and.accumulate(together)]
+        return safety(rear, front, moments), "" if self._road.is_simulated else doubt_about(rear, front, moments)
 
     def _interaction(self, changer: str, manoeuvre: Manoeuvre) -> Interaction:
         time = manoeuvre.time
@@ -164,12 +147,18 @@ class CheckedRoad:
         paths = {role: path for role, path in paths.items() if len(path.time)}
         at_crossing = {role: along(path, np.array([time])) for role, path in paths.items()}
         speeds = {role: float(found.speed[0]) for role, found in at_crossing.items()}
-        lag = self._safety(manoeuvre, paths.get("follower"), paths["changer"])
-        lead = self._safety(manoeuvre, paths["changer"], paths.get("leader"))
+        lag, lag_doubt = self._safety(manoeuvre, paths.get("follower"), paths["changer"])
+        lead, lead_doubt = self._safety(manoeuvre, paths["changer"], paths.get("leader"))
         since = np.fmax(manoeuvre.began, time - BEFORE)
-        faults = [fault for name in vehicles.values() for fault in self._faults_of.get(name, [])]
+        faults = [
+            f"vehicle {fault.vehicle}: {fault.kind} at {fault.time:.1f} s"
+            for name in vehicles.values()
+            for fault in self._road.faults_of.get(name, [])
+            if time - BEFORE <= fault.time <= time + AFTER
+        ]
+        doubts = [f"{side} measures {doubt}" for side, doubt in (("lag", lag_doubt), ("lead", lead_doubt)) if doubt]
         change = LaneChange(
-            road=self.name,
+            road=self._road.name,
             changer=changer,
             follower=vehicles.get("follower"),
             leader=vehicles.get("leader"),
@@ -180,18 +169,14 @@ class CheckedRoad:
             began=manoeuvre.began,
             ended=manoeuvre.ended,
             duration=manoeuvre.ended - manoeuvre.began,
-            place=self._lon_sign * _place_at(paths["changer"], time)[1],
+            place=self._road.lon_sign * _place_at(paths["changer"], time)[1],
             speed=speeds["changer"],
             follower_speed=speeds.get("follower", np.nan),
             leader_speed=speeds.get("leader", np.nan),
             **{f"lag_{name}": value for name, value in lag._asdict().items()},
             **{f"lead_{name}": value for name, value in lead._asdict().items()},
             braking=hardest_braking(paths["follower"], since, time + AFTER) if "follower" in paths else np.nan,
-            faults="; ".join(
-                f"vehicle {fault.vehicle}: {fault.kind} at {fault.time:.1f} s"
-                for fault in faults
-                if time - BEFORE <= fault.time <= time + AFTER
-            ),
+            faults="; ".join([*faults, *doubts]),
         )
         shown = {role: path.mended(time - BEFORE, time, time + AFTER) for role, path in paths.items()}
         return Interaction(change, self.edges, {role: path for role, path in shown.items() if len(path.time)})
@@ -204,18 +189,9 @@ def _place_at(path: Path, time: float) -> tuple[float, float]:
     return lat, lon
 
 
-def checked_roads(
-    tracks: Tracks, default_edges: Edges | None = None, vehicle_length: float = USUAL_LENGTH
-) -> list[CheckedRoad]:
-    if not isinstance(vehicle_length, int | float | np.number) or not 0 <= vehicle_length <= 100:
-        raise TrackError(f"the vehicle length must be from 0 to 100 m, not {vehicle_length!r}")
-    roads = as_traffic(tracks, default_edges).roads()
-    return [CheckedRoad(name, part, default_edges, float(vehicle_length)) for name, part in roads.items()]
-
-
 def interactions_on(roads: list[CheckedRoad]) -> list[Interaction]:
     """By road and time."""
-    return [each for road in roads for each in sorted(road.interactions(), key=lambda each: each.change.time)]
+    return [each for road in roads for each in sorted(_Traffic(road).interactions(), key=lambda each: each.change.time)]
 
 
 def _some_of(moments: list[tuple[str, float]]) -> str:
@@ -225,7 +201,14 @@ def _some_of(moments: list[tuple[str, float]]) -> str:
 
 def fault_warnings(roads: list[CheckedRoad]) -> list[str]:
     """What was set aside, in sentences."""
-    warnings = []
+    warnings = [
+        f"Warning: the lanes{f' of {road.name}' * bool(road.name)} are doubtful: {road.doubt}. Check them in the "
+        "report's plan view, or give --lane-edges or --map."
+        for road in roads
+        if road.doubt
+    ][:_MOST_NAMED]
+    if turns := [turn for road in roads for turn in road.turns]:
+        warnings.append(f"Turns into, off or across the road, which are no lane changes: {_some_of(turns)}.")
     for kind, title in _FAULT_TITLES.items():
         if found := [(fault.vehicle, fault.time) for road in roads for fault in road.faults if fault.kind == kind]:
             warnings.append(f"Warning: {title}: {_some_of(found)}. They are no lane changes, and no evidence.")
@@ -238,15 +221,18 @@ def fault_warnings(roads: list[CheckedRoad]) -> list[str]:
     return warnings
 
 
-def lane_changes(tracks: Any, *, vehicle_length: float = USUAL_LENGTH) -> list[LaneChange]:
+def lane_changes(
+    tracks: Any, *, vehicle_length: Lengths = USUAL_LENGTH, reference_point: str | None = None
+) -> list[LaneChange]:
     """Each lane change, completed or abandoned, by road and time. No game is solved.
 
-    `tracks` may be anything that `read_tracks` takes. `vehicle_length` serves where the tracks give none. The list
-    goes straight into a data frame.
+    `tracks` may be anything that `read_tracks` takes. `vehicle_length` serves where the tracks give none; it may be a
+    dict by vehicle type, with "*" for the rest. `reference_point` is "front", the default, "centre" or "rear", for a
+    table of your own. The list goes straight into a data frame.
     """
     if not isinstance(tracks, Tracks):
         tracks = read_tracks(tracks)
         say(tracks.notes[1:])
-    roads = checked_roads(tracks, vehicle_length=vehicle_length)
+    roads = checked_roads(tracks, None, vehicle_length, reference_point)
     say(fault_warnings(roads))
     return [each.change for each in interactions_on(roads)]

@@ -1,15 +1,26 @@
 """Lane edges, from where vehicles drive."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .tracks import Edges, Tracks
+from .strides import Strides
+from .tracks import Edges, TrackError, Tracks
 
 USUAL_WIDTH = 3.6  # m
-_NARROWEST = 2.4  # m
+_NARROWEST, _NARROWEST_RIDDEN = 2.4, 2.0  # m between two lanes' centres; less where many vehicles show both
 _BIN = 0.05  # m
 _FARTHEST = 60.0  # m from the median: anything beyond is not on this road
-_WANDER = 0.4  # m by which drivers stray from a lane's centre
-_FAINTEST = 0.03  # of the highest density, for a peak to be a lane
+_WANDER = 0.3  # m by which drivers stray from a lane's centre
+_STEADY, _SHALLOW = 0.02, 0.15  # slopes to the road: of a vehicle that keeps its lane, and of one that changes it
+_NOISY_SLOPES = 3.0  # times the median slope, which is steady too
+_LEAP = 2.0  # m sideways between two samples, as a simulator changes lanes
+_NEAR_A_CENTRE = 0.8  # m
+_FAINTEST = 0.03  # of the busiest lane's samples; a fainter one must be ridden by
+_RIDERS = 3  # so many vehicles
+_MANY = 8  # vehicles
+_WIDEST_SWEEP = 2.5  # lanes that one or two vehicles may cross, before the road's own winding is the likelier cause
+_SURE, _HOPELESS = 0.8, 0.45  # shares of the distance driven that is near a centre
 
 
 def group_medians(values: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -28,7 +39,7 @@ def apart(places: np.ndarray, strengths: np.ndarray, least: float = _NARROWEST) 
     return np.sort(kept)
 
 
-def _edges_around(centres: np.ndarray, usual_width: float) -> Edges:
+def edges_around(centres: np.ndarray, usual_width: float) -> Edges:
     gaps = np.diff(centres)
     single = gaps[gaps < 1.5 * usual_width]
     width = float(np.median(single)) if len(single) else usual_width
@@ -48,23 +59,81 @@ def edges_from_labels(lat: np.ndarray, lanes: np.ndarray, usual_width: float = U
     centres, counts, index = group_medians(lat[known], lanes[known])
     # A ramp's samples do not run along the road.
     steady = group_medians(np.abs(lat[known] - centres[index]), index)[0] < usual_width / 3
-    return _edges_around(apart(centres[steady], counts[steady]), usual_width) if steady.any() else None
+    return edges_around(apart(centres[steady], counts[steady]), usual_width) if steady.any() else None
 
 
-def estimate_edges(tracks: Tracks) -> Edges:
-    """Midway between the peaks of the lateral positions' density."""
+class Riding(NamedTuple):
+    """Samples at even distances along each track. One that stands still has none, and so shapes no lane."""
+
+    lat: np.ndarray
+    lon: np.ndarray
+    cars: np.ndarray
+    slopes: np.ndarray
+    is_steady: np.ndarray  # whether the vehicle is keeping to a lane
+
+    @classmethod
+    def of(cls, tracks: Tracks) -> "Riding":
+        rows = tracks.rows[np.isfinite(tracks.rows.lat) & np.isfinite(tracks.rows.lon)]
+        points, cars = np.column_stack([rows.lat, rows.lon]), rows.vehicle
+        # Each side of a leap is in a lane, however briefly.
+        leaps = (np.abs(np.diff(rows.lat)) > _LEAP) & (np.diff(cars) == 0) & (np.abs(np.diff(rows.lon)) < _FARTHEST)
+        leaps &= (np.convolve(leaps, [1, 1, 1])[1:-1] == 1) if len(leaps) else False
+        is_beside = np.append(leaps, False) | np.append(False, leaps)
+        strides = Strides.of(points, np.cumsum(np.append(False, leaps | (np.diff(cars) != 0)))[: len(cars)])
+        kept = (strides.evenly_spaced() | is_beside)[: len(cars)]
+        kept |= ~kept.any()
+        slopes = np.abs(strides.chords[kept, 0]) / np.maximum(np.abs(strides.chords[kept, 1]), _BIN)
+        steepest = np.clip(_NOISY_SLOPES * np.median(slopes) if len(slopes) else 0.0, _STEADY, _SHALLOW / 2)
+        return cls(*points[kept].T, cars[kept], slopes, (slopes <= steepest) | is_beside[kept])  # type: ignore[call-arg]
+
+
+def _centres(riding: Riding) -> np.ndarray:
+    """At the peaks of the steady samples' density."""
     from scipy.ndimage import gaussian_filter1d
 
-    lat = tracks.rows.lat[np.isfinite(tracks.rows.lat)]
+    chosen = riding.is_steady | ~riding.is_steady.any()
+    lat, cars = riding.lat[chosen], riding.cars[chosen]
     middle = np.median(lat) if len(lat) else 0.0
     bins = middle + np.arange(-_FARTHEST, _FARTHEST, _BIN)
     density = gaussian_filter1d(np.histogram(lat, bins)[0].astype(float), _WANDER / _BIN)
-    inner = density[1:-1]
-    peaks = 1 + np.flatnonzero((inner >= density[:-2]) & (inner > density[2:]) & (inner > _FAINTEST * density.max()))
-    centres = list(apart(bins[peaks] + _BIN / 2, density[peaks])) if len(peaks) else [middle]
-    # A lane that was only being left, or entered, has no peak.
-    near = lat[np.abs(lat - middle) < _FARTHEST]
-    for end, side, reached in zip((0, -1), (-1, 1), np.quantile(near, [0.02, 0.98]) if len(near) else (), strict=False):
-        if side * (reached - centres[end]) > 0.5 * USUAL_WIDTH:
-            centres = sorted([*centres, centres[end] + side * USUAL_WIDTH])
-    return _edges_around(np.array(centres), USUAL_WIDTH)
+    peaks = 1 + np.flatnonzero((density[1:-1] >= density[:-2]) & (density[1:-1] > density[2:]))
+    places = bins[peaks] + _BIN / 2
+    riders = np.array([len(np.unique(cars[np.abs(lat - place) < _WANDER])) for place in places], int)
+    is_lane = (density[peaks] > _FAINTEST * density.max()) | (riders >= _RIDERS)
+    least = _NARROWEST_RIDDEN if len(np.unique(cars)) >= _MANY else _NARROWEST
+    return apart(places[is_lane], density[peaks][is_lane], least) if is_lane.any() else np.array([middle])
+
+
+def edges_ridden(riding: Riding, *, is_fitted: bool) -> tuple[Edges, Riding]:
+    """Midway between the lanes in which vehicles ride; and `riding`, with all that vouches for a lane marked steady."""
+    vehicles = len(np.unique(riding.cars))
+    if is_fitted and vehicles < _RIDERS and np.ptp(riding.lat) > _WIDEST_SWEEP * USUAL_WIDTH:
+        raise TrackError(
+            "one or two tracks cannot show the lanes of a winding road: nothing tells a bend from a "
+            "lane change. Give more vehicles, or a map with --map"
+        )
+    centres, is_steady = list(_centres(riding)), riding.is_steady.copy()
+    # A lane that was only being left as a track began, or entered as it ended, has no peak.
+    is_end = (np.diff(riding.cars, prepend=-1) != 0) | (np.diff(riding.cars, append=-1) != 0)
+    for end, side in ((0, -1), (-1, 1)):
+        beyond = side * (riding.lat - centres[end]) / USUAL_WIDTH
+        if np.any(is_out := is_end & (riding.slopes < _SHALLOW) & (beyond > 0.6) & (beyond < 1.4)):
+            centres, is_steady = sorted([*centres, centres[end] + side * USUAL_WIDTH]), is_steady | is_out
+    return edges_around(np.array(centres), USUAL_WIDTH), riding._replace(is_steady=is_steady)
+
+
+def doubts_about(edges: Edges, riding: Riding) -> str | None:
+    """Why lanes that were found from these samples may be wrong. Hopeless ones are refused."""
+    centres = np.convolve(edges, [0.5, 0.5], "valid")
+    lat = riding.lat[(riding.slopes < _SHALLOW) & (riding.lat > edges[0]) & (riding.lat < edges[-1])]
+    share = float(np.mean(np.abs(lat[:, None] - centres).min(axis=1) < _NEAR_A_CENTRE)) if len(lat) else 1.0
+    vehicles, words = len(np.unique(riding.cars)), f"only {share:.0%} of the distance driven is near a lane's centre"
+    if share < _HOPELESS and vehicles >= _MANY:
+        raise TrackError(f"the tracks show no lanes: {words}. Give --lane-edges or --map, or a smaller --area")
+    if vehicles < _MANY:
+        return f"they rest on only {vehicles} moving vehicle{'s' * (vehicles != 1)}"
+    return words if share < _SURE else None
+
+
+def estimate_edges(tracks: Tracks) -> Edges:
+    return edges_ridden(Riding.of(tracks), is_fitted=tracks.source.fitted_axes)[0]

@@ -1,5 +1,6 @@
 """Lane changes in one vehicle's path, completed or abandoned. Lanes count from 0."""
 
+import warnings
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -8,8 +9,10 @@ import numpy as np
 
 from .kinematics import motion
 from .quality import Path
+from .strides import Strides
 
 _INSIDE = 0.12  # of a lane's width: a car nearer than this to an edge is in neither lane
+_ON_THE_LINE = 2e-3  # m, as edges are rounded
 _DWELL = 0.5  # s in a lane, for a visit to count
 _HELD_UP = 2.0  # s just over the line at a track's end, for that to count
 _LAST_SECONDS = 2.0  # of a track, in which it must move by
@@ -20,6 +23,9 @@ _SMOOTHING = 0.5  # s on either side, for the lateral speed
 _STILL = 0.1  # m/s sideways
 _CLEAR = 0.25  # of a lane's width from the line: a pause nearer than this neither begins nor ends a change
 _SWERVE = 0.3  # of a lane's width: an abandoned change goes this far out, and comes as far back
+_ASKEW, _TURNING, _CROSSING = np.radians([10, 30, 60])  # from the road's direction
+_LEAST_TURN = 2.5  # m; less may be a standing vehicle's noise
+_LEAP_SHARE = 0.45  # of a move sideways: a simulator's leap is no turn
 _NEAR_THE_LINE = 0.15  # of a lane's width, which it must reach
 
 
@@ -90,7 +96,7 @@ def _completed(path: Path, edges: np.ndarray, place: np.ndarray, simulated: bool
         side = np.sign(entered - left)
         line = edges[entered] if side > 0 else edges[entered + 1]
         width = edges[entered + 1] - edges[entered]
-        not_yet_over = lat[between] < line if side > 0 else lat[between] >= line
+        not_yet_over = side * (lat[between] - line) < -_ON_THE_LINE
         crossing = float(time[between[np.flatnonzero(not_yet_over).max(initial=0) + 1]])
         if path.steps[between[1:], 0].any():  # Without the tracker's step, a real change still goes a long way.
             near = path.mended(crossing - _LONGEST_GAP, crossing, crossing + _LONGEST_GAP).positions[:, 0]
@@ -108,7 +114,8 @@ def _abandoned(path: Path, edges: np.ndarray, place: np.ndarray) -> Iterator[Man
     lat = motion(time, recorded - np.cumsum(path.steps[:, 0]), time, _SMOOTHING).position
     reach = max(round(2 * _LONGEST_HALF / np.median(np.diff(time))), 3)
     for side in (-1, 1):
-        rows, found = find_peaks(side * lat, prominence=_SWERVE * np.diff(edges).min(), wlen=reach)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A flat top has no prominence.
+            rows, found = find_peaks(side * lat, prominence=_SWERVE * np.diff(edges).min(), wlen=reach)
         for row, first, last in zip(rows, found["left_bases"], found["right_bases"], strict=True):
             if not np.isfinite(place[[first, last]]).all() or int(place[first]) != int(place[last]):
                 continue
@@ -118,6 +125,24 @@ def _abandoned(path: Path, edges: np.ndarray, place: np.ndarray) -> Iterator[Man
             if 0 <= left + side < len(edges) - 1 and side * (recorded[row] - line) > -_NEAR_THE_LINE * width:
                 extent = _extent(path, time[row], line, width, side, -side)
                 yield Manoeuvre(float(time[row]), left, left + side, *extent, abandoned=True)
+
+
+def turning(path: Path) -> np.ndarray:
+    """Marks the samples of a turn: a stretch that is askew, and far more so than any lane change.
+
+    In a queue a lane change can be steep too, so a turn must also begin or end the track, or go right across.
+    """
+    positions = path.positions - np.cumsum(path.steps, axis=0)
+    chords = Strides.of(positions, np.zeros(len(positions), int)).chords
+    is_moving = np.ptp(positions, axis=0).max() > _LEAST_TURN
+    angles = np.arctan2(np.abs(chords[:, 0]), np.abs(chords[:, 1])) * is_moving
+    is_turning, runs = np.zeros(len(angles), bool), np.diff(angles > _ASKEW, prepend=False, append=False)
+    for start, end in np.flatnonzero(runs).reshape(-1, 2):
+        sideways = np.abs(np.diff(positions[start:end, 0]))
+        is_leap = sideways.max(initial=0.0) > max(_LEAP_SHARE * sideways.sum(), _LEAST_TURN)
+        is_at_an_end = start == 0 or end == len(angles)
+        is_turning[start:end] = not is_leap and angles[start:end].max() > (_TURNING if is_at_an_end else _CROSSING)
+    return is_turning
 
 
 def _places(path: Path, lane_edges: np.ndarray) -> np.ndarray:

@@ -4,12 +4,10 @@ It reads what is unambiguous, with a note, and otherwise refuses with the likely
 this, since a user's own game may have any scale.
 """
 
-import logging
-from collections.abc import Iterable
-
 import numpy as np
 
 from .geometry import common_drift
+from .notes import say
 from .tracks import Edges, Labels, TrackError, Tracks
 from .units import (
     FOOT,
@@ -42,14 +40,6 @@ _ASKEW = 1.0  # m by which all vehicles may drift sideways together
 _FEWEST_DRIFTING = 2  # vehicles; twice as many where the lanes are known
 _LIKELY_SPEEDS = (4.0, 45.0)  # m/s, for suggesting a unit
 _MOST_SAMPLED = 50_000  # lateral positions that are tried against lane widths
-
-_log = logging.getLogger("level2")
-
-
-def say(notes: Iterable[str]) -> None:
-    """To standard error, unless the program has set up logging of its own."""
-    for note in notes:
-        _log.warning(note)
 
 
 def _with_columns(tracks: Tracks, time: np.ndarray, lon: np.ndarray, road: Labels, edges: dict) -> Tracks:

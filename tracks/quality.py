@@ -16,10 +16,13 @@ _LEAP = 1.5  # m: a step that may be to another lane, or to another vehicle
 _OTHER_VEHICLE = 2.5  # m: beyond such a step, a track may be of another vehicle
 _SWAP_MISS = 0.35  # of a leap: how far two ids may land from each other's paths
 _FEWEST_REPORTED = 3  # frozen or wild samples in a row
+_LONGEST_CLIPPING, _SUDDEN = 2.0, 0.2  # s: at a track's end; over which speeds are compared
+_PLAIN = 6.0  # standard deviations
 _STEADY = 0.02  # m that a simulator's vehicle moves sideways in a step, at most, while it keeps its lane
 _FEWEST_INSTANT = 3  # leaps from one steady offset to another, for a table to be taken as a simulator's
+_FEWEST_ALIKE, _ALIKE, _MOSTLY = 10, 0.15, 0.7  # the same under noise: leaps of one width to this share, of all steps
 
-FaultKind = Literal["step", "id switch", "frozen", "outliers"]
+FaultKind = Literal["step", "id switch", "frozen", "outliers", "clipped"]
 
 
 class Fault(NamedTuple):
@@ -54,6 +57,23 @@ def _run_starts(marks: np.ndarray) -> np.ndarray:
     return runs[runs[:, 1] - runs[:, 0] >= _FEWEST_REPORTED, 0]
 
 
+def _clipped_samples(time: np.ndarray, lon: np.ndarray, noise: float, dt: float) -> int:
+    """How many of the last samples follow a change of speed that no car can make.
+
+    As a vehicle leaves a camera's picture its box shrinks, and the box's centre moves at half the speed.
+    """
+    span = max(round(_SUDDEN / dt), 1)
+    corners = np.flatnonzero(np.abs(time - time[-1:]) <= _LONGEST_CLIPPING)
+    corners = corners[(corners >= span) & (corners < len(time) - 1)]
+    before, after = corners - span, np.minimum(corners + span, len(time) - 1)
+    earlier, later = np.abs(time[corners] - time[before]), np.abs(time[after] - time[corners])
+    slowing = np.abs(lon[corners] - lon[before]) / earlier - np.abs(lon[after] - lon[corners]) / later
+    possible = _GREATEST_ACCELERATION * (earlier + later) / 2 + _PLAIN * noise * (1 / earlier + 1 / later)
+    if not np.any(slowing > possible):
+        return 0
+    return len(time) - int(corners[np.argmax(slowing - possible)])
+
+
 def checked_path(time: np.ndarray, positions: np.ndarray, length: float) -> tuple[Path, list[tuple[float, FaultKind]]]:
     """Without its missing, wild and frozen samples; and when the longer runs of those began."""
     seen = np.isfinite(positions).all(axis=1)
@@ -74,6 +94,11 @@ def checked_path(time: np.ndarray, positions: np.ndarray, length: float) -> tupl
     faults: list[tuple[float, FaultKind]] = [(time[row], "frozen") for row in _run_starts(frozen)]
     faults += [(time[row], "outliers") for row in _run_starts(far_off)]
     kept = ~(frozen | far_off)
+    mended = (positions - np.cumsum(steps, axis=0))[:, 1]
+    for rows in (np.flatnonzero(kept), np.flatnonzero(kept)[::-1]):
+        if clipped := _clipped_samples(time[rows], mended[rows], noise[1], dt):
+            kept[rows[-clipped:]] = False
+            faults.append((time[rows[-clipped]], "clipped"))
     offsets = np.cumsum(np.where(np.abs(steps) >= _LEAST_STEP, steps, 0.0), axis=0)[kept]
     return Path(time[kept], positions[kept], np.diff(offsets, axis=0, prepend=0.0), length), faults
 
@@ -100,20 +125,31 @@ def _is_swap(one: _Step, other: _Step) -> bool:
     return bool(leap > _LEAP and miss < _SWAP_MISS * leap)
 
 
-def _is_instant_lane_change(path: Path, row: int) -> bool:
-    """As a simulator makes it: from one steady offset to another, with no break along the road."""
-    sideways = np.abs(np.diff(path.positions[max(row - 4, 0) : row + 4, 0]))
-    return bool(abs(path.steps[row, 0]) > _LEAP and not path.steps[row, 1] and np.median(sideways) < _STEADY)
+def _leaps(paths: dict[str, Path], steps: list[_Step]) -> np.ndarray:
+    """The size of each step that goes a long way sideways, with no break along the road; 0 for the others."""
+    sideways, along = np.abs([paths[step.vehicle].steps[step.row] for step in steps]).reshape(-1, 2).T
+    return sideways * ((sideways > _LEAP) & (along == 0))
 
 
-def checked_paths(tracks: Tracks) -> tuple[dict[str, Path], list[Fault]]:
-    """Each vehicle's path on one road, and the faults in order of time."""
+def _are_a_simulators(leaps: np.ndarray) -> bool:
+    """A tracker's faults are few and unlike; instant lane changes are many, and all as wide as a lane."""
+    alike = np.sum(np.abs(leaps / np.median(leaps[leaps > 0]) - 1) < _ALIKE) if leaps.any() else 0
+    return bool(alike >= max(_FEWEST_ALIKE, _MOSTLY * len(leaps)))
+
+
+def _is_steady_around(path: Path, row: int) -> bool:
+    return bool(np.median(np.abs(np.diff(path.positions[max(row - 4, 0) : row + 4, 0]))) < _STEADY)
+
+
+def checked_paths(tracks: Tracks) -> tuple[dict[str, Path], list[Fault], bool]:
+    """Each vehicle's path on one road; the faults in order of time; and whether the tracks are a simulator's."""
     paths, faults = {}, []
     for vehicle, length in zip(tracks.vehicles, tracks.lengths, strict=True):
         rows = np.asarray(tracks.of(vehicle))
         positions = np.column_stack([rows["lat"], rows["lon"]])
         if tracks.source.simulated:
-            path = Path(rows["time"], positions, np.zeros_like(positions), length)
+            seen = np.isfinite(positions).all(axis=1)
+            path = Path(rows["time"][seen], positions[seen], np.zeros_like(positions[seen]), length)
         else:
             path, found = checked_path(rows["time"], positions, length)
             faults += [Fault(vehicle, float(time), kind) for time, kind in found]
@@ -129,11 +165,14 @@ def checked_paths(tracks: Tracks) -> tuple[dict[str, Path], list[Fault]]:
                 faults.append(Fault(step.vehicle, step.time, "id switch"))
             else:
                 lone.append(step)
-    instant = [_is_instant_lane_change(paths[step.vehicle], step.row) for step in lone]
-    is_simulated = sum(instant) >= _FEWEST_INSTANT
+    if _are_a_simulators(leaps := _leaps(paths, lone)):
+        return checked_paths(tracks.described(simulated=True))
+    instant = [
+        leap > 0 and _is_steady_around(paths[step.vehicle], step.row) for step, leap in zip(lone, leaps, strict=True)
+    ]
     for step, is_instant in zip(lone, instant, strict=True):
-        if is_instant and is_simulated:
+        if is_instant and sum(instant) >= _FEWEST_INSTANT:
             paths[step.vehicle].steps[step.row] = 0.0
         else:
             faults.append(Fault(step.vehicle, step.time, "step"))
-    return paths, sorted(faults, key=lambda fault: fault.time)
+    return paths, sorted(faults, key=lambda fault: fault.time), tracks.source.simulated

@@ -8,12 +8,16 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .formats.columns import TOO_MANY
 from .formats.delimited import TITLE_LINES, TextTable, tracks_of
 from .formats.encodings import container_of, lines_of, unpacked
 from .formats.layouts import Wanted, wanted
+from .formats.vissim import as_a_table
 from .formats.workbook import read_workbook
-from .formats.xml import read_xml
+from .formats.xml import read_map, read_xml
+from .site import Site, checked_area
 from .tracks import MOST_ROWS, TrackError, Tracks, checked_edges
 
 _CHUNK = 1 << 22  # bytes
@@ -49,7 +53,7 @@ def _read_file(path: Path, mapping: Wanted) -> Tracks:
         if container in _ROW_MARKS and path.is_file():  # A pipe can be read only once.
             _check_size(path, _ROW_MARKS[container])
         if container == "text":
-            table = TextTable(lines_of(file), mapping)
+            table = TextTable(as_a_table(lines_of(file)), mapping)
             return tracks_of(table.reader, table.rows(), path)
         if container == "workbook":
             return read_workbook(file, mapping, path)
@@ -59,7 +63,7 @@ def _read_file(path: Path, mapping: Wanted) -> Tracks:
             return read_parquet(file, mapping, path)
         if mapping.columns or mapping.units:
             raise TrackError("columns and units apply to tables, not to XML")
-        return read_xml(file)
+        return read_xml(file, mapping.site)
 
 
 def read_tracks(
@@ -68,24 +72,45 @@ def read_tracks(
     columns: Mapping[str, str] | None = None,
     units: Mapping[str, str | float] | None = None,
     lane_edges: Sequence[float] | None = None,
+    map: str | PathLike[str] | None = None,
+    area: Any = None,
 ) -> Tracks:
-    """Read a `time,vehicle,lat,lon` table, NGSIM, highD, exiD, INTERACTION, SUMO FCD or CommonRoad.
+    """Read a `time,vehicle,lat,lon` table, NGSIM, highD, exiD, INTERACTION, SUMO FCD, Vissim or CommonRoad.
 
     The result's `notes` say what the source was taken to be, and what was left out.
 
     Args:
         path: A text, Parquet, .xlsx or XML file, gzipped or not; a pandas, Polars or Arrow table; or a dict of columns.
         columns: For any other table, the column that holds each of "time", "vehicle", and either "lat" and "lon"
-            or world coordinates "x" and "y"; optionally "lane", "road" and "length".
+            or world coordinates "x" and "y"; optionally "lane", "road", "length" and "type".
         units: For those roles, a unit ("ms", "ft", "deg", ...) or a factor to seconds or metres.
         lane_edges: In metres, in place of the file's.
+        map: A Lanelet2 file, whose lanes are taken.
+        area: Only what lies within is read: two opposite corners, or a polygon's, as (x, y) or (lon, lat).
     """
-    mapping, edges = wanted(columns, units), checked_edges(lane_edges)
+    edges, site = checked_edges(lane_edges), Site()
+    if map is not None:
+        if edges:
+            raise TrackError("give a map or lane edges, not both")
+        with Path(map).open("rb") as file, blamed_on(map):
+            site = read_map(unpacked(file))
+    mapping = wanted(columns, units)._replace(site=site._replace(area=checked_area(area)))
     if isinstance(path, str | PathLike):
-        return _read_file(Path(path), mapping).with_lane_edges(edges)
-    from .formats.arrow import read_frame
+        found = _read_file(Path(path), mapping)
+    else:
+        from .formats.arrow import read_frame
 
-    return read_frame(path, mapping).with_lane_edges(edges)
+        found = read_frame(path, mapping)
+    return (found if found.source.fitted_axes else _on_site(found, mapping.site)).with_lane_edges(edges)
+
+
+def _on_site(tracks: Tracks, site: Site) -> Tracks:
+    """For a source that is in road coordinates already."""
+    if site.lanelets:
+        raise TrackError("a map needs world coordinates, and these positions are across and along the road")
+    if site.area is None:
+        return tracks
+    return tracks.with_rows(tracks.rows[site.holds(np.column_stack([tracks.rows.lon, tracks.rows.lat]))])
 
 
 def is_source(thing: Any) -> bool:

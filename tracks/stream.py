@@ -9,7 +9,7 @@ from .formats.delimited import Row, TextTable, typed
 from .formats.encodings import container_of, lines_of, unpacked
 from .formats.layouts import Wanted
 from .formats.plain import PLAIN
-from .plausibility import say
+from .notes import say
 from .tracks import MOST_ROWS, MOST_STEPS, Source, TrackError, Tracks, clean_id
 from .units import following_on, unwrapped_clock
 

@@ -68,6 +68,11 @@ class Source(NamedTuple):
     simulated: bool = False  # No tracker was involved, so a leap sideways is a lane change.
     split_from: Mapping[str, str] = {}  # for each track that is part of a vehicle's
     mirrored: frozenset[str] = frozenset()  # the roads on which `lon` is the negative of the source's
+    has_fronts: bool = False  # The format says which point of a vehicle it records.
+    on_the_clock: bool = False  # Its times were dates or times of day.
+    edges_are_labelled: bool = False  # They lie between the file's own lanes, which need not be parallel.
+    lane_maps: Mapping[str, Any] = {}  # by road, from a map
+    kinds: Mapping[str, str] = {}  # each vehicle's type
     checked: bool = False  # It has passed as road traffic.
 
 
@@ -208,7 +213,7 @@ class Tracks:
 
     def with_lane_edges(self, edges: Edges | None) -> Tracks:
         """On every road, if there are any."""
-        changed = copy.copy(self)
+        changed = self.described(edges_are_labelled=False) if edges else copy.copy(self)
         changed.edges_by_road = dict.fromkeys(self.edges_by_road, edges) if edges else self.edges_by_road
         return changed
 
@@ -262,6 +267,10 @@ class Tracks:
         rows = chosen[(chosen["time"] >= start - 1e-9) & (chosen["time"] <= end + 1e-9)]
         if len(rows) == 0:
             raise TrackError(f"there are no samples from {start:g} to {end:g} s")
+        return self.with_rows(rows)
+
+    def with_rows(self, rows: np.ndarray) -> Tracks:
+        """Only these of its `rows`."""
         kept, codes = np.unique(rows["vehicle"], return_inverse=True)
         names, roads = (Labels(codes, [labels[car] for car in kept]) for labels in (self.vehicles, self._road_of))
         length = self.lengths[rows["vehicle"]]

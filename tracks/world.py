@@ -1,18 +1,22 @@
 """Tracks from world coordinates: metres in any direction, or degrees."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .geometry import Moves, directions, straightened
+from .geometry import Frame, Moves, directions, frame_of
+from .lane_map import LaneMap, lanes_mapped
 from .lanes import USUAL_WIDTH, edges_from_labels
+from .site import Lanelet, Site, in_metres
 from .tracks import Labels, TrackError, Tracks, told_apart
 
 _EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_990_14e-3  # WGS 84
 _LEFTMOST = 0.02  # the quantile of lateral positions that stands for the first lane's centre, where lanes are unknown
+_BOUND_POINTS = 60
 _MOST_NAMED = 5  # roads, in a note
+_NOWHERE = Site()
 _NOT_ONE_ROAD = "do not follow one road, straight or gently curved, but a tight bend, a ring or a junction"
 
 
@@ -23,30 +27,32 @@ def groups_of(labels: Labels) -> Iterator[tuple[str, np.ndarray]]:
         yield labels.names[labels.codes[rows[0]]], rows
 
 
-def tangent_plane(points: np.ndarray) -> np.ndarray:
-    """From (longitude, latitude) to metres east and north of their middle."""
+def tangent_plane(points: np.ndarray, around: np.ndarray) -> np.ndarray:
+    """From (longitude, latitude) to metres east and north of the middle of the points `around`."""
 
     def from_the_centre(longitude: Any, latitude: Any) -> np.ndarray:
         radius = _EQUATOR_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2)
         outward, north = radius * np.cos(latitude), radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(latitude)
         return np.stack([outward * np.cos(longitude), outward * np.sin(longitude), north], axis=-1)
 
-    longitude, latitude = np.radians(np.nanquantile(points, 0.5, axis=0, method="lower"))
+    longitude, latitude = np.radians(np.nanquantile(around, 0.5, axis=0, method="lower"))
     east = [-np.sin(longitude), np.cos(longitude), 0.0]
     north = [-np.sin(latitude) * np.cos(longitude), -np.sin(latitude) * np.sin(longitude), np.cos(latitude)]
     return (from_the_centre(*np.radians(points).T) - from_the_centre(longitude, latitude)) @ np.transpose([east, north])
 
 
-def from_degrees(time: np.ndarray, vehicle: Labels, points: np.ndarray, **others: Any) -> Tracks:
+def from_degrees(time: np.ndarray, vehicle: Labels, points: np.ndarray, site: Site = _NOWHERE, **others: Any) -> Tracks:
     """As `from_world`, for (longitude, latitude). Receivers write (0, 0) while they have no fix."""
     points = np.where((points == 0).all(axis=1, keepdims=True), np.nan, points)
     if np.any(np.abs(points) > [360, 90]):
         raise TrackError("a latitude is beyond 90 degrees; are latitude and longitude swapped? Map them with --columns")
-    metres = np.full(points.shape, np.nan)
-    for _, rows in groups_of(others.get("road") or Labels.blank(len(time))):
+    metres, lanelets, is_inside = np.full(points.shape, np.nan), site.lanelets, site.holds(points)
+    for _, rows in groups_of((not lanelets and others.get("road")) or Labels.blank(len(time))):
         if np.isfinite(points[rows]).all(axis=1).any():
-            metres[rows] = tangent_plane(points[rows])
-    found = from_world(time, vehicle, metres, **others)
+            metres[rows] = tangent_plane(points[rows], points[rows])
+    if lanelets:
+        lanelets = [Lanelet(*(tangent_plane(bound, points) for bound in each)) for each in lanelets]
+    found = from_world(time, vehicle, metres, site=Site(None, lanelets, True), is_inside=is_inside, **others)
     note = "Positions were read as degrees of latitude and longitude, and turned into metres across and along the road."
     return found.described(notes=(note, *found.notes), sure_of_lengths=True, in_degrees=True)
 
@@ -56,6 +62,7 @@ class _Road(NamedTuple):
     rows: np.ndarray
     lat: np.ndarray
     lon: np.ndarray
+    frame: Frame
 
 
 class _Samples(NamedTuple):
@@ -64,20 +71,24 @@ class _Samples(NamedTuple):
     points: np.ndarray
     cars: np.ndarray
     lanes: np.ndarray | None
+    is_mapped: bool
 
     def both_ways(self, name: str, rows: np.ndarray) -> list[_Road]:
         """A road for each direction of travel; none if these rows do not lie along one."""
         cars = np.unique(self.cars[rows], return_inverse=True)[1]
-        moves, roads = Moves.between(self.points[rows], cars), []
+        moves, roads = Moves.along(self.points[rows], cars), []
         if not len(moves.steps):
             return []
         against = directions(moves, cars.max() + 1)
         for side in np.unique(against):
             own = rows[against[cars] == side]
-            found = straightened(self.points[own], self.cars[own], None if self.lanes is None else self.lanes[own])
-            if found is None:
+            lanes = None if self.lanes is None else self.lanes[own]
+            frame = frame_of(self.points[own], self.cars[own], lanes, is_mapped=self.is_mapped)
+            if frame is None:
                 return []
-            roads.append(_Road(f"{name} opposite".strip() if side else name, own, *found))
+            roads.append(
+                _Road(f"{name} opposite".strip() if side else name, own, *frame.project(self.points[own]), frame)
+            )
         return roads
 
 
@@ -95,11 +106,26 @@ def _roads(samples: _Samples, road: Labels, section: Labels | None, notes: list[
     if not roads and not len(Moves.between(samples.points, samples.cars).steps):
         raise TrackError("no vehicle moves, so the road's direction is unknown; check the --units of the positions")
     if not roads:
-        raise TrackError(f"the vehicles {_NOT_ONE_ROAD}; cut out one stretch, or map a column with --columns road=NAME")
+        raise TrackError(
+            f"the vehicles {_NOT_ONE_ROAD}; choose one stretch with --area, or map a column with --columns road=NAME"
+        )
     if unread := +unread:
         names = ", ".join(name for name, _ in unread.most_common(_MOST_NAMED))
         notes.append(f"Warning: rows were left out where vehicles {_NOT_ONE_ROAD}: {unread.total():,} ({names}).")
     return roads
+
+
+def _mapped(road: _Road, lanelets: Sequence[Lanelet]) -> LaneMap | None:
+    def projected(bound: np.ndarray) -> np.ndarray:
+        along = np.append(0, np.cumsum(np.linalg.norm(np.diff(bound, axis=0), axis=1)))
+        marks = np.linspace(0, along[-1], _BOUND_POINTS)
+        return np.column_stack(road.frame.project(np.column_stack([np.interp(marks, along, axis) for axis in bound.T])))
+
+    return (
+        lanes_mapped([np.array(list(map(projected, each))) for each in lanelets], road.lat, road.lon)
+        if lanelets
+        else None
+    )
 
 
 def from_world(
@@ -113,10 +139,12 @@ def from_world(
     length: np.ndarray | None = None,
     lane_width: float = USUAL_WIDTH,
     centred: bool = False,
+    site: Site = _NOWHERE,
+    is_inside: np.ndarray | None = None,
 ) -> Tracks:
     """One road for each direction of travel on each `road`. If those are a network, one on each named `section`.
 
-    `centred` points are moved to the vehicles' fronts.
+    `centred` points are moved to the vehicles' fronts. `is_inside` stands for the site's area, in other coordinates.
     """
     road = road or Labels.blank(len(time))
     vehicle = told_apart(vehicle, road)
@@ -127,16 +155,21 @@ def from_world(
         raise TrackError("there are no vehicle samples")
     if len(order) < len(time):
         notes.append(f"Rows without both coordinates were left out: {len(time) - len(order):,}.")
-    samples = _Samples(points[order], vehicle.codes[order], None if lane is None else lane.codes[order])
+    order, lanelets = order[(site.holds(points) if is_inside is None else is_inside)[order]], in_metres(site).lanelets
+    samples = _Samples(points[order], vehicle.codes[order], None if lane is None else lane.codes[order], bool(lanelets))
     in_order = section and section._replace(codes=section.codes[order])
     roads = _roads(samples, road._replace(codes=road.codes[order]), in_order, notes)
 
-    edges, lats = {}, []
+    edges, lats, maps = {}, [], {}
     for each in roads:
         found = None if samples.lanes is None else edges_from_labels(each.lat, samples.lanes[each.rows], lane_width)
+        if mapped := _mapped(each, lanelets or ()):
+            found, maps[each.name] = mapped.nominal, mapped.shifted(-mapped.nominal[0])
         left = found[0] if found else np.quantile(each.lat, _LEFTMOST) - lane_width / 2
         edges[each.name] = np.round(np.subtract(found, left), 3) if found else None
         lats.append(each.lat - left)
+    if lanelets and not maps:
+        raise TrackError("no lanelet of the map lies under the tracks; is it this site's, and in the same coordinates?")
     rows = order[np.concatenate([each.rows for each in roads])]
     road_of = Labels(np.repeat(np.arange(len(roads)), [len(each.rows) for each in roads]), list(edges))
     names = told_apart(vehicle._replace(codes=vehicle.codes[rows]), road_of)
@@ -147,4 +180,5 @@ def from_world(
     first_rows = rows[np.unique(names.codes, return_index=True)[1]]
     whole = {part: vehicle.names[code] for part, code in zip(names.names, vehicle.codes[first_rows], strict=True)}
     found_tracks = Tracks(time[rows], names, np.concatenate(lats), lon, lane_edges=edges, road=road_of, length=length)
-    return found_tracks.described(notes=tuple(notes), sure_of_axes=True, fitted_axes=True, split_from=whole)
+    facts = {"split_from": whole, "lane_maps": maps, "edges_are_labelled": True}
+    return found_tracks.described(notes=tuple(notes), sure_of_axes=True, fitted_axes=True, **facts)

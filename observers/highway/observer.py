@@ -13,7 +13,8 @@ from ...planners.driving.scenario import Scenario
 from ...planners.errors import InferenceError
 from ...planners.model import Trait
 from ...tracks.kinematics import motion
-from ...tracks.lane_changes import AFTER, BEFORE, checked_roads, interactions_on
+from ...tracks.lane_changes import AFTER, BEFORE, interactions_on
+from ...tracks.road import checked_roads
 from ...tracks.tracks import Tracks
 from ..estimate import CONVINCING, Estimate, before_any_fit
 from ..filtering.noise import LEAST_NOISE, noise_of_each

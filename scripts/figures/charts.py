@@ -18,13 +18,13 @@ _OUTLYING = 2.0  # percent at each end of a distribution, which its first and la
 Lines = dict[str, tuple[np.ndarray, np.ndarray]]  # by role: times and values
 
 
-def _ticks(low: float, high: float) -> np.ndarray:
+def ticks_for(low: float, high: float) -> np.ndarray:
     size = 10 ** np.floor(np.log10((high - low) / 2))
     step = next(size * factor for factor in (1, 2, 5, 10) if (high - low) / (size * factor) <= _MOST_TICKS)
     return np.arange(np.ceil(low / step), high / step + 1e-9) * step + 0.0
 
 
-def _scaled(values: Any, span: Any, start: float, end: float) -> Any:
+def scaled(values: Any, span: Any, start: float, end: float) -> Any:
     return np.round(start + (end - start) * (values - span[0]) / (span[1] - span[0]), 1)
 
 
@@ -44,19 +44,17 @@ def _chart(title: str, lines: Lines, span: Any, levels: Any, moments: dict[str, 
     for role, (time, values) in lines.items():
         rows = np.flatnonzero(np.isfinite(values))
         rows = rows[:: len(rows) // _MOST_POINTS + 1]
-        points = zip(
-            _scaled(time[rows], period, _LEFT, _RIGHT), _scaled(values[rows], span, _TOP, _BOTTOM), strict=True
-        )
+        points = zip(scaled(time[rows], period, _LEFT, _RIGHT), scaled(values[rows], span, _TOP, _BOTTOM), strict=True)
         drawn.append((COLOURS[role], " ".join(f"{x:.0f},{y:g}" for x, y in points)))
     return Chart(
         title,
         drawn,
-        [(_scaled(level, span, _TOP, _BOTTOM), f"{level:.3g}") for level in levels],
+        [(scaled(level, span, _TOP, _BOTTOM), f"{level:.3g}") for level in levels],
         [
-            (_scaled(crossing + tick, period, _LEFT, _RIGHT), f"{tick:+g}" if tick else "0")
-            for tick in _ticks(period[0] - crossing, period[1] - crossing)
+            (scaled(crossing + tick, period, _LEFT, _RIGHT), f"{tick:+g}" if tick else "0")
+            for tick in ticks_for(period[0] - crossing, period[1] - crossing)
         ],
-        {name: _scaled(np.clip(time, *period), period, _LEFT, _RIGHT) for name, time in moments.items()},
+        {name: scaled(np.clip(time, *period), period, _LEFT, _RIGHT) for name, time in moments.items()},
     )
 
 
@@ -64,14 +62,14 @@ def _with_margin(title: str, lines: Lines, margin: float, moments: dict[str, Any
     values = np.concatenate([values for _, values in lines.values()])
     values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     low, high = values.min() - margin, values.max() + margin
-    return _chart(title, lines, (high, low), _ticks(low, high), moments)
+    return _chart(title, lines, (high, low), ticks_for(low, high), moments)
 
 
 def interaction_charts(interaction: Interaction, row: dict[str, Any]) -> list[Chart]:
     paths = interaction.paths
     edges = np.array(interaction.lane_edges)
     own = interaction.paths["changer"]
-    names = ("time", "began", "noticed", "noticed_low", "noticed_high")
+    names = ("time", "began", *("noticed", "noticed_low", "noticed_high") * bool(row.get("pinned_down")))
     moments = {name: row[name] for name in names if row.get(name) is not None and np.isfinite(row[name])}
     across = {role: (path.time, path.positions[:, 0]) for role, path in paths.items()}
     gaps = {
@@ -101,9 +99,9 @@ def histogram(title: str, values: np.ndarray) -> Histogram:
     low, high = np.percentile(values, [_OUTLYING, 100 - _OUTLYING], method="nearest")
     span = (low, max(high, low + _NARROWEST_SPAN))
     counts, borders = np.histogram(np.clip(values, *span), _BINS, span)
-    lefts, tops = _scaled(borders[:-1], span, _LEFT, _RIGHT), _scaled(counts, (counts.max(), 0), _TOP, _BOTTOM)
+    lefts, tops = scaled(borders[:-1], span, _LEFT, _RIGHT), scaled(counts, (counts.max(), 0), _TOP, _BOTTOM)
     bars = [
         (left, (_RIGHT - _LEFT) / _BINS - 1, top, count) for left, top, count in zip(lefts, tops, counts, strict=True)
     ]
-    ticks = [(_scaled(tick, span, _LEFT, _RIGHT), f"{tick:.3g}") for tick in _ticks(*span)]
+    ticks = [(scaled(tick, span, _LEFT, _RIGHT), f"{tick:.3g}") for tick in ticks_for(*span)]
     return Histogram(title, len(values), np.percentile(values, [15, 50, 85]).tolist(), bars, ticks)

@@ -67,15 +67,20 @@ class Reading(NamedTuple):
     lane_edges: LaneEdges = None
     columns: Annotated[str | None, _text("For other tables, as in time=t,vehicle=id,x=x,y=y.", "MAP")] = None
     units: Annotated[str | None, _text("As in time=ms,lat=ft,lon=ft; a number is a factor.", "MAP")] = None
+    map: Annotated[Path | None, _text("A Lanelet2 map, whose lanes are taken.", "FILE.osm")] = None
+    area: Annotated[str | None, _text("Read only this box, as in x1,y1,x2,y2; or a polygon.", "CORNERS")] = None
 
     def settings(self) -> dict[str, Any]:
         return {"columns": _pairs(self.columns, "--columns"), "units": _pairs(self.units, "--units")}
 
+    def site(self) -> dict[str, Any]:
+        return {"map": self.map, "area": None if self.area is None else numbers(self.area, "--area")}
+
     def tracks(self, file: Path) -> "Tracks":
-        from ...tracks.plausibility import say
+        from ...tracks.notes import say
         from ...tracks.reading import read_tracks
 
-        tracks = read_tracks(file, lane_edges=edges_of(self.lane_edges), **self.settings())
+        tracks = read_tracks(file, lane_edges=edges_of(self.lane_edges), **self.site(), **self.settings())
         say(tracks.notes[1:])  # The first only names the format.
         return tracks
 
@@ -170,6 +175,15 @@ def _pairs(text: str | None, option: str) -> dict[str, str]:
     if not all(name and value for name, _, value in parts):
         raise ValueError(f"{option} takes name=value pairs separated by commas, not {text!r}")
     return {name.strip().lower(): value.strip() for name, _, value in parts}
+
+
+def lengths_of(text: str) -> dict[str, float]:
+    """As in 4.5,truck=16.5."""
+    parts = [part.rpartition("=") for part in text.split(",")]
+    try:
+        return {kind.strip() or "*": float(length) for kind, _, length in parts}
+    except ValueError:
+        raise ValueError(f"--vehicle-length takes metres, also by type as in 4.5,truck=16.5; not {text!r}") from None
 
 
 def noise_of(text: str | None) -> Any:

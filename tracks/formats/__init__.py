@@ -3,5 +3,6 @@
 containers   delimited, workbook, arrow (Parquet and data frames), xml: they find a header and yield cells
 layouts      which format a header shows, and which column holds what
 columns      the one typing step, from cells to metres, seconds and labels; with numbers and times
-formats      plain, ngsim, highd, exid, interaction, sumo, commonroad: from typed columns to `Tracks`
+formats      plain, ngsim, highd, exid, interaction, sumo, vissim, commonroad: from typed columns to `Tracks`
+maps         lanelet2
 """

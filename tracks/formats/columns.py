@@ -8,11 +8,11 @@ import numpy as np
 
 from ..tracks import MOST_ROWS, Labels, TrackError, Tracks, clean_id
 from ..units import DEGREE, TIME_UNITS, unix_time_unit
-from .format import TEXT_ROLES, Columns, Table, rows_of
+from .format import TEXT_ROLES, Columns, Table, kinds_in, rows_of
 from .layouts import ColumnMap
 from .ngsim import NGSIM
 from .numbers import LARGEST, MISSING, NumberReader
-from .plain import OF_VEHICLE, PLAIN, lengthened
+from .plain import OF_VEHICLE, PLAIN, READ_AS_PLAIN, lengthened
 from .times import TimeReader, is_written_time
 
 BATCH = 100_000  # rows that are held as text at once
@@ -37,7 +37,7 @@ class ColumnReader:
         self._notes = [f"Read as {layout.format.name}.", *layout.notes]
         self._units = dict(layout.units)
         self._numbers, self._times = NumberReader(noun, decimal), TimeReader(self._notes)
-        self._times_are_written = False
+        self._times_are_written = self._is_on_the_clock = False
         self._names: dict[str, dict[str, int]] = {role: {} for role in TEXT_ROLES}
         self._empty: set[int] = set()  # the places of rows about no vehicle
 
@@ -45,7 +45,7 @@ class ColumnReader:
         """`cells` has `Cells` for each of the layout's roles, and `places` their line or row numbers."""
         columns: Columns = {role: self._labels(role, each) for role, each in cells.items() if role in TEXT_ROLES}
         if (seconds := self._seconds(cells.get("time"), places)) is not None:
-            columns["time"], self._units["time"] = seconds, 1.0
+            columns["time"], self._units["time"], self._is_on_the_clock = seconds, 1.0, self._times_are_written
         numbers = {role: each for role, each in cells.items() if role not in columns}
         texts = {role: each for role, each in numbers.items() if not isinstance(each, np.ndarray)}
         for role, values in (numbers | self._numbers.read(texts, places)).items():
@@ -111,8 +111,9 @@ class ColumnReader:
         if self._empty:
             notes.append(f"Rows without a vehicle's position were left out: {len(self._empty):,}.")
         units = {role.partition(OF_VEHICLE)[0]: factor for role, factor in self._units.items()}
-        found = self.layout.format.to_tracks(Table(columns, units, notes, path))
-        return found.described(notes=(*notes, *found.notes))
+        found = self.layout.format.to_tracks(Table(columns, units, notes, path, self.layout.site))
+        facts = {"kinds": kinds_in(columns), "on_the_clock": self._is_on_the_clock}
+        return found.described(notes=(*notes, *found.notes), has_fronts=notes[0] != READ_AS_PLAIN, **facts)
 
 
 def decimal_mark_of(layout: ColumnMap, delimiter: str) -> str | None:

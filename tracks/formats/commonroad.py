@@ -1,5 +1,6 @@
 """CommonRoad's scenarios: box centres in world coordinates, on lanelets."""
 
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -24,12 +25,23 @@ def _value(element: Element, *paths: str) -> float:
     raise TrackError(f"a <{element.tag}> has no number at {paths[0]}; only exact states can be read")
 
 
-def _length(obstacle: Element) -> float:
-    return np.nan if obstacle.find("shape/rectangle") is None else _value(obstacle, "shape/rectangle/length")
+def _body(obstacle: Element) -> tuple[float, float]:
+    """Its length, and how far its front is ahead of its recorded point. A truck's point is by default its rear axle."""
+    box, truck = obstacle.find("shape/rectangle"), obstacle.find("shape//truckShape")
+    if truck is None and box is None:
+        return np.nan, 0.0
+    shape: Any = box if truck is None else truck
+    length = _value(shape, "length", "truckDims/length")
+    shift = 0.0 if truck is None else _value(truck, "truckDims/distFromRearToRearAxle") - length / 2
+    reach = length / 2 - (shift if shape.find("originXShift") is None else _value(shape, "originXShift"))
+    if (trailer := obstacle.find("shape//trailerDims")) is not None:
+        overlap = sum(_value(shape, f"truckDims/distFromRear{part}") for part in ("ToRearAxle", "AxleToHitch"))
+        length += _value(trailer, "length") - _value(trailer, "distFromFrontToHitch") - overlap
+    return length, reach
 
 
 def _obstacle_rows(obstacle: Element, is_front: bool) -> list[tuple[float, float, float]]:
-    reach = 0.0 if is_front else np.nan_to_num(_length(obstacle)) / 2
+    reach = 0.0 if is_front else _body(obstacle)[1]
     rows = []
     for state in [*obstacle.findall("initialState"), *obstacle.findall("trajectory/state")]:
         x, y = (_value(state, f"position/point/{axis}", f"position/*/center/{axis}") for axis in "xy")
@@ -62,7 +74,7 @@ def commonroad(root: Element) -> Tracks:
         np.array([[_value(point, axis) for axis in "xy"] for point in bound.findall("point")]).reshape(-1, 2)
         for bound in [*root.findall("lanelet/leftBound"), *root.findall("lanelet/rightBound")]
     ]
-    length = np.array([_length(obstacle) for obstacle in moving])[vehicle.codes]
+    length = np.array([_body(obstacle)[0] for obstacle in moving])[vehicle.codes]
     if any(map(len, bounds)):
         found = _on_lanelets(time, vehicle, points, bounds, length)
     else:

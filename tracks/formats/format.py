@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..tracks import Labels, TrackError, Tracks
+from ..site import Site
+from ..tracks import Labels, TrackError, Tracks, clean_id
 
 Columns = dict[str, Any]  # by role: an array in metres or seconds, or Labels
-TEXT_ROLES = ("vehicle", "lane", "road", "kind", "footway")
+TEXT_ROLES = ("vehicle", "lane", "road", "kind", "footway", "link")
 
 
 class Table(NamedTuple):
@@ -17,6 +18,7 @@ class Table(NamedTuple):
     units: Mapping[str, float]  # the roles whose unit the user or the source stated, and its factor
     notes: list[str]  # a format adds what it made of the table
     path: Path | None = None
+    site: Site = Site()
 
 
 class Format(NamedTuple):
@@ -31,6 +33,17 @@ def rows_of(columns: Columns, chosen: np.ndarray) -> Columns:
         role: column._replace(codes=column.codes[chosen]) if isinstance(column, Labels) else column[chosen]
         for role, column in columns.items()
     }
+
+
+def kinds_in(columns: Columns) -> dict[str, str]:
+    """Each vehicle's type, where there is such a column."""
+    vehicle, kind = columns["vehicle"], columns.get("kind")
+    codes, rows = np.unique(vehicle.codes, return_index=True)
+    return (
+        {clean_id(vehicle.names[code]): kind.names[kind.codes[row]] for code, row in zip(codes, rows, strict=True)}
+        if kind
+        else {}
+    )
 
 
 def without_pedestrians(table: Table, on_foot: np.ndarray) -> Columns:

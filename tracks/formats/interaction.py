@@ -17,6 +17,7 @@ def _to_tracks(table: Table) -> Tracks:
         road=columns.get("road"),
         length=columns.get("length"),
         centred=True,
+        site=table.site,
     )
     return found.described(sure_of_time=True, sure_of_lengths=True)
 

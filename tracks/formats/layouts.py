@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from ..site import Site
 from ..tracks import TrackError
 from ..units import DEGREE, LENGTH_UNITS, TIME_UNITS
 from .exid import EXID
@@ -12,10 +13,12 @@ from .highd import HIGHD
 from .interaction import INTERACTION
 from .ngsim import NGSIM, PLACES
 from .plain import OF_VEHICLE, PLAIN
-from .sumo import SUMO, SUMO_PLAIN
+from .sumo import SUMO, SUMO_BARE, SUMO_PLAIN
+from .vissim import VISSIM
 
-FORMATS = (NGSIM, HIGHD, EXID, INTERACTION, SUMO, SUMO_PLAIN, PLAIN)  # The first that fits a header is taken.
-_MAPPABLE = ("time", "vehicle", "lat", "lon", "x", "y", "lane", "road", "length")
+# The first that fits a header is taken.
+FORMATS = (NGSIM, HIGHD, EXID, INTERACTION, SUMO, SUMO_PLAIN, VISSIM, PLAIN, SUMO_BARE)
+_MAPPABLE = ("time", "vehicle", "lat", "lon", "x", "y", "lane", "road", "length", "type")
 _POSITION_UNITS = LENGTH_UNITS | dict.fromkeys(("deg", "degree", "degrees", "°"), DEGREE)
 _UNIT = re.compile(rf"(.+?)(?:\s*[(\[]\s*(.*?)\s*[)\]]|[_/ ]({'|'.join([*_POSITION_UNITS, *TIME_UNITS])}))")
 _RECORDING = re.compile(r"(road|run|recording|case|scene|scenario|episode|trial|date)(_?(id|index|no))?")
@@ -30,6 +33,7 @@ class ColumnMap(NamedTuple):
     units: dict[str, float]  # the stated ones, as factors to metres or seconds
     has_header: bool = True
     notes: tuple[str, ...] = ()
+    site: Site = Site()
 
     @property
     def is_wide(self) -> bool:
@@ -41,6 +45,7 @@ class Wanted(NamedTuple):
 
     columns: dict[str, str]
     units: dict[str, float]
+    site: Site = Site()
 
 
 def _factor(role: str, unit: str | float) -> float:
@@ -60,9 +65,9 @@ def _factor(role: str, unit: str | float) -> float:
 def wanted(columns: Mapping[str, str] | None, units: Mapping[str, str | float] | None) -> Wanted:
     if unknown := set(columns or {}) - set(_MAPPABLE):
         raise TrackError(f"columns maps {', '.join(_MAPPABLE)}; not {', '.join(sorted(unknown))}")
-    if unknown := set(units or {}) - (set(_MAPPABLE) - set(TEXT_ROLES)):
+    if unknown := set(units or {}) - (set(_MAPPABLE) - {*TEXT_ROLES, "type"}):
         raise TrackError(f"units are for time, lat, lon, x, y and length; not {', '.join(sorted(unknown))}")
-    names = {role: str(name) for role, name in (columns or {}).items()}
+    names = {"kind" if role == "type" else role: str(name) for role, name in (columns or {}).items()}
     return Wanted(names, {role: _factor(role, unit) for role, unit in (units or {}).items()})
 
 
@@ -138,7 +143,7 @@ def _layout(declared: Format, places: dict[str, int], header: Sequence[_Name], m
         for place, name in enumerate(header)
         if "road" not in places and place not in places.values() and _RECORDING.fullmatch(name.whole)
     ]
-    return ColumnMap(declared, places, units, notes=tuple(notes[:1]))
+    return ColumnMap(declared, places, units, notes=tuple(notes[:1]), site=mapping.site)
 
 
 def _is_ngsim_row(cells: Sequence[str]) -> bool:

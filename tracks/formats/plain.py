@@ -8,6 +8,7 @@ from ..units import DEGREE, are_degrees, unwrapped_clock
 from ..world import from_degrees, from_world, groups_of
 from .format import Columns, Format, Table
 
+READ_AS_PLAIN = "Read as a table."
 OF_VEHICLE = "@"  # In a wide table a role is named as in lat@7.
 
 
@@ -43,7 +44,7 @@ def _to_tracks(table: Table) -> Tracks:
     stated = [table.units[axis] for axis in axes if axis in table.units]
     if DEGREE in stated and set(stated) != {DEGREE}:
         raise TrackError(f"{' and '.join(axes)} must both be in degrees, or neither")
-    others: Columns = {"lane": columns.get("lane"), "road": road, "length": columns.get("length")}
+    others: Columns = {"lane": columns.get("lane"), "road": road, "length": columns.get("length"), "site": table.site}
     if DEGREE in stated or (not stated and are_degrees(time, cars, points)):
         found = from_degrees(time, columns["vehicle"], points, **others)
     elif "x" in columns:
@@ -63,6 +64,7 @@ PLAIN = Format(
         "lat": "lat lateral latitude",
         "lon": "lon longitudinal longitude lng long",
         "?length": "length vehicle_length",
+        "?kind": "type vehicle_type",
     },
     _to_tracks,
 )

@@ -1,0 +1,64 @@
+"""What a user knows of the place: a study area, and a map."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import utm
+
+from .tracks import TrackError
+
+
+class Lanelet(NamedTuple):
+    """Its two bounds, as (point, 2)."""
+
+    left: np.ndarray
+    right: np.ndarray
+
+
+class Site(NamedTuple):
+    area: np.ndarray | None = None  # a polygon's corners
+    lanelets: Sequence[Lanelet] | None = None
+    is_local: bool = False  # whether the lanelets are already in the tracks' metres, and not in (longitude, latitude)
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """For each point, in the file's own coordinates."""
+        from matplotlib.path import Path
+
+        if self.area is None:
+            return np.ones(len(points), bool)
+        if not (is_inside := Path(self.area).contains_points(points)).any():
+            (x, y), (far_x, far_y) = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+            raise TrackError(f"no sample lies in the area; they span {x:.7g},{y:.7g} to {far_x:.7g},{far_y:.7g}")
+        return is_inside
+
+
+def checked_area(area: Any) -> np.ndarray | None:
+    """From two opposite corners of a box, or three or more of a polygon."""
+    if area is None:
+        return None
+    try:
+        corners = np.asarray(area, float).reshape(-1, 2)
+    except (TypeError, ValueError):
+        corners = np.zeros((0, 2))
+    if len(corners) < 2 or not np.isfinite(corners).all():
+        raise TrackError(f"an area is x,y of two opposite corners, or of each corner of a polygon; not {area!r}")
+    return corners[[[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]] if len(corners) == 2 else corners
+
+
+def in_metres(site: Site, origin: tuple[float, float] | None = None) -> Site:
+    """In UTM less this `origin`, as exiD has it; or else less that of latitude and longitude 0, as INTERACTION does."""
+    if site.lanelets is None or site.is_local:
+        return site
+    longitude, latitude = site.lanelets[0].left[0] if origin else (0.0, 0.0)
+    zone = {"force_zone_number": utm.latlon_to_zone_number(latitude, longitude), "force_northern": bool(latitude >= 0)}
+
+    def projected(points: np.ndarray) -> np.ndarray:
+        try:
+            return np.column_stack(utm.from_latlon(points[:, 1], points[:, 0], **zone)[:2])
+        except utm.OutOfRangeError as error:
+            raise TrackError(f"the map's {error}") from None
+
+    shift = origin or projected(np.zeros((1, 2)))
+    lanelets = [Lanelet(*(projected(bound) - shift for bound in lanelet)) for lanelet in site.lanelets]
+    return site._replace(lanelets=lanelets, is_local=True)
