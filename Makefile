@@ -6,7 +6,7 @@ INSTALLED := .venv/installed
 # mypy cannot follow an editable install that gathers several folders into one package, so it reads these links.
 TYPED := build/typed/level2
 
-.PHONY: demo test lint bench setup clean
+.PHONY: demo test lint docs bench network setup clean
 
 demo: $(INSTALLED)
 	$(BIN)/level2 demo
@@ -18,6 +18,14 @@ lint: setup $(TYPED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p level2
+
+docs: $(INSTALLED)
+	$(INSTALL) -e '.[docs]'
+	$(BIN)/sphinx-build -q -W docs build/site
+	@echo "Wrote build/site/index.html"
+
+network: $(INSTALLED)
+	$(BIN)/level2 train --episodes 60000 --updates 12000 --seed 0 --out observers/driving/paper_road.safetensors
 
 bench: $(INSTALLED)
 	$(INSTALL) -e '.[bench]'

@@ -4,14 +4,20 @@ Importing this package registers its Gymnasium environments. Everything else loa
 `__all__` are the public interface; the modules below it are not.
 """
 
+import os as _os
+
 import gymnasium
 import lazy_loader
 from gymnasium.envs.registration import WrapperSpec
 
 from .envs.time_limit import UsualLimit as _UsualLimit
+from .games import compilation_cache as _cache
 from .games import jax_internals as _jax_internals  # noqa: F401  (from here on it notices a fork)
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+if _os.environ.get(_cache.SWITCH) == "1":
+    _cache.use_cache()
 
 _ENVIRONMENTS = {
     "LaneChangeL2-v0": "LaneChangeEnv",

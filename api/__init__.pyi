@@ -1,6 +1,7 @@
 # The public names. `__init__.py` reads this list, and loads each at its first use.
 from .envs.jax_env import jax_env as jax_env
 from .envs.parallel import parallel_env as parallel_env
+from .games.compilation_cache import use_cache as use_cache
 from .games.equilibrium import Equilibrium as Equilibrium
 from .games.equilibrium import solve as solve
 from .games.errors import GameError as GameError

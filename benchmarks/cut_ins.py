@@ -17,11 +17,13 @@ def intelligent_driver(speed, desired, time_gap, gap, closing):
     return max(most * (1 - (speed / desired) ** 4 - (wanted_gap / max(gap, 1.0)) ** 2), -5.0)
 
 
-def cut_in(seed):
-    """The positions, (steps, 3, 2), and the truth."""
+def cut_in(seed, lateness=None):
+    """The positions, (steps, 3, 2), and the truth. With `lateness`, the follower notices so long after the crossing."""
     random, kind, time = np.random.default_rng(seed), KINDS[seed % len(KINDS)], DT * np.arange(STEPS)
     begins, lasts, usual_speed = random.uniform(3, 4.5), random.uniform(3.5, 6), random.uniform(12, 30)
     noticed = begins + (lasts / 2 + random.uniform(0.3, 1.0) if kind == "late" else random.uniform(0, 0.5))
+    if lateness is not None:
+        kind, noticed = "late", begins + lasts / 2 + lateness
     time_gaps, lags = random.uniform(1.0, 1.7, 3), random.uniform(0.2, 0.7, 3)
     behind = random.uniform(50, 58) if kind == "far" else LENGTH + usual_speed * random.uniform(0.5, 0.9)
     lon, speed, acceleration = np.array([0, -behind, random.uniform(45, 58)]), np.full(3, usual_speed), np.zeros(3)
@@ -44,11 +46,11 @@ def cut_in(seed):
     return positions, {"road": f"scene{seed}", "kind": kind, "changer": f"{seed}-{CHANGER}", "noticed": noticed}
 
 
-def write_cut_ins(path, seeds):
+def write_cut_ins(path, seeds, lateness=lambda seed: None):
     """Returns the truths."""
     lines, truths = ["road,time,vehicle,lat,lon"], []
     for seed in seeds:
-        positions, truth = cut_in(seed)
+        positions, truth = cut_in(seed, lateness(seed))
         truths.append(truth)
         for step, car in np.ndindex(positions.shape[:2]):
             lat, lon = positions[step, car]

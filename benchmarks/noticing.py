@@ -10,6 +10,8 @@ from cut_ins import write_cut_ins
 
 FOLDER = Path(__file__).parent.parent / "tests/reference/noticing"
 FRESH_SEEDS = range(9000, 9120)
+LATENESS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)  # s after the crossing
+OF_EACH = 20
 KINDS = ("late", "early", "glitch", "far")
 
 
@@ -44,8 +46,19 @@ def score(title, file, truths):
     print(f"AUC for late followers: {by_evidence:.3f} by evidence, {by_rank:.3f} by rank. Found: {len(found)}.\n")
 
 
+def against_lateness(file):
+    write_cut_ins(file, range(OF_EACH * len(LATENESS)), lambda seed: LATENESS[seed // OF_EACH])
+    rows = scanned(file, "--columns", "road=road", "--lane-edges", "0,3.6,7.2")
+    flagged = [int(row["road"].removeprefix("scene")) // OF_EACH for row in rows if row["misunderstanding"] == "True"]
+    table(
+        ["noticed, after the crossing (s)", *LATENESS],
+        [[f"flagged, of {OF_EACH}", *np.bincount(flagged, minlength=len(LATENESS))]],
+    )
+
+
 if __name__ == "__main__":
     score("reference", FOLDER / "tracks.csv", json.loads((FOLDER / "truth.json").read_text()))
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "tracks.csv"
         score("fresh", file, write_cut_ins(file, FRESH_SEEDS))
+        against_lateness(file)

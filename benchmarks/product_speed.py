@@ -1,5 +1,6 @@
-"""Where users wait: python benchmarks/product_speed.py [part ...]; the parts are first, updates, scan, steps and cars.
+"""Where users wait: python benchmarks/product_speed.py [part ...].
 
+The parts are first, updates, scan, steps, observed and cars.
 The unit is one IPOPT solve of a reference game, timed before and after each piece of work.
 """
 
@@ -12,13 +13,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 
 import gymnasium as gym
+import jax
 import numpy as np
-from common import scanned, seconds, table
+from common import scanned, seconds, side_by_side, table
 from cut_ins import write_cut_ins
 from ipopt import LaneChange
 from reference import queue_of, reference_cases, reference_games
@@ -28,6 +30,7 @@ from level2.observers.posterior.context import WARM_UP
 
 FIRST_PROGRAM = "import level2; level2.infer(level2.simulate(steps=20).observations, drivers={!r})"
 LANE_CHANGES = 240
+ROLLOUT = 30  # steps
 STEPPING = 3.0  # s for each environment, in each of three rounds
 FIRST_ESTIMATE = WARM_UP - 1  # the sample that gives it; earlier updates only store theirs
 TIMED_ESTIMATES = 8  # few, as each takes 20 s with eight cars
@@ -74,7 +77,7 @@ def stream(samples, scenario=None, drivers="exact"):
 
 
 def updates():
-    rows, cases = [], reference_cases()
+    rows, cases = [], reference_cases()[::2]
     for drivers in ("exact", "auto"):
         stream(cases[0].observations[:8], drivers=drivers)
         times, units = [], []
@@ -108,7 +111,7 @@ def steps_a_second(env):
 
 
 def steps():
-    names = ["LaneChangeL2-v0", "LaneChangeL2Drive-v0", "LaneChangeL2Ramp-v0"]
+    names = ["LaneChangeL2-v0", "LaneChangeL2Drive-v0", "LaneChangeL2Ramp-v0", "LaneChangeL2Ramp-v1"]
     has_peer = find_spec("highway_env") is not None
     if has_peer:
         names.append("highway_env:merge-v1")
@@ -126,6 +129,25 @@ def steps():
     table(["random actions", "steps a second", "times `merge-v1`'s"], rows)
 
 
+def observed():
+    """What a trained observer adds to a step under `jit` and `vmap`. Its weights do not matter to its speed."""
+    rows, keys = [], jax.random.split(jax.random.key(0), 32)
+    network = level2.train(level2.jax_env("LaneChangeL2Ramp-v1"), episodes=64, updates=1, quiet=True)
+    other = level2.train(level2.jax_env("LaneChangeL2Ramp-v0"), 30, episodes=64, updates=1, quiet=True)
+    for name, observer in (("LaneChangeL2Ramp-v0", other), ("LaneChangeL2Ramp-v1", network)):
+        runs = [
+            jax.jit(jax.vmap(partial(rolled_out, level2.jax_env(name, observer=each)))) for each in (None, observer)
+        ]
+        works = [lambda run=run: jax.block_until_ready(run(keys)) for run in runs]
+        without, with_it = side_by_side(works) / (len(keys) * ROLLOUT)
+        rows.append([name, f"{1e6 * without:.0f}", f"{1e6 * with_it:.0f}", f"{with_it / without - 1:+.0%}"])
+    table(["under `jit` and `vmap`", "a step (µs)", "with the observer", "added"], rows)
+
+
+def rolled_out(env, key):
+    return jax.lax.scan(lambda state, _: env.step(state, np.zeros(2))[:2], env.reset(key)[0], length=ROLLOUT)[1]
+
+
 def cars():
     rows = []
     for count in (2, 3, 4, 6, 8):
@@ -140,9 +162,13 @@ def cars():
 
 
 if __name__ == "__main__":
-    wanted = [part for part in (first, updates, scan, steps, cars) if part.__name__ in sys.argv[1:] or not sys.argv[1:]]
+    wanted = [
+        part
+        for part in (first, updates, scan, steps, observed, cars)
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]
+    ]
     if waits := [each for part in wanted if part in (first, updates, scan) for each in part()]:
         table(["", "seconds", "IPOPT solves"], waits)
     for part in wanted:
-        if part in (steps, cars):
+        if part in (steps, observed, cars):
             part()

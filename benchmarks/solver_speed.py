@@ -16,6 +16,7 @@ from reference import queue_of, random_games, reference_games
 import level2
 
 GAME, GAMES = level2.lane_change_game(), reference_games()
+SAME_CONTROLS = 1e-2  # m/s²
 STARTS, TARGETS = (np.array([game[name] for game in GAMES]) for name in ("initial_state", "targets"))
 
 
@@ -70,17 +71,31 @@ def against_others():
         "IPOPT (casadi)": ipopt.LaneChange().solve,
         "Fatrop (casadi)": fatrop.LaneChange().solve,
     }
+    # A peer's time counts only where it reached our answer: minimising the summed cost can find another equilibrium.
+    answers = np.array(each_game(ours)())
+    agrees = {
+        name: np.abs(each_game(solvers[name])() - answers).max(axis=(1, 2, 3)) < SAME_CONTROLS
+        for name in list(solvers)[2:]
+    }
     rounds = [[each_game(partial(seconds, solve))() for solve in solvers.values()] for _ in range(5)]
     times = dict(zip(solvers, np.median(rounds, axis=0), strict=True))
     if find_spec("nashopt"):
         with jax.enable_x64(True), contextlib.redirect_stdout(io.StringIO()):
             works = [nashopt_solve(start, targets) for start, targets in zip(STARTS[::20], TARGETS[::20], strict=True)]
-            times["nashopt, 4 games"] = side_by_side(works, 3)
+            times["nashopt"] = side_by_side(works, 3)
+            theirs = np.array([np.reshape(work().x, (2, 14, 2)).swapaxes(0, 1) for work in works])
+            agrees["nashopt"] = np.abs(theirs - answers[::20]).max(axis=(1, 2, 3)) < SAME_CONTROLS
     rows = []
     for name, taken in times.items():
-        pairs = [(average(taken), average(times["level2.solve"])) for average in (np.mean, np.median)]
-        rows.append([name, *(cell for its, mine in pairs for cell in (f"{1e3 * its:.2f}", f"{its / mine:.1f}"))])
-    table(["a game, from coasting", "mean (ms)", "times ours", "median (ms)", "times ours"], rows)
+        counted = agrees.get(name, np.ones(len(taken), bool))
+        mine = times["level2.solve"][np.flatnonzero(counted) * (len(GAMES) // len(taken))]
+        if not counted.any():
+            rows.append([name, 0, *[""] * 4])
+            continue
+        pairs = [(average(taken[counted]), average(mine)) for average in (np.mean, np.median)]
+        cells = (cell for its, own in pairs for cell in (f"{1e3 * its:.2f}", f"{its / own:.1f}"))
+        rows.append([name, counted.sum(), *cells])
+    table(["a game, from coasting", "same answer", "mean (ms)", "times ours", "median (ms)", "times ours"], rows)
     print(f"Compiling took {compiling:.1f} s. The largest error in a control is {worst:.0e}.\n")
 
 

@@ -97,9 +97,10 @@ def noticings(job):
     return [(each.change, noticing(each, road)) for each in interactions if each.change.follower]
 
 
-def coasting(cases):
+def coasting(cases, shares=(1, 1)):
+    """With these shares of its speed across and along the road."""
     ends = [
-        (case.seen[now] + AHEAD * (case.seen[now] - case.seen[now - 1]), case.seen[now + AHEAD])
+        (case.seen[now] + AHEAD * np.array(shares) * (case.seen[now] - case.seen[now - 1]), case.seen[now + AHEAD])
         for case in cases
         for now in case.moments
     ]
@@ -197,6 +198,7 @@ if __name__ == "__main__":
 
     roads = [with_lanes(fitted[index % FOLDS], case.edges) for index, case in enumerate(episodes)]
     baselines = {"constant velocity": coasting(episodes), "ridge regression": ridge(episodes)}
+    baselines["constant velocity, a third of it sideways"] = coasting(episodes, (1 / 3, 1))
     found = forecast_table("US-101", episodes, roads, baselines)
     guesses = {"ours": [each["lanes"] for each in found], "time to the line": map(by_time_to_line, episodes)}
     rows = [[name, *intent_scores(episodes, each)] for name, each in guesses.items()]

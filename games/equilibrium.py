@@ -20,7 +20,8 @@ from .inputs import checked_state, guessed_controls
 from .jax_internals import eagerly, outermost_jit
 from .newton import COOPERATIVE, NEAREST
 from .preparation import problem_of
-from .problem import Budget, Layout, Problem
+from .problem import Budget, Layout, Problem, Structure
+from .progress import saying_if_slow
 from .sensitivity import REPORT, firmness_in, point_width, solve_packed, unpack_gains, unpack_point
 from .status import Status
 
@@ -30,6 +31,7 @@ _USUAL_BUDGET, _MOST_ITERATIONS = Budget(), 10**7
 _BUDGET_AT = -2 - len(Budget._fields)
 _TOO_FEW_TO_BLAME = 100  # iterations; seeking a cause takes longer than so short a solve
 _CHUNK = 32  # games in one call of a batch
+_compiled: set[Structure] = set()
 
 
 @dataclass(frozen=True)
@@ -162,9 +164,12 @@ def solve_now(
     """A full result, for flat NumPy inputs, with float64 enabled. All such callers share one compiled solver."""
     if start is None:
         start = np.zeros(problem.layout.horizon * point_width(problem.layout))
-    return np.array(
-        outermost_jit(_one)(problem, np.concatenate([state, parameters, start, (*budget, first_step, mode)]))
-    )
+    joined = np.concatenate([state, parameters, start, (*budget, first_step, mode)])
+    if problem.structure in _compiled:
+        return np.array(outermost_jit(_one)(problem, joined))
+    _compiled.add(problem.structure)
+    with saying_if_slow("compiling the solver for this game; level2.use_cache() keeps it for the next run"):
+        return np.array(outermost_jit(_one)(problem, joined))
 
 
 def _first_point(layout: Layout, guess: Any, batch: bool) -> Any:

@@ -1,13 +1,14 @@
 """Progress on standard error, which says when JAX is compiling."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-_QUIET_SECONDS = 10.0
+_QUIET_SECONDS, _PATIENT_SECONDS = 10.0, 2.0
 
 
 class _Compilations:
@@ -15,6 +16,7 @@ class _Compilations:
 
     def __init__(self) -> None:
         self._listening, self._running = False, 0
+        self.are_shown = False  # by a bar
 
     def _note(self, change: int, event: str, *_: Any, **__: Any) -> None:
         if event.startswith("/jax/core/compile/"):
@@ -43,10 +45,23 @@ def _bar(label: str, compiles_first: bool) -> Iterator[Callable[[int, int], None
         def render(self, task: Task) -> str:
             return "compiling" if _compilations.are_running() or (compiles_first and task.total is None) else ""
 
+    _compilations.are_shown = True
     columns = *Progress.get_default_columns(), TimeElapsedColumn(), Compiling()
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(escape(label), total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+@contextmanager
+def saying_if_slow(words: str) -> Iterator[None]:
+    """For whoever is watching a terminal or a notebook that shows no bar."""
+    timer = threading.Timer(_PATIENT_SECONDS, partial(print, f"level2: {words}", file=sys.stderr, flush=True))
+    if not _compilations.are_shown and (getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules):
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 @contextmanager
@@ -63,17 +78,17 @@ def progress(label: str, compiles_first: bool = False, quiet: bool = False) -> I
             yield report_to_bar
         return
     print(f"{label}...", file=sys.stderr, flush=True)
-    last = time.monotonic()
+    began = last = time.monotonic()
     first: tuple[float, int] | None = None  # What went before the first report was mostly compiling.
 
     def report(done: int, total: int) -> None:
         nonlocal first, last
         now = time.monotonic()
         first = first or (now, done)
-        if now > last + _QUIET_SECONDS:
+        if now > last + _QUIET_SECONDS or (done == total and last > began):
             last = now
             pace = (now - first[0]) / max(done - first[1], 1)
-            left = f", about {(total - done) * pace:.0f} s left" if pace else ""
+            left = f", about {(total - done) * pace:.0f} s left" if pace and done < total else ""
             print(f"{label}: {done} of {total}{left}", file=sys.stderr, flush=True)
 
     yield report

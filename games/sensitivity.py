@@ -6,7 +6,7 @@ next solve's guess.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -219,33 +219,42 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return packed, jacobian @ tangents[1]
 
 
-def plan_in(layout: Layout, result: Any, arrays: Any = np) -> Any:
+def plan_in(layout: Layout, result: np.ndarray) -> np.ndarray:
     """The plan within one full result, or within each of many."""
     stages = unpack_point(layout, result[..., : -REPORT - layout.players]).z
-    return arrays.concatenate([stages.reshape(*result.shape[:-1], -1), result[..., -REPORT:]], axis=-1)
+    return np.concatenate([stages.reshape(*result.shape[:-1], -1), result[..., -REPORT:]], axis=-1)
 
 
-@jax.jit
-def _plan_and_jacobian(problem: Problem, inputs: Array, result: Array) -> tuple[Array, Array]:
-    layout = problem.layout
-    packed = result[: -REPORT - layout.players]
-    moved = _point_jacobian(problem, inputs, unpack_point(layout, packed), firmness_in(layout, packed))[0].z
+def _first_controls(steps: int, problem: Problem, inputs: Array, result: Array) -> Array:
+    layout, packed = problem.layout, result[: -REPORT - problem.layout.players]
+    point = unpack_point(layout, packed)
+    moved = _point_jacobian(problem, inputs, point, firmness_in(layout, packed))[0].z
     solved = (result[-REPORT] != Status.FAILED.value) & jnp.isfinite(sum_of_squares(moved))
-    plan = plan_in(layout, result, jnp)
-    plan = jnp.where(~solved & (np.arange(len(plan)) == len(plan) - REPORT), float(Status.FAILED), plan)
-    return plan, jnp.pad(jnp.where(solved, moved.reshape(-1, len(inputs)), 0.0), ((0, REPORT), (0, 0)))
+    table = jnp.concatenate([point.z[..., None], jnp.where(solved, moved, 0.0)], axis=-1)[:steps, : layout.controls]
+    return jnp.append(table, jnp.where(solved, result[-REPORT], float(Status.FAILED)))
 
 
-@jax.custom_jvp
-def solved_plan(problem: Problem, inputs: Array, result: Array) -> Array:
-    """As `solve_packed` gives it, from a full result for these inputs. So derivatives compile no second solver."""
-    return plan_in(problem.layout, result, jnp)
+@partial(jax.jit, static_argnums=0)
+def _first_controls_at(steps: int, problem: Problem, joined: Array) -> Array:
+    """`joined` is `[inputs, a full result, the plan's first step]`."""
+    inputs, result = jnp.split(joined[:-1], [problem.layout.states + problem.layout.parameters])
+    return one_kernel(_with_steps(steps), problem.starting_at(joined[-1]), inputs, result)
 
 
-@solved_plan.defjvp
-def _solved_plan_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    plan, jacobian = one_kernel(_plan_and_jacobian, *primals)
-    return plan, jacobian @ tangents[1]
+@cache
+def _with_steps(steps: int) -> Any:
+    return jax.jit(partial(_first_controls, steps))
+
+
+def response_to(
+    problem: Problem, steps: int, inputs: np.ndarray, result: np.ndarray, first_step: int
+) -> tuple[np.ndarray, int]:
+    """Of a solved game: (step, control, value and then slopes by the inputs) for its first steps; and its status.
+
+    It takes the solver's full result, so derivatives compile no second solver. A failed solve's are zero.
+    """
+    found = np.asarray(_first_controls_at(steps, problem, np.concatenate([inputs, result, [first_step]])))
+    return found[:-1].reshape(steps, problem.layout.controls, -1), int(found[-1])
 
 
 @jax.custom_jvp

@@ -76,7 +76,7 @@ class Lesson(NamedTuple):
 
 
 class Method(Protocol[Memory]):
-    """Pure functions of a memory, which is plain data and never changed in place. The last four are optional."""
+    """Pure functions of a memory, which is plain data and never changed in place. The last five are optional."""
 
     def init(self) -> Memory:
         """Before any sample."""
@@ -98,6 +98,10 @@ class Method(Protocol[Memory]):
         for sample, noise in zip(samples, noises, strict=True):
             memory = self.update(memory, sample, noise)
             yield memory
+
+    def glance(self, memory: Memory) -> Estimate:
+        """`report`, of which only the estimate, the intervals and the verdict will be read."""
+        return self.report(memory)
 
     def ranks(self, memory: Memory, values: np.ndarray) -> np.ndarray:
         """The probability that each entry of the flattened estimate is below its value."""

@@ -132,16 +132,17 @@ class Observer:
         `noise` is this sample's own, for an observer that was made with a number or an array as its `noise`.
         """
         sample, spreads = self._prepared(state, observation, noise)
-        return self._after(state, sample, self.method.update(state.memory, sample, spreads))
+        memory = self.method.update(state.memory, sample, spreads)
+        return self._after(state, sample, memory, self.method.report(memory))
 
     def _replay(
         self, state: ObserverState, observations: np.ndarray, noises: Any
     ) -> Iterator[tuple[ObserverState, Estimate]]:
-        """`update` with each in turn, which a method may do faster at once."""
+        """`update` with each in turn, which a method may do faster at once. The estimates are only glances."""
         prepared = [self._prepared(state, *each) for each in zip(observations, noises, strict=True)]
         samples, spreads = np.reshape(prepared, (len(prepared), 2, self._noise.size)).swapaxes(0, 1)
         for sample, memory in zip(samples, self.method.replay(state.memory, samples, spreads), strict=True):
-            state, found = self._after(state, sample, memory)
+            state, found = self._after(state, sample, memory, self.method.glance(memory))
             yield state, found
 
     def _prepared(self, state: ObserverState, observation: Any, noise: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -155,8 +156,9 @@ class Observer:
         sample = np.where(is_left_out, np.nan, self._checked(observation))
         return sample.ravel(), np.maximum(np.where(is_left_out, self.model.noise, spreads), LEAST_NOISE).ravel()
 
-    def _after(self, state: ObserverState, sample: np.ndarray, memory: Any) -> tuple[ObserverState, Estimate]:
-        found = self.method.report(memory)
+    def _after(
+        self, state: ObserverState, sample: np.ndarray, memory: Any, found: Estimate
+    ) -> tuple[ObserverState, Estimate]:
         record = state.record.after(found)
         first = np.where(np.isnan(state.first_sample), sample.reshape(self._noise.shape), state.first_sample)
         return ObserverState(memory, first, record), self.presented(record.applied(found, at_the_end=False))

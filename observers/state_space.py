@@ -17,14 +17,18 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.linalg import block_diag
 
+from ..games.equilibrium import solve_now
+from ..games.game import Game
 from ..games.newton import SKIP
 from ..games.preparation import problem_of
 from ..games.problem import Problem
-from ..planners.loop import Play, Rules, followed, read_plans, solve_games, with_derivatives
+from ..games.sensitivity import response_to
+from ..planners.loop import Play, Rules, followed
 from ..planners.model import Model, first_plan_step, per_parameter
 from ..planners.unknowns import tying
 from .filtering.smooth_error import STAGES, smooth_error
 
+_REMEMBERED_RESPONSES = 1024
 _FREE_CONTROLS = 0.5  # of the usual size: the standard deviation of a control at level 0
 
 
@@ -41,26 +45,40 @@ class Interval(NamedTuple):
     status: int
 
 
-@partial(jax.jit, static_argnums=0)
-def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, inputs: Array, results: Array) -> Array:
-    """`inputs` is `[game state, beliefs, strays, the plan's first step]`, and `results` are its players' solves.
+@lru_cache(maxsize=_REMEMBERED_RESPONSES)
+def _response(game: Game, steps: int, inputs: bytes, mode: int, first_step: int) -> tuple[np.ndarray, int]:
+    """One player's, to a state and its own row of beliefs. Hypotheses along one path share most of theirs."""
+    problem, numbers = problem_of(game), np.frombuffer(inputs)
+    if mode == SKIP:
+        return np.zeros((steps, problem.layout.controls, 1 + len(numbers))), 0
+    state, row = np.split(numbers, [problem.layout.states])
+    result = solve_now(problem, state, row, mode, first_step=first_step)
+    return response_to(problem, steps, numbers, result, first_step)
 
-    Columns: value, then Jacobian. Rows: the states after each step, the observations before each, what has been
-    learnt after each if players learn, the status.
+
+@partial(jax.jit, static_argnums=0)
+def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, inputs: Array, responses: Array) -> Array:
+    """`inputs` is `[game state, beliefs, strays, the plan's first step]`, and `responses` are its players'.
+
+    Columns: value, then Jacobian. Rows: the states after each step, the observations before each, and what has been
+    learnt after each if players learn.
     """
     layout = problem.layout
     problem = problem.starting_at(inputs[-1])
 
     def play(inputs: Array) -> tuple[Array, Array]:
         state, beliefs, strays = jnp.split(inputs, (layout.states, layout.states + layout.players * layout.parameters))
+        given = jnp.hstack([jnp.tile(state, (layout.players, 1)), beliefs.reshape(layout.players, -1)])
+        changes = jnp.einsum("ksci,ki->ksc", responses[..., 1:], given - jax.lax.stop_gradient(given))
+        expected = (responses[..., 0] + changes).reshape(layout.players, steps, layout.players, -1)
         state = state.reshape(layout.state_shape)
         beliefs = beliefs.reshape(layout.players, layout.players, -1)
-        packed = with_derivatives(problem, state, beliefs, results)
-        later, _ = followed(problem, rules, Play(0, state, beliefs), packed, strays.reshape(steps, layout.players, -1))
+        later, _ = followed(
+            problem, rules, Play(0, state, beliefs), expected, strays.reshape(steps, layout.players, -1)
+        )
         seen = jax.vmap(sensor)(jnp.concatenate([state[None], later.state[:-1]]))
         learnt = (later.beliefs - beliefs[None]).ravel() if rules.learning is not None else jnp.zeros(0)
-        status = read_plans(layout, packed, rules.modes).status.max()
-        outputs = jnp.concatenate([later.state.ravel(), seen.ravel(), learnt, status[None]])
+        outputs = jnp.concatenate([later.state.ravel(), seen.ravel(), learnt])
         return outputs, outputs
 
     jacobian, value = jax.jacfwd(play, has_aux=True)(inputs[:-1])
@@ -151,9 +169,14 @@ class StateSpace:
         np.clip(beliefs, *model.bounds, out=beliefs)
         problem, first_step = problem_of(model.game), first_plan_step(model, time)
         with jax.enable_x64(True):
-            solved = solve_games(problem, inputs[:states], beliefs, self._rules.modes, first_step)
+            players = zip(beliefs, self._rules.modes.tolist(), strict=True)
+            found = [
+                _response(model.game, self.steps, inputs[:states].tobytes() + row.tobytes(), mode, first_step)
+                for row, mode in players
+            ]
+            responses, statuses = zip(*found, strict=True)
             inputs = np.concatenate([inputs, [first_step]])
-            result = np.asarray(_advance(self.steps, problem, model.sensor, self._rules, inputs, solved))
+            result = np.asarray(_advance(self.steps, problem, model.sensor, self._rules, inputs, np.array(responses)))
         played, slopes = result[:, 0], result[:, 1:] @ self._game_inputs
 
         observation_rows = self.steps * states + np.arange(steps * self.observation_size)
@@ -177,7 +200,7 @@ class StateSpace:
             offset=value - jacobian @ point,
             states=np.concatenate([start[:states], played[:last_state]]).reshape(steps, states),
             state_jacobian=slopes[:last_state],
-            status=int(played[-1]),
+            status=max(statuses),
         )
 
     def states_at(self, interval: Interval, point: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from jax import Array
 from ..games.equilibrium import solve_now
 from ..games.newton import SKIP
 from ..games.problem import Layout, Problem
-from ..games.sensitivity import pack_plan, plan_in, solve_packed, solved_plan, unpack_plan
+from ..games.sensitivity import pack_plan, plan_in, solve_packed, unpack_plan
 from ..games.stages import Stages
 
 
@@ -92,15 +92,6 @@ def imagine_now(problem: Problem, state: Any, beliefs: Any, rules: Rules, first_
     return plan_in(problem.layout, solve_games(problem, state, beliefs, rules.modes, first_step))
 
 
-def with_derivatives(problem: Problem, state: Array, beliefs: Array, results: Array) -> Array:
-    """`imagine`, with its derivatives, where `solve_games` has already given the results."""
-
-    def plan(player: tuple[Array, Array]) -> Array:
-        return solved_plan(problem, jnp.concatenate([state.ravel(), player[0].ravel()]), player[1])
-
-    return jax.lax.map(plan, (beliefs, results))
-
-
 def read_plans(layout: Layout, packed: Any, modes: Any) -> Plans:
     """For NumPy and JAX arrays alike."""
     states, controls, report = unpack_plan(layout, packed)
@@ -146,14 +137,17 @@ def moved(problem: Problem, rules: Rules, play: Play, expected: Array, age: Any,
     return Play(play.step + 1, state, scheduled(rules, play.step + 1, beliefs))
 
 
-def followed(problem: Problem, rules: Rules, play: Play, packed: Array, strays: Array) -> tuple[Play, Array]:
-    """Play after each step for which `strays` are given, and the controls: fresh plans' own, plus those."""
-    plans = read_plans(problem.layout, packed, rules.modes)
-    controls = plans.own_controls[: len(strays)] * (rules.modes != SKIP)[None, :, None] + strays
+def followed(problem: Problem, rules: Rules, play: Play, expected: Array, strays: Array) -> tuple[Play, Array]:
+    """Play after each step for which `strays` are given, and the controls: each player's own plan's, plus those.
+
+    `expected` are the controls of fresh plans, as (who imagines them, step, player, control).
+    """
+    own = expected.diagonal(axis1=0, axis2=2).swapaxes(1, 2)[: len(strays)]
+    controls = own * (rules.modes != SKIP)[None, :, None] + strays
 
     def advance(play: Play, inputs: tuple[Any, Array]) -> tuple[Play, Play]:
         age, applied = inputs
-        play = moved(problem, rules, play, plans.controls[:, age], age, applied)
+        play = moved(problem, rules, play, expected[:, age], age, applied)
         return play, play
 
     return jax.lax.scan(advance, play, (np.arange(len(strays), dtype=np.int32), controls))[1], controls

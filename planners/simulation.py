@@ -83,11 +83,12 @@ def play_out(problem: Problem, rules: Rules, start: Play, steps: int, every: int
         for step in range(0, steps, every):
             now = _on_the_clock(problem, step) if clock == "episode" else problem
             packed = imagine_now(problem, states[-1], beliefs[-1], rules, step if clock == "episode" else 0)
-            status.append(read_plans(problem.layout, packed, rules.modes).status)
+            plans = read_plans(problem.layout, packed, rules.modes)
+            status.append(plans.status)
             if step == 0:
                 for row in beliefs[0][status[0] == Status.FAILED]:
                     name_what_is_not_finite(problem, start.state, row)
-            later, applied = _followed(now, rules, Play(step, states[-1], beliefs[-1]), packed, no_strays)
+            later, applied = _followed(now, rules, Play(step, states[-1], beliefs[-1]), plans.controls, no_strays)
             states.extend(np.asarray(later.state))
             beliefs.extend(np.asarray(later.beliefs))
             controls.extend(np.asarray(applied))

@@ -1,10 +1,9 @@
 """The numbers that fill the beliefs: which entries share one, and what is known of each beforehand."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import truncnorm
 
 from .errors import InferenceError
 from .model import Model
@@ -106,21 +105,25 @@ class Marginals(NamedTuple):
     def is_normal(self) -> np.ndarray:
         return np.isfinite(self.scale) & (self.scale > 0)
 
-    def _cut_normals(self) -> dict[str, np.ndarray]:
+    def _of_cut_normals(self, function: str, *arguments: np.ndarray) -> Any:
+        from scipy.stats import truncnorm  # It takes most of a second to load, and flat priors need none of it.
+
         lower, upper, centre, scale = (array[self.is_normal] for array in self)
-        return {"a": (lower - centre) / scale, "b": (upper - centre) / scale, "loc": centre, "scale": scale}
+        return getattr(truncnorm, function)(
+            *arguments, (lower - centre) / scale, (upper - centre) / scale, centre, scale
+        )
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """(mean, standard deviation)."""
         mean = np.where(self.scale == 0, self.centre, (self.lower + self.upper) / 2)
         variance = np.where(self.scale == 0, 0.0, FLAT_SPREAD * (self.upper - self.lower)) ** 2
         if self.is_normal.any():
-            mean[self.is_normal], variance[self.is_normal] = truncnorm.stats(**self._cut_normals())
+            mean[self.is_normal], variance[self.is_normal] = self._of_cut_normals("stats")
         return mean, np.sqrt(variance)
 
     def quantiles(self, shares: np.ndarray | float) -> np.ndarray:
         shares = np.broadcast_to(shares, self.scale.shape)
         values = np.where(self.scale == 0, self.centre, self.lower + shares * (self.upper - self.lower))
         if self.is_normal.any():
-            values[self.is_normal] = truncnorm.ppf(shares[self.is_normal], **self._cut_normals())
+            values[self.is_normal] = self._of_cut_normals("ppf", shares[self.is_normal])
         return values

@@ -6,8 +6,8 @@ import warnings
 
 import typer
 
+from ..games.compilation_cache import use_cache
 from . import calibrate, check, demo, forecast, infer, play, reproduce, scan, scenario, simulate, sweep, train
-from .shared.compilation_cache import use_compilation_cache
 from .shared.options import with_groups
 
 app = typer.Typer(
@@ -25,7 +25,7 @@ for module in (demo, simulate, infer, forecast, check, train, scan, calibrate, s
 def _prepare_process() -> None:
     """Before JAX and SciPy load; workers inherit it."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # threads only slow matrices this small
-    use_compilation_cache()
+    use_cache()
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
 

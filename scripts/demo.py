@@ -90,15 +90,15 @@ def _write_comparison(path: Path, scenario: Scenario, seen: Any, truth: Any, met
     from ..observers.inference import infer
     from .figures.plots import compare_levels, figure
 
-    results = []
+    results, drivers = [], "auto" if method == "amortised" else "exact"
     for level in (1, 2):
         with progress(f"Inferring at level {level}") as report:
-            results.append(infer(seen, level, method, scenario, progress=report, drivers="exact"))
+            results.append(infer(seen, level, method, scenario, progress=report, drivers=drivers))  # type: ignore[arg-type]
     with figure(path, size=(4.5 * scenario.cars, 0.6 + 2.7 * scenario.cars)) as drawing:
         grid = drawing.subplots(scenario.cars, scenario.cars, sharex=True, sharey=True)
         compare_levels(grid, scenario, truth, results)
         drawing.suptitle(
             f"Level 1 against level 2, by the {method} method"
-            + (", with 90% intervals" if method == "posterior" else "")
+            + (", with 90% intervals" if method != "gradient" else "")
         )
         drawing.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)

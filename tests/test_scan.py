@@ -96,7 +96,7 @@ def test_a_run_in_which_every_job_fails_says_why(command, tmp_path, road):
 
 def test_a_damaged_entry_in_the_compilation_cache_is_replaced(python, tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
-    program = "import level2.scripts.shared.compilation_cache as c; c.use_compilation_cache()"
+    program = "import level2; level2.use_cache()"
     program += "; import jax; jax.numpy.sin(1.0)"
     python(program)
     (entry,) = (tmp_path / "cache").glob("*sin*-cache")

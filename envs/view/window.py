@@ -1,6 +1,7 @@
 """A window on screen, with keys to pause, step and quit."""
 
 import time
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ _ARROWS = {pygame.K_UP: (-1, 0), pygame.K_DOWN: (1, 0), pygame.K_LEFT: (0, -1), 
 # Blocking this event, which nothing here needs, marks SDL's present life. A quit lifts the block.
 _MARK = pygame.JOYBALLMOTION
 _open: dict[int, "Window"] = {}
-_lost: list[pygame.Window] = []  # kept for good: SDL has freed them, and would do so again
+_lost: list[Any] = []  # kept for good: SDL has freed them, and would do so again
 
 
 def _start_display() -> None:
@@ -20,6 +21,25 @@ def _start_display() -> None:
     if not pygame.event.get_blocked(_MARK):
         pygame.event.set_blocked(_MARK)
         _open.clear()
+
+
+class _Screen:
+    """In place of pygame-ce's `Window` under plain pygame, which has only one. Environments then share it."""
+
+    def __init__(self, title: str, size: tuple[int, int], *, resizable: bool) -> None:
+        self.id = id(self)
+        pygame.display.set_caption(title)
+        pygame.display.set_mode(size, pygame.RESIZABLE * resizable)
+
+    def get_surface(self) -> Any:
+        return pygame.display.get_surface()
+
+    def flip(self) -> None:
+        pygame.display.flip()
+
+    def destroy(self) -> None:
+        if not _open:
+            pygame.display.quit()
 
 
 class Window:
@@ -35,9 +55,9 @@ class Window:
         self._prompt = ""
         self.paused = False
 
-    def _opened(self) -> pygame.Window:
+    def _opened(self) -> Any:
         _start_display()
-        window = pygame.Window("level2", self._size, resizable=True)
+        window = getattr(pygame, "Window", _Screen)("level2", self._size, resizable=True)
         window.get_surface()
         _open[window.id] = self
         return window

@@ -6,12 +6,14 @@ Each `y` is observed with independent noise whose standard deviation is 1 / weig
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 _JITTER = 1e-10
+_identity = cache(np.eye)
 
 
 class Gaussian(NamedTuple):
@@ -52,7 +54,7 @@ def _inverse(covariance: Any) -> tuple[Any, Any]:
     """With the log of its determinant; NaN unless it is positive definite. Under JAX it must be 1 by 1."""
     if not isinstance(covariance, np.ndarray):
         return 1 / covariance, covariance.__array_namespace__().log(covariance.reshape(()))
-    root, inverse, failed = lapack.dposv(covariance, np.eye(len(covariance)))
+    root, inverse, failed = lapack.dposv(covariance, _identity(len(covariance)))
     return inverse, np.nan if failed else 2 * np.log(root.diagonal()).sum()
 
 
@@ -61,7 +63,7 @@ def corrected(joint: Gaussian, values: Any, weights: Any) -> Correction:
     count = len(weights)
     # In units of the noise, an unobserved value is a row of zeros.
     scaled = joint.covariance[:count] * weights[:, None]
-    inverse, log_determinant = _inverse(scaled[:, :count] * weights + np.eye(count))
+    inverse, log_determinant = _inverse(scaled[:, :count] * weights + _identity(count))
     innovation = weights * (values - joint.mean[..., :count])
     weighted, gain = innovation @ inverse, inverse @ scaled[:, count:]
     covariance = joint.covariance[count:, count:] - scaled[:, count:].T @ gain

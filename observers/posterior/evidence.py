@@ -51,7 +51,7 @@ def _nested(context: Context, hypothesis: Hypothesis, temperature: float) -> flo
     """Level 1's evidence by this level-2 hypothesis's likelihood, if that was linearised near enough to tell."""
     space, prior = context.space(hypothesis.family), context.priors[hypothesis.family]
     below = hypothesis.family._replace(level=1)
-    after, before = hypothesis.latest.part(space.unknowns), prior.unknowns(hypothesis.label.cells)
+    after = hypothesis.latest.part(space.unknowns)
     gaps = ((after.mean - after.mean[space.tying.truth]) / prior.span)[np.concatenate(prior.beliefs_of)]
     if hypothesis.label.changes or not space.is_constant.all() or np.any(np.abs(gaps) > context.tuning.nearly_right):
         return -np.inf
@@ -59,7 +59,7 @@ def _nested(context: Context, hypothesis: Hypothesis, temperature: float) -> flo
     sources[space.tying.places] = context.space(below).tying.places
     free = np.flatnonzero(~prior.is_known)
     tied = context.priors[below].whole.part(sources[free])
-    gain = kalman.log_evidence_ratio(before.part(free), after.part(free), tied)
+    gain = kalman.log_evidence_ratio(prior.unknowns(hypothesis.label.cells).part(free), after.part(free), tied)
     return (2 * gain + prior.cell_cost - hypothesis.cost) / (2 * temperature)
 
 

@@ -98,6 +98,9 @@ class Posterior(Method[Bank]):
         found = before_any_fit(self.request.model, self.request.level, self.request.known)
         return replace(found, samples=bank.origin + bank.samples.end, drivers=[*self.request.kinds][-1])
 
+    def glance(self, bank: Bank) -> Estimate:
+        return Report(self._context(bank), bank).glance() if bank.hypotheses else self.report(bank)
+
     def futures(self, bank: Bank, steps: int, draws: int) -> Futures | None:
         if not bank.hypotheses:
             return None

@@ -1,6 +1,6 @@
 """What a bank of hypotheses says, taken together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -69,26 +69,20 @@ class Report:
         return components(self.context, family, self._members(family), self._reported(family), self._shares[family])
 
     def ranks(self, values: np.ndarray) -> np.ndarray:
-        return ranks(joined([self._wishes(family) for family in self._shares]), values)
+        return ranks(self._parts, values)
 
-    def estimate(self) -> Estimate:
-        context = self.context
-        bank = self.bank
-        best = self.best
-        shape = context.request.model.belief_shape
-        parts = joined([self._wishes(family) for family in self._shares])
-        mixture = mix(parts)
-        prior = context.priors[best.family]
+    @cached_property
+    def _parts(self) -> Components:
+        return joined([self._wishes(family) for family in self._shares])
+
+    def glance(self) -> Estimate:
+        """The estimate, its intervals and the verdict."""
+        context, bank, best, model = self.context, self.bank, self.best, self.context.request.model
+        shape, mixture, prior = model.belief_shape, mix(self._parts), context.priors[best.family]
         ranges = np.stack([prior.lower, prior.upper], axis=-1)[self._reported(best.family)].reshape(*shape, 2)
-        model = context.request.model
         widest = widest_identified(model, np.diff(ranges)[..., 0])
         explained = explains(context, best) or explains(context, best_of(bank.hypotheses))
         state = smoothed_states(context, best, -1)[0][bank.samples.end - 1 - best.segments[-1].start]
-        means = parts.points.mean(axis=1).reshape(-1, *shape)
-        factor = log_bayes_factor(self._evidence) if self.level == 2 else None
-        # A value can be a turn off by chance, so a wrap is named only as the cause of a misfit.
-        faults = (fault for fault in bank.samples.faults if fault.kind != "wrap" or not explained)
-        order = np.argsort(-parts.weights, kind="stable")
         return Estimate(
             level=self.level,
             method="posterior",
@@ -98,18 +92,28 @@ class Report:
             interval=mixture.interval.reshape(*shape, 2),
             identified=(mixture.width.reshape(shape) < widest) & explained,
             covariance=mixture.covariance,
-            hypotheses=tuple(Explanation(float(parts.weights[index]), means[index]) for index in order),
-            log_bayes_factor=factor,
-            confound=None if factor is None else confound_of(context, best),
-            log_bayes_factors=self._factors,
+            log_bayes_factor=log_bayes_factor(self._evidence) if self.level == 2 else None,
             misfit=best.misfit,
             explained=explained,
-            noise=float(bank.samples.noise[-1].mean()),
-            changes=tuple((bank.origin + step, player) for step, player in self._plain_changes()),
-            faults=tuple(fault._replace(step=bank.origin + fault.step) for fault in faults),
             state=model.visible(state.reshape(model.first_state_prior[0].shape)),
             status=Status(best.status),
             drivers=self.kind,
+        )
+
+    def estimate(self) -> Estimate:
+        found, bank, parts = self.glance(), self.bank, self._parts
+        means = parts.points.mean(axis=1).reshape(-1, *found.estimate.shape)
+        order = np.argsort(-parts.weights, kind="stable")
+        # A value can be a turn off by chance, so a wrap is named only as the cause of a misfit.
+        faults = (fault for fault in bank.samples.faults if fault.kind != "wrap" or not found.explained)
+        return replace(
+            found,
+            hypotheses=tuple(Explanation(float(parts.weights[index]), means[index]) for index in order),
+            confound=confound_of(self.context, self.best) if self.level == 2 else None,
+            log_bayes_factors=self._factors,
+            noise=float(bank.samples.noise[-1].mean()),
+            changes=tuple((bank.origin + step, player) for step, player in self._plain_changes()),
+            faults=tuple(fault._replace(step=bank.origin + fault.step) for fault in faults),
             style=self._style(),
             style_or_belief=self._style_or_belief(),
             style_posterior=self._familiarity(),

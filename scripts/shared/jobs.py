@@ -17,17 +17,20 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from functools import cache, partial
+from importlib.util import find_spec
 from pathlib import Path
 from queue import Empty, Queue
 from typing import Any
 
+from ...games.compilation_cache import replace_damaged_entries
 from ...games.progress import progress
 from ...tracks.writing import replacing
-from .compilation_cache import replace_damaged_entries
 
 Record = dict[str, Any]
 Work = Callable[[Record], Record]
 FORMAT = 1
+_PACKAGES, _CODE = ("envs", "games", "observers", "planners", "scripts", "tracks"), (".py", ".safetensors")
+_MOST_ON_WINDOWS = 61  # processes in a pool
 _RETRIES = 2
 _PATIENCE = 20  # s for which a cluster may have no workers
 _DIED = {"error": "the worker that ran this died each time"}
@@ -54,6 +57,7 @@ def _serve_parent_only() -> None:
 
 def _on_cores(work: Work, jobs: dict[str, Record], workers: int) -> Iterator[tuple[str, Record]]:
     left, fruitless = dict(jobs), 0
+    workers = min(workers, _MOST_ON_WINDOWS) if sys.platform == "win32" else workers
     while left:
         # A job that kills its worker breaks the whole pool, so after fruitless rounds one is tried alone.
         alone = fruitless >= _RETRIES
@@ -131,11 +135,15 @@ def _from_text(work: Work, text: str, fingerprint: str) -> Record:
 @cache
 def code_fingerprint() -> str:
     """Changes with any source file of the package, whatever its version number says."""
-    root, digest = Path(__file__).parents[2], hashlib.sha256()
-    files = [Path(folder, name) for folder, _, names in os.walk(root, followlinks=True) for name in names]
-    for file in sorted(file for file in files if file.suffix == ".py"):
+    packages, digest = (Path(find_spec(f"level2.{name}").origin).parent for name in _PACKAGES), hashlib.sha256()  # type: ignore[union-attr,arg-type]
+    for file in (file for folder in packages for file in sorted(folder.rglob("*")) if file.suffix in _CODE):
         digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()
+
+
+def _checksum(result: Record) -> str:
+    """A stored result that has lost a field is still valid JSON."""
+    return hashlib.sha256(json.dumps(result).encode()).hexdigest()[:16]
 
 
 def check_some_succeeded(results: list[Record]) -> None:
@@ -160,7 +168,7 @@ def run_jobs(
     for key in keys:
         with suppress(OSError, ValueError, KeyError, TypeError):
             stored = json.loads((store / f"{key}.json").read_text())
-            if stored["version"] == FORMAT:
+            if stored["version"] == FORMAT and stored["checksum"] == _checksum(stored["result"]):
                 results[key] = stored["result"]
     left = {key: job for key, job in zip(keys, jobs, strict=True) if key not in results}
     guarded = partial(_guarded, work)
@@ -172,6 +180,8 @@ def run_jobs(
                 results[key] = result
                 if "error" not in result:
                     with replacing(store / f"{key}.json") as draft:
-                        draft.write_text(json.dumps({"version": FORMAT, "result": result}))
+                        draft.write_text(
+                            json.dumps({"version": FORMAT, "result": result, "checksum": _checksum(result)})
+                        )
                 report(len(results), len(set(keys)))
     return [results[key] for key in keys]
