@@ -94,7 +94,7 @@ class StateSpace:
     def __init__(self, model: Model, level: int) -> None:
         self.model = model
         self.tying = tying(model, max(level, 1))
-        self.stray_size = np.broadcast_to(model.control_noise, model.game.control_shape).ravel()
+        self.stray_size = model.straying.ravel()
         if level == 0:
             self.stray_size = np.maximum(self.stray_size, _FREE_CONTROLS * model.usual_controls)
         self._rules = Rules(

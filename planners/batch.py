@@ -44,7 +44,7 @@ class Cast(NamedTuple):
             rules=Rules(model.modes, learning=model.learning),
             periods=np.full(players, model.replan_every),
             phases=np.zeros(players, int),
-            straying=np.broadcast_to(np.asarray(model.control_noise, float), model.game.control_shape),
+            straying=model.straying,
             drift=per_parameter(model, "parameter_drift", model.parameter_drift).reshape(players, -1) * model.dt**0.5,
         )
 

@@ -269,6 +269,14 @@ class Model:
         return state[..., : self.game.state_shape[-1]]
 
     @cached_property
+    def straying(self) -> np.ndarray:
+        """`control_noise` for each control. An outsider has no plan to stray from, and may use its whole range."""
+        shape, outsiders = self.game.control_shape, list(self.outsiders)
+        sizes = np.array(np.broadcast_to(self.control_noise, shape), float)
+        sizes[outsiders] = np.maximum(sizes, self.usual_controls.reshape(shape))[outsiders]
+        return sizes
+
+    @cached_property
     def usual_controls(self) -> np.ndarray:
         """The size of each control, flat: a quarter of its range, or 1 if it has none."""
         game = self.game

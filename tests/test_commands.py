@@ -1,10 +1,18 @@
+import errno
 import json
 import subprocess
 import sys
+import tomllib
+from itertools import islice
+from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
+
+import level2
+from level2.scripts.shared.jobs import run_jobs
+from level2.tracks.writing import replacing
 
 
 def test_simulate_infer_and_forecast(command, tmp_path):
@@ -63,3 +71,46 @@ def test_errors_name_the_cause_and_spoil_nothing(command, tmp_path, arguments, c
 def test_help_loads_no_heavy_library(python):
     loaded = python("import sys, level2.scripts.cli; print(*sys.modules)").split()
     assert not {"jax", "scipy", "matplotlib", "pygame", "pydantic"} & set(loaded)
+
+
+def test_reproduce_at_a_small_size(command, tmp_path, monkeypatch):
+    """With one scale, and the quickest observer in the place of both of the paper's figures'."""
+    from level2.scripts.paper import lanes, lq
+
+    monkeypatch.setattr(lq, "SCALES", (2,))
+    monkeypatch.setattr(
+        lanes, "_inferred", lambda name, _, level: level2.infer(lanes._episode(name).observations, level, "amortised")
+    )
+    printed = command("reproduce", "--out", "paper")
+    assert "cooperative: 64 of 64 merge" in printed
+    assert len(list((tmp_path / "paper").glob("*.pdf"))) == 6
+
+
+def test_the_aware_demo_without_a_display(command, tmp_path, monkeypatch):
+    from level2.scripts import demo_aware
+
+    every_frame = demo_aware._frames
+    monkeypatch.setattr(demo_aware, "_frames", lambda *runs: islice(every_frame(*runs), 5))
+    assert "The aware driver has not merged" in command("demo", "--aware")
+    with Image.open(tmp_path / "out" / "aware.gif") as animation:
+        assert animation.n_frames == 5
+
+
+def test_a_full_disk_names_the_file(tmp_path):
+    with pytest.raises(OSError, match=r"run\.csv"), replacing(tmp_path / "run.csv"):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+
+def test_a_stored_result_that_lacks_its_fields_is_computed_again(tmp_path):
+    assert run_jobs(dict, [{"answer": 1}], tmp_path, "Working", 1, None) == [{"answer": 1}]
+    (stored,) = (tmp_path / "results").iterdir()
+    stored.write_text(json.dumps(json.loads(stored.read_text()) | {"result": {}}))
+    assert run_jobs(dict, [{"answer": 1}], tmp_path, "Working", 1, None) == [{"answer": 1}]
+
+
+def test_a_wheel_would_hold_every_folder():
+    root = Path(__file__).parents[1]
+    listed = tomllib.loads((root / "pyproject.toml").read_text())["tool"]["setuptools"]
+    folders = (path.parent for top in listed["package-dir"].values() for path in (root / top).rglob("__init__.py"))
+    names = {".".join(["level2", *folder.relative_to(root).parts]).removesuffix(".api") for folder in folders}
+    assert names == set(listed["packages"])

@@ -11,6 +11,7 @@ import pytest
 import typer
 
 import level2
+from level2.observers.training import train
 from level2.scripts.cli import app
 
 ROOT = Path(__file__).parents[1]
@@ -34,6 +35,7 @@ def write_the_files_that_pages_name(folder):
 def test_a_page_runs(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_the_files_that_pages_name(tmp_path)
+    monkeypatch.setattr(level2, "train", lambda model, steps, **_: train(model, steps, episodes=64, updates=2))
     names = {"__name__": "__main__"}
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), names)
     for block in blocks(page, "toml"):

@@ -61,3 +61,13 @@ def test_a_video_has_the_episodes_length(tmp_path):
     env.close()
     with moviepy.VideoFileClip(next(tmp_path.glob("videos/*.mp4"))) as video:
         assert video.duration == pytest.approx(2.0, abs=0.05)
+
+
+def test_the_window_works_without_pygame_ces_own_class(monkeypatch):
+    from level2.envs.view.canvas import pygame
+
+    monkeypatch.delattr(pygame, "Window")
+    env = gym.make("LaneChangeL2-v0", render_mode="human")
+    env.reset(seed=0)
+    assert pygame.surfarray.array3d(pygame.display.get_surface()).std() > 10
+    env.close()

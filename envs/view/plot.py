@@ -58,7 +58,7 @@ def _plane(canvas: Canvas, scene: GameScene, imagined: dict[int, np.ndarray]) ->
     for player, track in enumerate(scene.samples.swapaxes(0, 1)):
         _track(canvas, place(track), player_colour(player))
         name = "you" if scene.outsiders == (player,) else f"player {player}"
-        canvas.text(name, place(track[-1]) + np.array([12, -12]), 13, player_colour(player), bold=True)
+        canvas.text(name, place(track[-1]) + np.array([0, -18]), 13, player_colour(player), align=0.5, bold=True)
 
 
 def _series(canvas: Canvas, scene: GameScene, imagined: dict[int, np.ndarray]) -> None:
@@ -82,9 +82,10 @@ def _series(canvas: Canvas, scene: GameScene, imagined: dict[int, np.ndarray]) -
 
 
 def _title(scene: GameScene, holder: int, about: int, column: int, is_long: bool) -> str:
-    whose = "your" if scene.outsiders == (about,) else f"{about}'s"
+    noun = "player " * is_long
+    whose = "your" if scene.outsiders == (about,) else f"{noun}{about}'s"
     what = f"{whose} {scene.model.labels[column]}"
-    return what if holder == about else f"{holder} on {what}"
+    return what if holder == about else f"{noun}{holder} on {what}"
 
 
 def _charts(canvas: Canvas, scene: GameScene) -> None:
