@@ -134,7 +134,8 @@ def solve(
     if max(state.ndim, values.ndim, start.ndim) > 1:
         return _result(layout, _solve_batch(problem, state, values, start, mode, budget), budget)
     found = _result(layout, eagerly(solve_now, problem, state, values, mode, start, 0, budget), budget)
-    if found.status == Status.FAILED and not (found.ran_out and np.isfinite(found.residual)):
+    was_cut_short = found.ran_out and budget.iterations < _USUAL_BUDGET.iterations and np.isfinite(found.residual)
+    if found.status == Status.FAILED and not was_cut_short:  # A control loop has no time for a diagnosis.
         controls = None if guess is None else unpack_point(layout, start).z[:-1, : layout.controls]
         eagerly(name_what_is_not_finite, problem, state, values, controls)
     if found.status == Status.FAILED:

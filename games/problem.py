@@ -239,8 +239,14 @@ class Problem:
 
     def starting_at(self, step: Array) -> Problem:
         """The same game, with its functions told that the plan begins at `step`. For use in compiled code."""
-        return Problem(jnp.concatenate([jnp.asarray(step, float)[None], self.numbers[1:]]), self.structure)
+        return self._overwritten(0, jnp.asarray(step)[None])
 
     def within(self, budget: Array) -> Problem:
         """The same game, with a `Budget`'s numbers. For use in compiled code."""
-        return Problem(jnp.concatenate([self.numbers[:1], budget, self.numbers[1 + len(budget) :]]), self.structure)
+        return self._overwritten(1, budget)
+
+    def _overwritten(self, start: int, values: Array) -> Problem:
+        with jax.enable_x64(True):  # The game's numbers may be doubles, whatever the user's are.
+            numbers = jnp.asarray(self.numbers)
+            parts = [numbers[:start], values.astype(numbers.dtype), numbers[start + len(values) :]]
+            return Problem(jnp.concatenate(parts), self.structure)

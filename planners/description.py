@@ -70,9 +70,10 @@ def _are_alike(one: Any, other: Any) -> bool:
 
 def first_difference(one: dict[str, Any], other: dict[str, Any], ignored: Collection[str] = ()) -> str | None:
     """Its name, with both values if they are single."""
-    for name in (name for name in one if name not in ignored):
-        if name not in other:
-            return "the kind of scenario"
+    names = [name for name in one if name not in ignored]
+    if any(name not in other for name in names):
+        return "the kind of scenario"
+    for name in names:
         if not _are_alike(one[name], other[name]):
             values = [np.ravel(each[name]) for each in (one, other)]
             return name + (f" ({values[0][0]} against {values[1][0]})" if list(map(len, values)) == [1, 1] else "")

@@ -95,7 +95,7 @@ def test_training_sees_just_what_a_stream_does(shipped, seen):
     gappy = seen.reshape(-1, 4).astype("f")
     gappy[20:27, :2] = np.nan
     lot = lots.Lot(gappy, np.zeros((30, len(shipped.blueprint.mean))), True, len(gappy))
-    asked = fitting.questions(shipped, sensing.Sensed(lot, gappy, gappy), np.array([33]))
+    asked = fitting.questions(shipped, jax.device_put(sensing.Sensed(lot, gappy, gappy)), np.array([33]))
     state = shipped.init()
     for sample in gappy[:34]:
         state, _ = shipped.update(state, sample.reshape(2, 2))

@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 import tomllib
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -77,10 +78,11 @@ def test_reproduce_at_a_small_size(command, tmp_path, monkeypatch):
     """With one scale, and the quickest observer in the place of both of the paper's figures'."""
     from level2.scripts.paper import lanes, lq
 
+    def quickly(preset, method, level):
+        return replace(level2.infer(lanes._episode(preset).observations, level, "amortised"), method=method)
+
     monkeypatch.setattr(lq, "SCALES", (2,))
-    monkeypatch.setattr(
-        lanes, "_inferred", lambda name, _, level: level2.infer(lanes._episode(name).observations, level, "amortised")
-    )
+    monkeypatch.setattr(lanes, "_inferred", quickly)
     printed = command("reproduce", "--out", "paper")
     assert "cooperative: 64 of 64 merge" in printed
     assert len(list((tmp_path / "paper").glob("*.pdf"))) == 6

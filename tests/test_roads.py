@@ -56,7 +56,7 @@ def test_a_box_clipped_at_the_pictures_edge_is_no_near_crash():
 
 def test_vissims_vehicle_record_is_read():
     (change,) = level2.lane_changes(FILES / "vissim.fzp.gz")
-    assert (change.changer, change.follower, change.time) == ("1", "2", 3.5)
+    assert (change.changer, change.follower, change.time) == ("1", "2", 3.6)  # Its first row in the new lane.
 
 
 @pytest.mark.parametrize(("road", "seconds"), [("on-ramp", 3), ("lane drop", 0)])

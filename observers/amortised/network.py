@@ -80,7 +80,7 @@ class Provenance:
 
 
 def _stacked(relabellings: Relabelling) -> Relabelling:
-    return Relabelling(relabellings.source, *np.array(relabellings[1:], "f"))
+    return Relabelling(relabellings.source.astype("int32"), *np.array(relabellings[1:], "f"))
 
 
 @jax.tree_util.register_dataclass
