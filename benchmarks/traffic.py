@@ -16,7 +16,7 @@ import level2
 from level2.observers.highway.calibration import Recording, calibrate
 from level2.observers.highway.noticing import noticing
 from level2.planners.driving.presets import with_lanes
-from level2.tracks.lane_changes import interactions_on
+from level2.tracks.lane_changes import interactions_on, lane_change_rate
 from level2.tracks.road import checked_roads
 
 FOLDS = 3
@@ -72,6 +72,11 @@ def trained(cases):
     return calibrate(
         [Recording(case.seen, case.edges) for case in cases], level2.highway(SWAP_EDGES).replace(**UNTRAINED)
     )[0]
+
+
+def with_rate_of(cases, road):
+    tracks = [checked_roads(level2.Tracks.from_positions(case.seen), case.edges)[0] for case in cases]
+    return road.replace(inference={"lane_change_rate": lane_change_rate(tracks, road.inference.lane_change_rate)})
 
 
 def observed(job):
@@ -205,6 +210,7 @@ if __name__ == "__main__":
     table(["likeliest lane", "right 1 s before the crossing", "lane keepers given another lane"], rows)
     print(followers_in_words(episodes, roads))
 
+    fitted = [with_rate_of(outside(swaps, fold), road) for fold, road in enumerate(fitted)]
     roads = [with_lanes(fitted[index % FOLDS], case.edges) for index, case in enumerate(swaps)]
     found = forecast_table("lane swaps", swaps, roads, {"constant velocity": coasting(swaps)})
     off = [np.abs(each["targets"] - case.goals) for each, case in zip(found, swaps, strict=True)]

@@ -22,9 +22,9 @@ def run(
     ),
     reading: options.Reading,
 ) -> None:
-    """Fit the highway scenario's weights, noise and spread of styles to your recordings."""
+    """Fit the highway scenario's weights, noise, spread of styles and rate of lane changes to your recordings."""
     from ..observers.highway.calibration import AHEAD, Recording, calibrate
-    from ..tracks.lane_changes import interactions_on
+    from ..tracks.lane_changes import interactions_on, lane_change_rate
     from ..tracks.plausibility import as_traffic
     from ..tracks.road import checked_roads
     from ..tracks.writing import check_writable, replacing
@@ -32,11 +32,12 @@ def run(
     check_writable(out)
     if any(out.resolve() == file.resolve() for file in files):
         raise ValueError(f"--out would overwrite the recording {out}")
-    groups = []
+    groups, roads = [], []
     with progress("Reading") as report:
         for done, file in enumerate(files, 1):
             for tracks in as_traffic(reading.tracks(file)).roads().values():
                 (road,) = checked_roads(tracks)
+                roads.append(road)
                 if len(tracks.vehicles) > _MOST_TOGETHER:
                     groups += [(each.tracks(), road.edges) for each in interactions_on([road]) if len(each.paths) > 1]
                 elif len(tracks.vehicles) > 1:
@@ -45,6 +46,8 @@ def run(
     if not groups:
         raise ValueError("these files hold no group of 2 to 4 vehicles, and no lane change with a neighbour")
     start = options.scenario_of("highway", groups[0][1])
+    rate = min(lane_change_rate(roads, start.inference.lane_change_rate), 1.0)
+    start = start.replace(inference={"lane_change_rate": float(f"{rate:.3g}")})
     recordings = [Recording(tracks.on_grid(start.dt)[1], edges) for tracks, edges in groups]
     with progress("Calibrating") as report:
         fitted, before, after = calibrate(recordings, start, report)

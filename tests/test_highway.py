@@ -13,7 +13,7 @@ from level2.observers.highway import axis
 from level2.observers.highway.calibration import Recording, calibrate
 from level2.observers.highway.noticing import noticing
 from level2.planners.driving import highway_driver as drivers
-from level2.tracks.lane_changes import interactions_on
+from level2.tracks.lane_changes import interactions_on, lane_change_rate
 from level2.tracks.road import checked_roads
 
 EDGES = (0.0, 3.6, 7.2)
@@ -144,6 +144,25 @@ def test_calibration_takes_short_tracks_and_lowers_the_loss():
     assert after.forecast_error < 0.7 * before.forecast_error
     assert fitted.weights.gap > ROAD.weights.gap
     assert fitted.style != ROAD.style
+
+
+def drifting(speed, seconds):
+    """Car 1 moves sideways at a steady speed, far ahead of car 0, and stops in the next lane's centre."""
+    time = np.arange(10 * seconds + 1) / 10
+    lat = np.column_stack([np.full(len(time), 1.8), np.minimum(1.8 + speed * np.maximum(time - 2, 0), 5.4)])
+    return np.stack([lat, 20 * time[:, None] + [0, 200]], axis=-1)
+
+
+def test_a_steady_drift_is_foreseen_and_an_arriving_car_does_not_overshoot():
+    road = level2.highway((*EDGES, 10.8))
+    early, arriving = (level2.infer(seen, scenario=road) for seen in (drifting(0.4, 5), drifting(1.5, 4)))
+    assert early.lane_probability[1, 1].argmax() == 1
+    assert arriving.lane_probability[1, 1, 2] < 0.1
+
+
+def test_the_rate_of_lane_changes_is_counted():
+    roads = checked_roads(level2.Tracks.from_positions(drifting(1.0, 10)), EDGES)
+    assert lane_change_rate(roads, usual=0.1) == pytest.approx((1 + 1) / (2 * 10 + 1 / 0.1))
 
 
 def test_recorded_changers_want_the_lanes_that_they_end_in(traffic):

@@ -48,7 +48,8 @@ def test_the_pooled_posterior_and_evidence_are_exact(model, trials, lasting):
     lasts = np.broadcast_to(lasting, (2, 2))
     for index, found in enumerate(study.trials):
         mean, covariance, two = exact_chain([*trials[:index], *trials[index + 1 :], trials[index]], 2, lasts.ravel())
-        np.testing.assert_allclose(found.estimate.ravel(), mean, atol=0.01)
+        # A median is read from points that lie 0.05 standard deviations apart.
+        np.testing.assert_array_less(np.abs(found.estimate.ravel() - mean), 0.03 * np.sqrt(covariance.diagonal()))
         np.testing.assert_allclose(found.covariance, covariance, atol=0.005)
     one = exact_chain(trials, 1, np.tile(lasts.diagonal(), 2))[2]
     assert study.log_bayes_factor == pytest.approx(two - one, abs=0.05, rel=0.005)

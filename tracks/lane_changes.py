@@ -194,6 +194,18 @@ def interactions_on(roads: list[CheckedRoad]) -> list[Interaction]:
     return [each for road in roads for each in sorted(_Traffic(road).interactions(), key=lambda each: each.change.time)]
 
 
+def lane_change_rate(roads: list[CheckedRoad], usual: float) -> float:
+    """A second, to each lane beside a vehicle's own. `usual` weighs as one change, to steady short tracks."""
+    changes = sum(len(each) for road in roads for each in road.manoeuvres.values())
+    exposure = 0.0
+    for road in roads:
+        inner_lines = len(road.edges) - 2
+        for path in road.paths.values():
+            lanes = np.searchsorted(road.edges[1:-1], path.positions[:-1, 0])
+            exposure += np.diff(path.time) @ np.add(lanes > 0, lanes < inner_lines, dtype=int)
+    return float((changes + 1) / (exposure + 1 / usual))
+
+
 def _some_of(moments: list[tuple[str, float]]) -> str:
     named = ", ".join(f"vehicle {vehicle} at {time:.1f} s" for vehicle, time in moments[:_MOST_NAMED])
     return f"{len(moments):,} ({named}{', ...' if len(moments) > _MOST_NAMED else ''})"

@@ -42,7 +42,7 @@ _MISSED_CHANGE = 10.0  # times the cost of a false alarm
 _LEAST_DISTANCE = 1e-3  # m
 _PRIOR_WEIGHT = 1.0  # of the squared log of a change, over the number of recordings
 # The least and the most. Control weights set the scale, so they stay as they are. So does the rate of lane
-# changes, since the recordings are chosen for holding one.
+# changes: it is counted on whole roads, since these recordings are chosen for holding one.
 _FITTED: dict[str, tuple[float, float]] = {
     "lane": (0.05, 30.0),
     "velocity": (0.03, 30.0),

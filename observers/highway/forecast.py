@@ -14,12 +14,15 @@ from jax import Array
 from ...planners.driving.highway_driver import Constants, accelerate, steer, surroundings
 from . import axis
 from .axis import LAT, LON, POSITION, SEEN, SIZE, SPEED, WISH
-from .bank import FilterModel, Filters, LaneBank, claimed_lanes, others_of, predicted
+from .bank import FilterModel, Filters, LaneBank, claimed_lanes, lane_holding, others_of, predicted
 
 # Over seconds, real drivers keep to no steering law as closely as they do from one sample to the next. So each drawn
 # driver aims off, by these standard deviations.
 _AIMING_ERROR = 0.4  # m
 _CROSSING_ERROR = 0.35  # of the distance to its target
+# Real changes take anything from 2 to 10 s, and drivers speed up or brake to make room for them.
+_PACE_SPREAD = 0.7  # of the log of a changer's pace
+_JOSTLING = 1.5  # m/s², while it changes
 _TINY = 1e-12
 
 
@@ -89,8 +92,10 @@ def _one_future(
     others = others_of(filter_model, bank)
     cars = np.arange(len(filter_model.plays))
 
-    for_across, for_along, for_aim, for_steps = jax.random.split(key, 4)
+    for_across, for_along, for_aim, for_steps, for_manner = jax.random.split(key, 5)
+    haste, jostling = jax.random.normal(for_manner, (2, len(cars)))
     first = _drawn(for_across, bank.across, roots[LAT]), _drawn(for_along, bank.along, roots[LON])
+    first_lanes = lane_holding(constants, first[LAT].state[:, POSITION]).argmax(axis=1)
     to_go = constants.centres[first[LAT].mode] - first[LAT].state[:, POSITION]
     aims_off = jnp.hypot(_AIMING_ERROR, _CROSSING_ERROR * to_go) * jax.random.normal(for_aim, cars.shape)
 
@@ -117,8 +122,11 @@ def _one_future(
             return accelerate(constants, around, motion, filter_model.time_gaps[style], heeds)[0]
 
         targets = constants.centres[across.mode] + across.state[:, WISH] + aims_off
-        steering = steer(constants, filter_model.gains.lateral[across.style], lat, across.state[:, SPEED], targets)
-        accelerations = jax.vmap(plan)(along.state, along.style, others, heeds)
+        is_changing = across.mode != first_lanes
+        pace = jnp.exp(_PACE_SPREAD * haste * is_changing)[:, None]
+        gains = filter_model.gains.lateral[across.style] * pace ** np.array([2, 1, 1])
+        steering = steer(constants, gains, lat, across.state[:, SPEED], targets)
+        accelerations = jax.vmap(plan)(along.state, along.style, others, heeds) + _JOSTLING * jostling * is_changing
         across, along = moved(LAT, across, steering, keys[1]), moved(LON, along, accelerations, keys[2])
         both = jnp.stack([across.state, along.state], axis=1)
         return (across, along), (both @ SEEN, jnp.concatenate([both[..., POSITION], both[..., SPEED]], axis=1))

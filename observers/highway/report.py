@@ -10,16 +10,18 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
+from ...planners.driving.highway_driver import Constants
 from ...planners.driving.scenario import Scenario
 from ...planners.model import Trait
 from ..estimate import Estimate, Explanation, StylePosterior
 from .axis import POSITION, SPEED, WISH
-from .bank import DEVIATIONS, FilterModel, Filters, LaneBank, claimed_lanes, others_of, plans_along
+from .bank import DEVIATIONS, FilterModel, Filters, LaneBank, claimed_lanes, lane_holding, others_of, plans_along
 
 SURE = 0.9  # the probability from which a lane counts as identified
 _NINETY = 1.645
 _ACTS = 0.3  # m/s² by which a belief must change its holder's plan, to show in the data
 _UNSHOWN_PRIOR_WEIGHT = 0.3  # the weight of "any lane nearby" in a belief that does not
+_TIME_TO_LINE = 3.0  # s within which a drift across a line counts as a wish to change lanes
 _GREATEST_MISFIT = 1.5
 _GRID = 400  # points across the road, for the intervals
 _EXPLANATIONS = 6
@@ -49,12 +51,24 @@ class _Marginals(NamedTuple):
     state: Any
 
 
+def _with_drifting(constants: Constants, across: Filters) -> Array:
+    """(cars, lanes): the chance of wanting each. The steering law alone misses changes that begin as a slow drift."""
+    lat, speed = across.mean[:, POSITION], across.mean[:, SPEED]
+    now, soon = (lane_holding(constants, each) for each in (lat, lat + _TIME_TO_LINE * speed))
+    lane = now.argmax(axis=1)
+    # Outwards only: a car that has just arrived is still moving, towards its new lane's centre.
+    outwards = jnp.sign(lat - constants.centres[lane])[:, None]
+    is_own, is_next = (np.arange(now.shape[1]) == lane[:, None] + offset for offset in (0, outwards))
+    leaving = (across.modes * is_own).sum(axis=1, keepdims=True) * soon * is_next * (outwards * speed[:, None] > 0)
+    return across.modes + leaving - is_own * leaving.sum(axis=1, keepdims=True)
+
+
 @jax.jit
 def _marginals(filter_model: FilterModel, bank: LaneBank) -> _Marginals:
     across = bank.across
     along = bank.along
     cars = len(filter_model.plays)
-    wanted, lanes = across.modes, across.modes.shape[1]
+    wanted, lanes = _with_drifting(filter_model.constants, across), across.modes.shape[1]
 
     def variance_within(filters: Filters) -> Array:
         return (filters.weights.sum(axis=(2, 3)) * filters.covariances[..., WISH, WISH]).sum(axis=1)
@@ -81,7 +95,7 @@ def _marginals(filter_model: FilterModel, bank: LaneBank) -> _Marginals:
         wanted=wanted,
         believed=(1 - prior_weight) * believed + prior_weight * nearby[None],
         acts=acts,
-        offsets=(across.weights * across.means[..., WISH]).sum(axis=(1, 2)) / (wanted + _TINY),
+        offsets=(across.weights * across.means[..., WISH]).sum(axis=(1, 2)) / (across.modes + _TINY),
         offset_spread=jnp.sqrt(variance_within(across)),
         desired_speed=along.mean[:, WISH],
         desired_spread=jnp.sqrt(speed_spread + variance_within(along)),
