@@ -35,7 +35,7 @@ _LOOSEST, _FORCING = 1e-2, 0.02  # a round's tolerance, and the same as a share 
 _TANGENT_ROUNDS, _TANGENT_TOLERANCE = 100, 1e-9
 
 
-class Gains(NamedTuple):
+class FeedbackGains(NamedTuple):
     """By stage. The last stage has no controls."""
 
     gains: Array  # (stage, control, state)
@@ -43,7 +43,7 @@ class Gains(NamedTuple):
     is_singular: Array
 
 
-def gains_at(conditions: Conditions, point: Point, firmness: Any = 1.0) -> Gains:
+def gains_at(conditions: Conditions, point: Point, firmness: Any = 1.0) -> FeedbackGains:
     """`firmness` scales the springs."""
     layout, stages = conditions.layout, conditions.stages
     m, n, players = layout.controls, layout.states, range(layout.players)
@@ -60,7 +60,7 @@ def gains_at(conditions: Conditions, point: Point, firmness: Any = 1.0) -> Gains
     spans = jnp.where(upper - lower < FAR / 2, upper - lower, 1.0)[:, :m]
     by_stage = hessians, conditions.dynamics_jacobian(point.z), slopes, pushes * conditions.live.constraints * stiffness
 
-    def back(values: list[Array], index: Array) -> tuple[list[Array], Gains]:
+    def back(values: list[Array], index: Array) -> tuple[list[Array], FeedbackGains]:
         (hessians, dynamics, slopes, springs), pressed, span = at_step((by_stage, at_bounds, spans), index)
         is_last, to_go = index == layout.horizon - 1, []
         for i in players:
@@ -79,7 +79,7 @@ def gains_at(conditions: Conditions, point: Point, firmness: Any = 1.0) -> Gains
         gains = solved[:, m:]
         closed = [each[:, m:] - matmul(each[:, :m], gains) for each in to_go]
         is_regular = jnp.abs(solved[:, :m]).max() * jnp.abs(system[:, :m]).max() < 1 / SINGULAR
-        found = Gains(gains, jnp.where(kept > 0, own, np.inf).min(), ~is_regular)
+        found = FeedbackGains(gains, jnp.where(kept > 0, own, np.inf).min(), ~is_regular)
         return [each[m:] - matmul(gains.T, each[:m]) for each in closed], found
 
     return jax.lax.scan(back, [jnp.zeros((n, n))] * layout.players, jnp.arange(layout.horizon), reverse=True)[1]

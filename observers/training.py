@@ -23,7 +23,7 @@ from .amortised.fitting import fitted, untrained
 from .amortised.layers import WIDTH
 from .amortised.lots import LOT, joined_lots, simulate_lots, with_constants_known
 from .amortised.network import Network, Provenance
-from .amortised.syllabus import Simulator, Source, Syllabus, chosen_sources
+from .amortised.syllabus import Population, Simulator, Syllabus, chosen_sources
 from .driving.subject import subject_of
 
 USUAL_EPISODES, USUAL_UPDATES = 40_000, 4000
@@ -91,7 +91,9 @@ def train(
     _check({"steps": steps, "episodes": episodes, "updates": updates, "seed": seed}, model, policy)
     steps, episodes, updates, seed = map(int, (steps, episodes, updates, seed))
     if env:
-        syllabus = Syllabus(subject.blueprint(steps), model, [Source("environment's", 1.0, env._troupe(policy))], None)
+        syllabus = Syllabus(
+            subject.blueprint(steps), model, [Population("environment's", 1.0, env._troupe(policy))], None
+        )
         description = description | {
             "environment": _digest([np.ravel(each).tolist() for each in jax.tree.leaves(env.task)])
         }

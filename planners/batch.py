@@ -71,7 +71,7 @@ def checked_control(
     return control
 
 
-class _Moment(NamedTuple):
+class _PlayAndPlans(NamedTuple):
     play: Play
     plans: Any  # packed
     ages: Any  # of each player's plan
@@ -106,7 +106,7 @@ class Ensemble:
         for_cast, for_play = jax.random.split(key)
         cast, layout = self.cast(for_cast, is_level_two), problem.layout
 
-        def advance(now: _Moment, step: Array) -> tuple[_Moment, Any]:
+        def advance(now: _PlayAndPlans, step: Array) -> tuple[_PlayAndPlans, Any]:
             seen = jnp.where(step < length, jnp.ravel(self.model.sensor(now.play.state)), jnp.nan)
             now = self._replanned(problem, cast, now._replace(play=now.play._replace(step=step)), step < length - 1)
             beliefs = now.play.beliefs
@@ -114,7 +114,9 @@ class Ensemble:
 
         play = Play(steps[0], *cast.opening)
         no_plans = jnp.zeros_like(jax.eval_shape(imagine, problem, *cast.opening, cast.rules.modes))
-        first = _Moment(play, no_plans, jnp.zeros(layout.players, int), jnp.zeros(cast.straying.shape), jnp.array(True))
+        first = _PlayAndPlans(
+            play, no_plans, jnp.zeros(layout.players, int), jnp.zeros(cast.straying.shape), jnp.array(True)
+        )
         last, (seen, beliefs) = jax.lax.scan(advance, first, steps)
         is_finite = jnp.all(jnp.isfinite(seen).all(axis=1) | (steps >= length))
         return Episodes(seen, beliefs, last.is_sound & is_finite)
@@ -122,7 +124,7 @@ class Ensemble:
     def _on_the_clock(self, problem: Problem, step: Array) -> Problem:
         return problem.starting_at(step - step % self.model.replan_every) if self.model.clock == "episode" else problem
 
-    def _replanned(self, problem: Problem, cast: Cast, now: _Moment, goes_on: Array) -> _Moment:
+    def _replanned(self, problem: Problem, cast: Cast, now: _PlayAndPlans, goes_on: Array) -> _PlayAndPlans:
         step, state, beliefs = now.play
         is_due = (((step + cast.phases) % cast.periods == 0) | (step == 0)) & goes_on & now.is_sound
         modes = jnp.where(is_due, cast.rules.modes, SKIP)
@@ -139,7 +141,7 @@ class Ensemble:
             is_sound=now.is_sound & ~has_failed.any(),
         )
 
-    def _moved(self, problem: Problem, cast: Cast, now: _Moment, key: Array) -> _Moment:
+    def _moved(self, problem: Problem, cast: Cast, now: _PlayAndPlans, key: Array) -> _PlayAndPlans:
         for_strays, for_drift, for_policy = jax.random.split(key, 3)
         play, players = now.play, np.arange(len(now.ages))
         expected = read_plans(problem.layout, now.plans, cast.rules.modes).controls[players, now.ages]

@@ -63,8 +63,8 @@ def test_a_linear_quadratic_game_matches_riccati_and_quantecon():
 
 
 def test_a_singular_stage_and_bad_settings_are_named():
-    game = quadratic_game(0 * EFFORTS, B[[0, 0]])
-    with pytest.raises(level2.GameError, match="singular at step 39"):
+    game = replace(quadratic_game(0 * EFFORTS, B[[0, 0]]), horizon=4)
+    with pytest.raises(level2.GameError, match="singular at step 2"):
         level2.solve(game, START, [0, 0], max_iterations=20)
     with pytest.raises(level2.GameError, match="information must be"):
         replace(quadratic_game(), information="closed")

@@ -17,12 +17,13 @@ def samplers():
     return reference_samplers()
 
 
-def test_swapping_mirroring_and_a_millimetre_change_nothing(samplers):
+def test_swapping_and_mirroring_change_nothing_and_a_millimetre_little(samplers):
     seen = samplers[0].observations[:44]  # The cars stay level, where a solve can go either way.
     plain = level2.infer(seen)
     assert not plain.misunderstanding
     for name, change in CHANGES.items():
-        assert level2.infer(change(seen)).log_bayes_factor == pytest.approx(plain.log_bayes_factor, abs=0.5), name
+        room = 1.5 if "noise" in name else 0.05  # A symmetry is exact. docs/results.md has how often noise moves more.
+        assert level2.infer(change(seen)).log_bayes_factor == pytest.approx(plain.log_bayes_factor, abs=room), name
 
 
 def test_the_search_for_exact_drivers_treats_both_alike():

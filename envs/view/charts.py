@@ -15,7 +15,7 @@ _ROOMY = (200, 150)  # a chart this large has long titles, and every lane edge
 MOST_CHARTS, _MOST_IN_A_ROW = 10, 4
 
 
-class Chart(NamedTuple):
+class LiveChart(NamedTuple):
     """Of one belief. Histories end at the present step."""
 
     title: Callable[[bool], str]  # given whether there is room for a long one
@@ -33,13 +33,13 @@ class Timeline(NamedTuple):
     dt: float
 
 
-def chart_of(entry: tuple[int, ...], beliefs: np.ndarray, overlay: Overlay, **looks: Any) -> Chart:
+def chart_of(entry: tuple[int, ...], beliefs: np.ndarray, overlay: Overlay, **looks: Any) -> LiveChart:
     index: Any = (slice(-len(beliefs), None), *entry)
     estimates, intervals = (None if each is None else each[index] for each in (overlay.estimates, overlay.intervals))
-    return Chart(looks.pop("title"), player_colour(entry[0]), beliefs[index], estimates, intervals, **looks)
+    return LiveChart(looks.pop("title"), player_colour(entry[0]), beliefs[index], estimates, intervals, **looks)
 
 
-def _draw_chart(canvas: Canvas, chart: Chart, timeline: Timeline, box: tuple[float, float, float, float]) -> None:
+def _draw_chart(canvas: Canvas, chart: LiveChart, timeline: Timeline, box: tuple[float, float, float, float]) -> None:
     x, y, width, height = box
     colour, truth, (top, *_, bottom) = chart.colour, chart.truth, chart.marks
     span = max(min(timeline.steps, SHOWN_STEPS), len(truth) - 1)
@@ -72,7 +72,7 @@ def _draw_chart(canvas: Canvas, chart: Chart, timeline: Timeline, box: tuple[flo
         canvas.text(f"{step * timeline.dt:.0f} s", (at, y + height - 9), 10, FAINT, align=align)
 
 
-def draw_charts(canvas: Canvas, charts: Sequence[Chart], timeline: Timeline) -> None:
+def draw_charts(canvas: Canvas, charts: Sequence[LiveChart], timeline: Timeline) -> None:
     rows = 1 if len(charts) <= _MOST_IN_A_ROW else 2
     columns = max(-(-len(charts) // rows), 1)
     width, height = (SIZE[0] - 2 * MARGIN + _SPACE) / columns, (SIZE[1] - _TOP - 4) / rows

@@ -22,7 +22,7 @@ _EARLY = 0.1  # of an episode
 _FINEST = 0.01  # of a typical step: a smaller noise would leave float32 behind
 
 
-class Motion(NamedTuple):
+class ChannelMotion(NamedTuple):
     """How each channel moves in the simulations."""
 
     noise: Any
@@ -30,7 +30,7 @@ class Motion(NamedTuple):
     bend: Any  # that of a second difference
 
     @classmethod
-    def of(cls, blueprint: Blueprint, paths: np.ndarray) -> "Motion":
+    def of(cls, blueprint: Blueprint, paths: np.ndarray) -> "ChannelMotion":
         """`paths` are (episode, step, channel), and may end in NaN."""
         steps = np.asarray(wrapped(blueprint, np.diff(paths, axis=1)))
         slope, bend = (np.sqrt(np.nanmean(each**2, axis=(0, 1))) for each in (steps, np.diff(steps, axis=1)))
@@ -40,7 +40,7 @@ class Motion(NamedTuple):
         return cls(*np.array([noise, np.maximum(slope, _FINEST * noise), np.maximum(bend, _FINEST * noise)], "f"))
 
 
-class Filters(NamedTuple):
+class ChannelFilters(NamedTuple):
     """The first five are (gain, channel), and the rest by channel."""
 
     level: Any
@@ -56,7 +56,7 @@ class Filters(NamedTuple):
     count: Any  # of samples in that mean
 
     @classmethod
-    def before_any(cls, channels: int) -> "Filters":
+    def before_any(cls, channels: int) -> "ChannelFilters":
         by_gain, no, zero = np.zeros((3, channels), "f"), np.zeros(channels, bool), np.zeros(channels, "f")
         return cls(*[by_gain] * 2, by_gain + 1, by_gain, by_gain + 1, no, ~no, no, zero, zero + 1, zero + 1)  # type: ignore[call-arg]
 
@@ -67,7 +67,7 @@ def wrapped(blueprint: Blueprint, differences: Any) -> Any:
     return differences - np.float32(TURN) * blueprint.is_angle * (differences / TURN).round()
 
 
-def predicted(filters: Filters, motion: Motion) -> Filters:
+def predicted(filters: ChannelFilters, motion: ChannelMotion) -> ChannelFilters:
     """One step on, before its sample."""
     pushes = _AGITATIONS * (motion.bend / motion.noise) ** 2
     return filters._replace(
@@ -78,13 +78,13 @@ def predicted(filters: Filters, motion: Motion) -> Filters:
     )
 
 
-def expected_sample(filters: Filters, motion: Motion) -> tuple[Array, Array]:
+def expected_sample(filters: ChannelFilters, motion: ChannelMotion) -> tuple[Array, Array]:
     """(mean, standard deviation) of the next, by the quick filter."""
     ahead = predicted(filters, motion)
     return ahead.level[QUICK], motion.noise * jnp.sqrt(ahead.level_variance[QUICK] + 1)
 
 
-def filtered(blueprint: Blueprint, motion: Motion, filters: Filters, sample: Array) -> Filters:
+def filtered(blueprint: Blueprint, motion: ChannelMotion, filters: ChannelFilters, sample: Array) -> ChannelFilters:
     """A lone far sample is set aside. At a second in a row the track has moved, and the filters start afresh."""
     ahead, is_given = predicted(filters, motion), jnp.isfinite(sample)
     sample = jnp.where(is_given, sample, 0.0)
@@ -102,7 +102,7 @@ def filtered(blueprint: Blueprint, motion: Motion, filters: Filters, sample: Arr
     level_gain, slope_gain = ahead.level_variance / total, ahead.covariance / total
     count = jnp.minimum(filters.count + is_used, _ROUGHNESS_MEMORY)
     left = jnp.maximum(ahead.slope_variance - slope_gain * ahead.covariance, 0.0)
-    return Filters(
+    return ChannelFilters(
         level=chosen(sample, ahead.level + level_gain * misses, "level"),
         slope=chosen(0.0, ahead.slope + slope_gain * misses, "slope"),
         level_variance=chosen(1.0, level_gain, "level_variance"),
@@ -117,7 +117,7 @@ def filtered(blueprint: Blueprint, motion: Motion, filters: Filters, sample: Arr
     )
 
 
-def features_of(blueprint: Blueprint, filters: Filters, age: Array) -> Array:
+def features_of(blueprint: Blueprint, filters: ChannelFilters, age: Array) -> Array:
     """`age` is 0 at the first sample."""
     level, slope, is_angle = filters.level[MIDDLING], filters.slope[MIDDLING], blueprint.is_angle
     one, other = blueprint.pairs.T

@@ -17,7 +17,7 @@ from jax import Array
 from ...planners.errors import InferenceError
 from ...planners.model import Model
 from .blueprint import Blueprint
-from .features import Envelope, Filters, Motion, expected_sample, features_of, filtered, wrapped
+from .features import ChannelFilters, ChannelMotion, Envelope, expected_sample, features_of, filtered, wrapped
 from .layers import Layers
 from .lots import Lot
 from .network import Network, Provenance, Strains, coasting
@@ -37,16 +37,16 @@ _SAVE_EVERY = 20.0  # s
 _FAR = 4.0  # standard deviations from which an error costs in proportion, so that one cannot wreck a batch
 
 
-def _tracked(blueprint: Blueprint, motion: Motion, seen: Array) -> Filters:
+def _tracked(blueprint: Blueprint, motion: ChannelMotion, seen: Array) -> ChannelFilters:
     """After each sample of one episode."""
 
-    def advance(filters: Filters, sample: Array) -> tuple[Filters, Filters]:
+    def advance(filters: ChannelFilters, sample: Array) -> tuple[ChannelFilters, ChannelFilters]:
         return (filtered(blueprint, motion, filters, sample),) * 2
 
-    return jax.lax.scan(advance, Filters.before_any(seen.shape[-1]), seen)[1]
+    return jax.lax.scan(advance, ChannelFilters.before_any(seen.shape[-1]), seen)[1]
 
 
-def _features_at(blueprint: Blueprint, filters: Filters, steps: Any) -> tuple[Filters, Array]:
+def _features_at(blueprint: Blueprint, filters: ChannelFilters, steps: Any) -> tuple[ChannelFilters, Array]:
     chosen = jax.tree.map(lambda part: part[steps], filters)
     return chosen, jax.vmap(partial(features_of, blueprint))(chosen, steps)
 
@@ -55,7 +55,7 @@ def _later(values: Array, steps: Array) -> Array:
     return values.at[steps].get(mode="fill", fill_value=np.nan)
 
 
-def _forecast_errors(blueprint: Blueprint, filters: Filters, path: Array, step: Array) -> Array:
+def _forecast_errors(blueprint: Blueprint, filters: ChannelFilters, path: Array, step: Array) -> Array:
     return wrapped(blueprint, _later(path, step + np.arange(1, blueprint.horizon + 1)) - coasting(blueprint, filters))
 
 
@@ -63,7 +63,7 @@ def untrained(blueprint: Blueprint, model: Model, lot: Lot, width: int, seed: in
     """With its scales set from these simulations."""
     random = np.random.default_rng(seed)
     survey = sensed(blueprint, model, lot.part(random.permutation(len(lot.lengths))[:_SURVEYED]), random)
-    motion = Motion.of(blueprint, survey.lot.paths)
+    motion = ChannelMotion.of(blueprint, survey.lot.paths)
 
     @jax.jit
     @jax.vmap
@@ -111,7 +111,7 @@ def questions(network: Network, episode: Sensed, steps: Array) -> Question:
         envelope.standardised(at_ticks),
     )[1]
 
-    def question(step: Array, filters: Filters, features: Array) -> Question:
+    def question(step: Array, filters: ChannelFilters, features: Array) -> Question:
         tick, (centre, unit) = step // blueprint.stride, expected_sample(filters, network.motion)
         miss = wrapped(blueprint, _later(episode.noisy, step + 1) - centre) / unit
         ahead = _forecast_errors(blueprint, filters, lot.paths, step) / network.forecast_unit
@@ -138,7 +138,7 @@ def _loss(network: Network, asked: Question) -> Array:
     return jnp.stack([weight * losses[name] for name, weight in _WEIGHTS.items()]).sum()
 
 
-class Progress(NamedTuple):
+class FitProgress(NamedTuple):
     layers: Layers
     optimiser: Any
     updates: Any
@@ -182,11 +182,11 @@ def fitted(
         return jax.vmap(partial(_loss, trial))(jax.tree.map(lambda part: jax.lax.collapse(part, 0, 2), asked)).mean()
 
     @jax.jit
-    def improved(now: Progress, episodes: Sensed, steps: Array) -> Progress:
+    def improved(now: FitProgress, episodes: Sensed, steps: Array) -> FitProgress:
         changes, state = optimiser.update(jax.grad(loss)(now.layers, episodes, steps), now.optimiser, now.layers)
-        return Progress(optax.apply_updates(now.layers, changes), state, now.updates + 1)
+        return FitProgress(optax.apply_updates(now.layers, changes), state, now.updates + 1)
 
-    now = Progress(network.layers, optimiser.init(network.layers), np.int32(0))
+    now = FitProgress(network.layers, optimiser.init(network.layers), np.int32(0))
     with suppress(FileNotFoundError, InferenceError):
         now = filled(now, read_arrays(checkpoint)[1]) if checkpoint else now
     saved, first = time.monotonic(), int(now.updates)

@@ -14,7 +14,7 @@ import numpy as np
 from ...planners.errors import InferenceError
 from .blueprint import Blueprint
 from .storage import filled, named_arrays, read_arrays, write_arrays
-from .syllabus import Source
+from .syllabus import Population
 
 LOT = 64  # episodes
 _SHORTEST = 0.4  # of the longest episode; most is learnt early, so half the episodes stop sooner
@@ -50,7 +50,7 @@ def joined_lots(lots: Sequence[Lot]) -> Lot:
     return Lot(*map(np.concatenate, zip(*lots, strict=True)))
 
 
-def _truths(blueprint: Blueprint, source: Source, beliefs: np.ndarray) -> np.ndarray:
+def _truths(blueprint: Blueprint, source: Population, beliefs: np.ndarray) -> np.ndarray:
     truths = np.full((*beliefs.shape[:2], len(blueprint.mean)), np.nan, "f")
     truths[..., blueprint.places] = beliefs[..., : blueprint.places.shape[-1]]
     if source.shows_styles:
@@ -60,7 +60,7 @@ def _truths(blueprint: Blueprint, source: Source, beliefs: np.ndarray) -> np.nda
     return truths
 
 
-def _simulated(blueprint: Blueprint, source: Source, seed: int, number: int) -> Lot:
+def _simulated(blueprint: Blueprint, source: Population, seed: int, number: int) -> Lot:
     """Without the episodes in which a solve failed."""
     random, longest = np.random.default_rng([seed, zlib.crc32(source.name.encode()), number]), blueprint.steps + 1
     keys, is_level_two = random.integers(2**32, size=(LOT, 2), dtype=np.uint32), np.arange(LOT) % 2 == 1
@@ -70,7 +70,7 @@ def _simulated(blueprint: Blueprint, source: Source, seed: int, number: int) -> 
     return Lot(played.seen.astype("f"), truths, is_level_two, lengths).part(played.is_sound)
 
 
-def _kept(folder: Path | None, blueprint: Blueprint, source: Source, seed: int, number: int) -> Lot:
+def _kept(folder: Path | None, blueprint: Blueprint, source: Population, seed: int, number: int) -> Lot:
     if folder is None:
         return _simulated(blueprint, source, seed, number)
     path = folder / f"lot-{zlib.crc32(source.name.encode()):08x}-{number}.safetensors"
@@ -82,7 +82,7 @@ def _kept(folder: Path | None, blueprint: Blueprint, source: Source, seed: int, 
     return lot
 
 
-def _check_failures(source: Source, lots: Sequence[Lot], *, warn: bool) -> None:
+def _check_failures(source: Population, lots: Sequence[Lot], *, warn: bool) -> None:
     failed = 1 - sum(len(lot.lengths) for lot in lots) / (LOT * len(lots))
     words = f"a solve failed, or play left the finite numbers, in {failed:.0%} of the {source.name} episodes"
     if failed > _MOST_FAILURES:
@@ -93,7 +93,7 @@ def _check_failures(source: Source, lots: Sequence[Lot], *, warn: bool) -> None:
 
 def simulate_lots(
     blueprint: Blueprint,
-    counts: Sequence[tuple[Source, int]],
+    counts: Sequence[tuple[Population, int]],
     seed: int,
     folder: Path | None,
     progress: Callable[[int, int], None],

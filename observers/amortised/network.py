@@ -17,7 +17,7 @@ from ...planners.errors import InferenceError
 from ..estimate import QUANTILES
 from . import storage
 from .blueprint import Blueprint, Relabelling
-from .features import MIDDLING, Envelope, Filters, Motion, expected_sample, features_of, filtered, wrapped
+from .features import MIDDLING, ChannelFilters, ChannelMotion, Envelope, expected_sample, features_of, filtered, wrapped
 from .layers import Layers, Normals
 
 SHIPPED = Path(__file__).parents[1] / "driving" / "paper_road.safetensors"
@@ -43,7 +43,7 @@ class NetworkState(NamedTuple):
     """Opaque. All but `age` have a first axis for the symmetric copies of the track."""
 
     age: Any  # 0 at the first sample
-    filters: Filters
+    filters: ChannelFilters
     features: Any
     memory: Any
     errors: Any  # (mean or mean square, channel), of recent predictions
@@ -93,7 +93,7 @@ class Network:
 
     blueprint: Blueprint = field(metadata={"static": True})
     layers: Layers
-    motion: Motion
+    motion: ChannelMotion
     envelope: Envelope
     forecast_unit: Any  # (step, channel): a filter's typical error
     limits: Any  # of each strain
@@ -120,7 +120,7 @@ class Network:
         blueprint = stored.blueprint
         width, features = len(stored.arrays[".layers.memory.bias_n"]), len(stored.arrays[".envelope.mean"])
         layers = jax.eval_shape(lambda: Layers(blueprint, features, width, jax.random.key(0)))
-        blank = cls(blueprint, layers, Motion(0, 0, 0), Envelope(0, 0, 0, 0), 0, 0, Provenance(stored.summary))
+        blank = cls(blueprint, layers, ChannelMotion(0, 0, 0), Envelope(0, 0, 0, 0), 0, 0, Provenance(stored.summary))
         return storage.filled(blank, stored.arrays)
 
     def check_fits(self, description: dict[str, Any]) -> None:
@@ -140,7 +140,7 @@ class Network:
         channels, copies = len(self.blueprint.noise), len(self.blueprint.of_channels.source)
         one = NetworkState(
             age=None,
-            filters=Filters.before_any(channels),
+            filters=ChannelFilters.before_any(channels),
             features=np.zeros(len(self.envelope.mean), "f"),
             memory=np.zeros(self.layers.memory.hidden_size, "f"),
             errors=np.array([np.zeros(channels), np.ones(channels)], "f"),
@@ -230,8 +230,8 @@ class Network:
         weights, means, spreads = (part.swapaxes(0, 1).reshape(part.shape[1], -1) for part in parts)
         return Normals(weights / len(copies.weights), means, spreads, copies.lower[0], copies.upper[0])
 
-    def _forecast(self, filters: Filters, answers: Array) -> tuple[Array, Array]:
-        def restored(back: Relabelling, filters: Filters, answer: Array) -> tuple[Array, Array]:
+    def _forecast(self, filters: ChannelFilters, answers: Array) -> tuple[Array, Array]:
+        def restored(back: Relabelling, filters: ChannelFilters, answer: Array) -> tuple[Array, Array]:
             mean = coasting(self.blueprint, filters) + self.forecast_unit * answer[0]
             return back.of(mean), (self.forecast_unit * jnp.exp(answer[1]))[:, back.source]
 
@@ -249,7 +249,7 @@ def network_of(method: Any) -> Network | None:
     return method if isinstance(method, Network) else None
 
 
-def coasting(blueprint: Blueprint, filters: Filters) -> Array:
+def coasting(blueprint: Blueprint, filters: ChannelFilters) -> Array:
     """(step, channel): the forecast that the network corrects."""
     return filters.level[MIDDLING] + np.arange(1, blueprint.horizon + 1, dtype="f")[:, None] * filters.slope[MIDDLING]
 

@@ -24,7 +24,7 @@ class Troupe(Protocol):
         """As `Ensemble` does."""
 
 
-class Source(NamedTuple):
+class Population(NamedTuple):
     name: str
     share: float
     troupe: Troupe
@@ -34,7 +34,7 @@ class Source(NamedTuple):
 class Syllabus(NamedTuple):
     blueprint: Blueprint
     model: Model
-    sources: list[Source]
+    sources: list[Population]
     draw: Any  # the starts and beliefs that a user's simulators are given
 
 
@@ -42,7 +42,7 @@ def syllabus_of(blueprint: Blueprint, model: Model, policy: Policy | None) -> Sy
     """For a user's own model."""
     draw = Priors.of(model).opening
     ensemble = Ensemble(model, model.game, lambda key, is_level_two: Cast.of(model, draw(key, is_level_two)), policy)
-    return Syllabus(blueprint, model, [Source("exact", 1.0, ensemble)], draw)
+    return Syllabus(blueprint, model, [Population("exact", 1.0, ensemble)], draw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,9 @@ class OwnAgents:
         return seen.reshape(steps + 1, -1)
 
 
-def chosen_sources(syllabus: Syllabus, drivers: Sequence[str] | None, simulators: Sequence[Simulator]) -> list[Source]:
+def chosen_sources(
+    syllabus: Syllabus, drivers: Sequence[str] | None, simulators: Sequence[Simulator]
+) -> list[Population]:
     """With shares that sum to 1. A user's simulators together get as many episodes as all the rest."""
     names = [source.name for source in syllabus.sources]
     kinds = names if drivers is None else [drivers] if isinstance(drivers, str) else list(drivers)
@@ -101,5 +103,5 @@ def chosen_sources(syllabus: Syllabus, drivers: Sequence[str] | None, simulators
     each = (sum(source.share for source in sources) or 1.0) / max(len(simulators), 1)
     for index, simulator in enumerate(simulators):
         name = f"simulator {index} ({getattr(simulator, '__name__', type(simulator).__name__)})"
-        sources.append(Source(name, each, OwnAgents(name, simulator, syllabus.model, syllabus.draw), False))
+        sources.append(Population(name, each, OwnAgents(name, simulator, syllabus.model, syllabus.draw), False))
     return [source._replace(share=source.share / sum(each.share for each in sources)) for source in sources]

@@ -12,7 +12,7 @@ from ...planners.driving.scenario import Scenario
 from ...planners.driving.styles import FARTHEST_DRAWN, traits_of
 from ...planners.model import Model
 from ..amortised.blueprint import Blueprint, Relabelling
-from ..amortised.syllabus import Source, Syllabus
+from ..amortised.syllabus import Population, Syllabus
 
 _WITH_STYLES = ("individual", "learning")
 
@@ -56,7 +56,7 @@ def _with_symmetries(blueprint: Blueprint, scenario: Scenario, model: Model, pol
 def driving_syllabus(plain: Blueprint, scenario: Scenario, model: Model, policy: Policy | None) -> Syllabus:
     blueprint = _with_symmetries(_with_styles(plain, scenario), scenario, model, policy)
     sources = [
-        Source(kind, share, ensemble_of(kind, scenario, model, plain.steps, policy), kind in _WITH_STYLES)
+        Population(kind, share, ensemble_of(kind, scenario, model, plain.steps, policy), kind in _WITH_STYLES)
         for kind, share in SHARES.items()
     ]
     return Syllabus(blueprint, model, sources, partial(encounter, scenario))

@@ -13,7 +13,7 @@ from ...planners.errors import InferenceError
 from ..filtering.kalman import Gaussian
 from ..inference import Inference, OnProgress
 from ..method import Lasting
-from .sites import Site, informed, product, site_of
+from .sites import GaussianSite, informed, product, site_of
 
 MOST_ROUNDS = 5
 _SETTLED = 0.5  # of the pooled standard deviation, by which the pooled mean may still move
@@ -26,7 +26,7 @@ class Fit(NamedTuple):
     """One trial, in one round."""
 
     result: Inference
-    sites: Mapping[int, Site]  # by level
+    sites: Mapping[int, GaussianSite]  # by level
 
 
 def fit_of(result: Inference) -> Fit:
@@ -41,7 +41,7 @@ class Pooled(NamedTuple):
     is_settled: bool
 
 
-def total(fits: Sequence[Fit], level: int) -> Site | None:
+def total(fits: Sequence[Fit], level: int) -> GaussianSite | None:
     """None if the trials were not all fitted at this level."""
     return product([fit.sites[level] for fit in fits]) if all(level in fit.sites for fit in fits) else None
 
@@ -53,7 +53,7 @@ class Pool:
     level: int  # whose sites are pooled
     progress: OnProgress = None
 
-    def pooled(self, trials: Sequence[int], sites: Mapping[int, Site] | None = None) -> Pooled:
+    def pooled(self, trials: Sequence[int], sites: Mapping[int, GaussianSite] | None = None) -> Pooled:
         """From the prior, or from these sites of the trials."""
         fits, failures = self._round(trials, sites, 0)
         first_evidence = {trial: fit.result.log_bayes_factor for trial, fit in fits.items()}
@@ -65,10 +65,10 @@ class Pool:
             rounds += 1
         return Pooled(fits, failures, first_evidence, is_settled)
 
-    def _sites_of(self, fits: Mapping[int, Fit]) -> dict[int, Site]:
+    def _sites_of(self, fits: Mapping[int, Fit]) -> dict[int, GaussianSite]:
         return {trial: fit.sites[self.level] for trial, fit in fits.items()}
 
-    def _has_settled(self, used: Mapping[int, Site] | None, fits: Mapping[int, Fit]) -> bool:
+    def _has_settled(self, used: Mapping[int, GaussianSite] | None, fits: Mapping[int, Fit]) -> bool:
         """Whether the sites that these fits started from are much like those that they gave."""
         prior = self.lasting.prior
         if len(fits) < 2 or not len(prior.mean):
@@ -80,7 +80,7 @@ class Pool:
         return bool(np.all(np.abs(after.mean - before.mean) <= _SETTLED * after.spread + _NEGLIGIBLE * prior.spread))
 
     def _round(
-        self, trials: Sequence[int], sites: Mapping[int, Site] | None, earlier_rounds: int
+        self, trials: Sequence[int], sites: Mapping[int, GaussianSite] | None, earlier_rounds: int
     ) -> tuple[dict[int, Fit], dict[int, str]]:
         whole = product(list(sites.values())) if sites else None
 

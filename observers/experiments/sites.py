@@ -9,23 +9,25 @@ from scipy.linalg import eigh
 from ..filtering.kalman import Gaussian
 
 
-class Site(NamedTuple):
+class GaussianSite(NamedTuple):
     """`exp(log_scale + shift @ x - x @ precision @ x / 2)`."""
 
     precision: np.ndarray
     shift: np.ndarray
     log_scale: float
 
-    def __sub__(self, other: "Site") -> "Site":
-        return Site(self.precision - other.precision, self.shift - other.shift, self.log_scale - other.log_scale)
+    def __sub__(self, other: "GaussianSite") -> "GaussianSite":
+        return GaussianSite(
+            self.precision - other.precision, self.shift - other.shift, self.log_scale - other.log_scale
+        )
 
 
-def product(sites: Sequence[Site]) -> Site:
+def product(sites: Sequence[GaussianSite]) -> GaussianSite:
     """Summed in sorted order, so that not even rounding depends on the order of the trials."""
-    return Site(*(np.sort(parts, axis=0).sum(axis=0) for parts in zip(*sites, strict=True)))
+    return GaussianSite(*(np.sort(parts, axis=0).sum(axis=0) for parts in zip(*sites, strict=True)))
 
 
-def informed(prior: Gaussian, site: Site) -> tuple[Gaussian, float]:
+def informed(prior: Gaussian, site: GaussianSite) -> tuple[Gaussian, float]:
     """The posterior, and the log evidence. The prior may be singular."""
     narrowing = np.eye(len(site.shift)) + prior.covariance @ site.precision
     covariance = np.linalg.solve(narrowing, prior.covariance)
@@ -35,18 +37,20 @@ def informed(prior: Gaussian, site: Site) -> tuple[Gaussian, float]:
     return Gaussian(prior.mean + covariance @ slope, (covariance + covariance.T) / 2), float(log_evidence)
 
 
-def site_of(prior: Gaussian, posterior: Gaussian, log_evidence: float, temperature: float, has: np.ndarray) -> Site:
+def site_of(
+    prior: Gaussian, posterior: Gaussian, log_evidence: float, temperature: float, has: np.ndarray
+) -> GaussianSite:
     """What turned this prior into this posterior. Both are over those entries that the trial `has`.
 
     A posterior with several modes may be wider than its prior; no trial is allowed to take precision away.
     """
     precision, shift = np.zeros((len(has),) * 2), np.zeros(len(has))
     if not has.any():
-        return Site(precision, shift, log_evidence)
+        return GaussianSite(precision, shift, log_evidence)
     before = np.linalg.inv(prior.covariance)
     ratios, axes = eigh(np.linalg.inv(posterior.covariance), before)
     gained = (before @ axes) * np.maximum(ratios - 1, 0.0) @ (before @ axes).T
     pull = (before + gained) @ posterior.mean - before @ prior.mean
-    site = Site(gained / temperature, pull / temperature, 0.0)
+    site = GaussianSite(gained / temperature, pull / temperature, 0.0)
     precision[np.ix_(has, has)], shift[has] = site.precision, site.shift
-    return Site(precision, shift, log_evidence - informed(prior, site)[1])
+    return GaussianSite(precision, shift, log_evidence - informed(prior, site)[1])

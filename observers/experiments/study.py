@@ -14,7 +14,7 @@ from ..filtering.kalman import Gaussian
 from ..inference import Inference
 from ..method import Lasting
 from .pooling import MOST_ROUNDS, Fit, Pool, Pooled, total
-from .sites import Site, informed, product
+from .sites import GaussianSite, informed, product
 from .words import PERSONAL, lasting_in_words, rivals_in_words, verdicts_in_words
 
 
@@ -27,7 +27,7 @@ def log_bayes_factor_of(fits: Sequence[Fit], prior: Gaussian) -> float | None:
     return np.inf if one is None else informed(prior, two)[1] - informed(prior, one)[1]
 
 
-def _among_the_others(fit: Fit, one: Site, two: Site, prior: Gaussian) -> float:
+def _among_the_others(fit: Fit, one: GaussianSite, two: GaussianSite, prior: Gaussian) -> float:
     """A trial's log Bayes factor, at even odds that the others are all of level 1, or all of level 2.
 
     Taking them for level 2 alone would let their supposed mistakes shift what lasts, and so accuse this trial.
@@ -91,7 +91,7 @@ class Study:
     def _players(self) -> Model:
         return self._first._observer.request.players
 
-    def _total(self, level: int) -> Site | None:
+    def _total(self, level: int) -> GaussianSite | None:
         return total(list(self._pooled.fits.values()), level)
 
     def _is_marked(self, marks: np.ndarray) -> np.ndarray:
