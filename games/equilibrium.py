@@ -39,13 +39,13 @@ class Equilibrium:
     """A solve's result. A batch adds leading axes to every field.
 
     Attributes:
-        states: (horizon, *state shape); the first is the given one.
+        states: `(horizon, *state_shape)`; the first is the given one.
         controls: (horizon - 1, players, control size).
         status: A `Status`; in a batch or under a JAX transformation, an array of its values.
         residual: The 2-norm of the KKT conditions' residual.
         iterations: Newton steps taken.
         costs: (players,) each player's total cost, without any penalty.
-        multipliers: For each `Constraint`, an array (horizon, *the shape of its value): what a player whom it
+        multipliers: For each `Constraint`, an array of its values' shape at each step: what a player whom it
             binds would save for each unit by which it were eased. Zero at steps where it does not apply.
         gains: Under feedback, (horizon - 1, players, control size, state's size): a player's policy is
             `controls[k] - gains[k] @ (state - states[k]).ravel()`. If the game asks for `previous`, further columns

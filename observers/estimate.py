@@ -50,7 +50,7 @@ class Estimate:
     What the gradient method does not give is None.
 
     Attributes:
-        estimate: The median: (N, N) targets for cars; (N, N, *parameter_shape) for a `Model`, or a dict of those.
+        estimate: The median: (N, N) targets for cars; `(N, N, *parameter_shape)` for a `Model`, or a dict of those.
         interval: The 90% interval of each entry, in a last axis of two.
         identified: Whether each interval is narrow, under a model that explains the data.
         prior: The range that each entry was known to lie in beforehand, in a last axis of two.

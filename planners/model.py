@@ -56,7 +56,7 @@ def _without_memory(columns: int) -> Callable[..., Any]:
 class Model:
     """Your own game as a scenario, for `simulate`, `infer`, `Observer` and `forecast`.
 
-    Every array broadcasts to the shape that it describes. Beliefs have shape (N, N, *game.parameter_shape). Where the
+    Every array broadcasts to the shape that it describes. Beliefs have shape `(N, N, *game.parameter_shape)`. Where the
     game's parameters are a dict, so are beliefs and estimates, and so may be each setting about parameters.
 
     Attributes:
