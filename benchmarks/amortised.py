@@ -158,7 +158,7 @@ def speed():
     rows = []
     for name, (work, count) in works.items():
         work()
-        times = np.array([(seconds(work) / count, unit()) for _ in range(5)])
+        times = np.array([(seconds(work) / count, unit()) for _ in range(3)])
         rows.append([name, f"{1000 * np.median(times[:, 0]):.1f}", f"{np.median(times[:, 0] / times[:, 1]):.2f}"])
     table(["", "ms", "IPOPT solves"], rows)
 

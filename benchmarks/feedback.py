@@ -12,7 +12,7 @@ import level2
 
 GAMES, DT = 100, 0.2
 HORIZONS = (15, 30, 60, 120)
-STARTS = 24
+STARTS = 8
 
 
 def unicycle(state, control):

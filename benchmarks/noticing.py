@@ -11,7 +11,7 @@ from cut_ins import write_cut_ins
 FOLDER = Path(__file__).parent.parent / "tests/reference/noticing"
 FRESH_SEEDS = range(9000, 9120)
 LATENESS = (-1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 1.0)  # s after the crossing
-OF_EACH = 20
+OF_EACH = 10
 KINDS = ("late", "early", "glitch", "far")
 
 

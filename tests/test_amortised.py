@@ -99,8 +99,8 @@ def test_training_sees_just_what_a_stream_does(shipped, seen):
     state = shipped.init()
     for sample in gappy[:34]:
         state, _ = shipped.update(state, sample.reshape(2, 2))
-    assert asked.memory[0] == pytest.approx(state.memory[0], abs=1e-3)
-    assert asked.features[0] == pytest.approx(state.features[0], abs=1e-3)
+    np.testing.assert_allclose(asked.memory[0], state.memory[0], atol=1e-3)
+    np.testing.assert_allclose(asked.features[0], state.features[0], atol=1e-3)
 
 
 def test_infer_a_stream_and_jit_agree(shipped, seen):
