@@ -2,6 +2,7 @@
 
 import csv
 import json
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ import level2
 from level2.observers.highway import axis
 from level2.observers.highway.calibration import Recording, calibrate
 from level2.observers.highway.noticing import noticing
+from level2.observers.highway.report import _with_drifting
 from level2.planners.driving import highway_driver as drivers
 from level2.tracks.lane_changes import interactions_on, lane_change_rate
 from level2.tracks.road import checked_roads
@@ -153,11 +155,13 @@ def drifting(speed, seconds):
     return np.stack([lat, 20 * time[:, None] + [0, 200]], axis=-1)
 
 
-def test_a_steady_drift_is_foreseen_and_an_arriving_car_does_not_overshoot():
-    road = level2.highway((*EDGES, 10.8))
-    early, arriving = (level2.infer(seen, scenario=road) for seen in (drifting(0.4, 5), drifting(1.5, 4)))
-    assert early.lane_probability[1, 1].argmax() == 1
-    assert arriving.lane_probability[1, 1, 2] < 0.1
+@pytest.mark.parametrize(("lat", "speed", "lane"), [(5.9, 0.7, 2), (4.9, -0.7, 0), (5.9, 0.1, 1), (4.9, 1.5, 1)])
+def test_a_drift_counts_as_a_wish_only_when_it_leaves_the_lanes_centre(lat, speed, lane):
+    constants = drivers.constants_of(level2.highway((*EDGES, 10.8)))
+    keeping_the_middle = SimpleNamespace(mean=np.array([[lat, speed]]), modes=np.array([[0.0, 1, 0]]))
+    wanted = np.array(_with_drifting(constants, keeping_the_middle)[0])
+    assert wanted[lane] > 0.9
+    assert wanted.sum() == pytest.approx(1)
 
 
 def test_the_rate_of_lane_changes_is_counted():
