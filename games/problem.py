@@ -200,6 +200,9 @@ class Budget(NamedTuple):
     restores: Any = False  # whether to look on after a relaxed equilibrium; in a closed loop that would take too long
 
 
+_FIRST_STEP_AT, _BUDGET_AT = 0, 1  # among a `Problem`'s numbers, which follow the order of `Contents`
+
+
 class Contents(NamedTuple):
     first_step: Any  # what the game's functions are told that the plan's first step is
     budget: Budget
@@ -239,11 +242,11 @@ class Problem:
 
     def starting_at(self, step: Array) -> Problem:
         """The same game, with its functions told that the plan begins at `step`. For use in compiled code."""
-        return self._overwritten(0, jnp.asarray(step)[None])
+        return self._overwritten(_FIRST_STEP_AT, jnp.asarray(step)[None])
 
     def within(self, budget: Array) -> Problem:
         """The same game, with a `Budget`'s numbers. For use in compiled code."""
-        return self._overwritten(1, budget)
+        return self._overwritten(_BUDGET_AT, budget)
 
     def _overwritten(self, start: int, values: Array) -> Problem:
         with jax.enable_x64(True):  # The game's numbers may be doubles, whatever the user's are.

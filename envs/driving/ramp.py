@@ -23,7 +23,6 @@ from .road import Events, scenario_with
 
 _USUAL_CARS, _MOST_CARS = 4, 6
 _MERGING_CARS, _SLOW_LEARNING = 5, 0.1  # in v1; the rate is for a second
-_BELIEVED_FURTHER = 0.4  # lane widths by which, in v1, beliefs reach beyond the line
 _QUEUE_JITTER = (0.1, 0.2, 0.0, 0.1)  # m and m/s
 _OWN_JITTER = (0.2, 5.0, 0.0, 0.5)
 _BUFFER = (1.78, 1.45)  # car widths and lengths: the semi-axes within which the policy pays
@@ -36,6 +35,7 @@ class RampTask(DriveTask):
     willing: Any  # the share of individual drivers who are
     least_believed: Any  # m: the nearest to the queue that a driver at first takes the policy's target to be
 
+    belief_reach: ClassVar[float] = 0.0  # lane widths beyond the line that first beliefs about the policy can lie
     usual_weights: ClassVar[dict[str, float]] = {
         "lane": 0.05,
         "velocity": 0.08,
@@ -72,6 +72,7 @@ class RampTask(DriveTask):
 class MergingTask(RampTask):
     """Crashing costs more than being stranded, so that ending an episode early never pays."""
 
+    belief_reach: ClassVar[float] = 0.4
     usual_weights: ClassVar[dict[str, float]] = {
         "lane": 0.05,
         "velocity": 0.03,
@@ -128,7 +129,7 @@ def ramp_task(
 
     is_own = np.arange(loaded.cars) == loaded.merging_car
     line, side = loaded.road.lane_edges[-2:]
-    least = line - _BELIEVED_FURTHER * (side - line) * (kind is MergingTask)
+    least = line - kind.belief_reach * (side - line)
     believed = np.where(is_own, np.array([least, side])[:, None, None], np.array(loaded.beliefs))
     usual = {
         "state": around_the_start(loaded, np.where(is_own[:, None], _OWN_JITTER, _QUEUE_JITTER)),

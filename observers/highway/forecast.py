@@ -22,6 +22,7 @@ _AIMING_ERROR = 0.4  # m
 _CROSSING_ERROR = 0.35  # of the distance to its target
 # Real changes take anything from 2 to 10 s, and drivers speed up or brake to make room for them.
 _PACE_SPREAD = 0.7  # of the log of a changer's pace
+_POWERS_OF_PACE = np.array([2, 1, 1])  # the same path in less time: for the gain on distance, then the two on speed
 _JOSTLING = 1.5  # m/s², while it changes
 _TINY = 1e-12
 
@@ -124,7 +125,7 @@ def _one_future(
         targets = constants.centres[across.mode] + across.state[:, WISH] + aims_off
         is_changing = across.mode != first_lanes
         pace = jnp.exp(_PACE_SPREAD * haste * is_changing)[:, None]
-        gains = filter_model.gains.lateral[across.style] * pace ** np.array([2, 1, 1])
+        gains = filter_model.gains.lateral[across.style] * pace**_POWERS_OF_PACE
         steering = steer(constants, gains, lat, across.state[:, SPEED], targets)
         accelerations = jax.vmap(plan)(along.state, along.style, others, heeds) + _JOSTLING * jostling * is_changing
         across, along = moved(LAT, across, steering, keys[1]), moved(LON, along, accelerations, keys[2])

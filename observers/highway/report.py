@@ -58,8 +58,12 @@ def _with_drifting(constants: Constants, across: Filters) -> Array:
     lane = now.argmax(axis=1)
     # Outwards only: a car that has just arrived is still moving, towards its new lane's centre.
     outwards = jnp.sign(lat - constants.centres[lane])[:, None]
-    is_own, is_next = (np.arange(now.shape[1]) == lane[:, None] + offset for offset in (0, outwards))
-    leaving = (across.modes * is_own).sum(axis=1, keepdims=True) * soon * is_next * (outwards * speed[:, None] > 0)
+    moves_outwards = outwards * speed[:, None] > 0
+    lanes = np.arange(now.shape[1])
+    is_own = lanes == lane[:, None]
+    is_next = lanes == lane[:, None] + outwards
+    staying = (across.modes * is_own).sum(axis=1, keepdims=True)
+    leaving = staying * soon * is_next * moves_outwards
     return across.modes + leaving - is_own * leaving.sum(axis=1, keepdims=True)
 
 
