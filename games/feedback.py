@@ -23,7 +23,7 @@ from .acceleration import Anderson
 from .mcp import Anchor, Conditions, Point, Residual
 from .newton import NEAREST, SKIP, Solution, find_equilibrium, unsolved
 from .problem import FAR, Budget
-from .riccati import newton_step
+from .riccati import factorise, newton_step
 from .small_matrices import at_step, eliminate, matmul, sum_of_squares
 
 GIVE = 2.0  # of a constraint's value, at which its spring pushes as hard again as its multiplier does
@@ -168,11 +168,12 @@ def feedback_jacobian(
 
     moved_residual, held = jax.linearize(residual, inputs, gains)[1], conditions.given(gains)
     system, first_state = held.linearise(point, Anchor(point, pull=pull), exact=True), columns[: held.layout.states]
+    factors = factorise(held, system)
 
     def improved(now: tuple[Point, Array, Anderson, Array]) -> tuple[Point, Array, Anderson, Array]:
         _, slopes, memory, _ = now
         pushes = jax.vmap(moved_residual, -1, -1)(columns, slopes)
-        moved = newton_step(held, system, pushes, jnp.asarray(first_state))
+        moved = newton_step(held, system, factors, pushes, jnp.asarray(first_state))
         image = jax.vmap(moved_gains, -1, -1)(columns, moved)
         miss = sum_of_squares(image - slopes) / (1 + sum_of_squares(image))
         memory, blend = memory.after(_table(slopes), _table(image))

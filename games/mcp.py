@@ -223,17 +223,29 @@ class Conditions:
         values, compliances, slopes = map(Rows, *map(each, *parts))
         return values, compliances, slopes
 
+    def _pulled(self, z: Array, anchor: Anchor) -> Array:
+        return anchor.pull * self.layout.is_control[None] * (z - anchor.point.z)
+
+    def no_residual(self) -> Residual:
+        layout = self.layout
+        sizes = layout.controls + layout.costates, layout.states
+        return Residual(*(jnp.zeros((layout.horizon, size)) for size in sizes), self.origin().multipliers)
+
+    def unaided(self, residual: Residual, point: Point, anchor: Anchor) -> Residual:
+        """The game's own residual, from that of the easier game at this anchor, which must not be linear."""
+        stationarity = residual.stationarity - jax.vmap(self.by_condition)(self._pulled(point.z, anchor))
+        return Residual(stationarity, residual.defect, self._complementarity(point, Anchor(point), False)[0])
+
     def residual(self, point: Point, anchor: Anchor, exact: Array | bool = False) -> Residual:
         layout, (z, costates, multipliers) = self.layout, point
         m = layout.controls
         base = jnp.where(anchor.linear, anchor.point.z, z)
         incoming = jnp.pad(costates[:-1], ((1, 0), (m, 0)))
-        pulled = anchor.pull * layout.is_control[None] * (z - anchor.point.z)
         gradient = (
             jax.vmap(self._cost_gradient)(z, self.steps, self.gains)
             + jax.vmap(self._costate_gradient)(z, costates, self.steps, self.gains)
             - jax.vmap(self._constraint_gradient)(base, multipliers.constraints, *self._by_stage)
-            + jax.vmap(self.by_condition)(pulled + multipliers.bounds[:, 1] - multipliers.bounds[:, 0])
+            + jax.vmap(self.by_condition)(self._pulled(z, anchor) + multipliers.bounds[:, 1] - multipliers.bounds[:, 0])
             - incoming
         )
         # The first state is given and the last controls do not exist.
@@ -264,6 +276,7 @@ class Conditions:
 
 def _hoisted(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
     """`function` over all steps. If it ignores its arguments, as with linear dynamics, it is evaluated once."""
+    function = jax.jit(function)  # so that it is traced once
     try:
         constant = jax.vmap(function, out_axes=None)(*example)
     except ValueError:

@@ -23,7 +23,7 @@ from jax import Array
 
 from .mcp import Anchor, Conditions, Point, Residual
 from .problem import FAR
-from .riccati import least_pivot, newton_step
+from .riccati import factorise, newton_step
 from .small_matrices import at_step, sum_of_squares
 
 # A solve's modes. IMPARTIAL is NEAREST without the nudge, which tells players apart and so can decide a close contest.
@@ -33,6 +33,7 @@ _LINEARISED_TOLERANCE = 1.0
 _NEWTON_STEPS = 30
 _ROUNDS = 100
 _SHORTEST_STEP = 1e-3
+_SUFFICIENT_DECREASE = 1e-4
 _CREEPING = 0.1  # a step's length
 _REMEMBERED_MERITS = 4
 _FIRST_PULL = 1.0
@@ -75,10 +76,12 @@ class _Trial(NamedTuple):
 
 class _Iterate(NamedTuple):
     trial: _Trial
+    step: Point  # the next to search along
     merits: Array
     iterations: Array
-    stalled: Array
     leaps: Array  # those that are left
+    is_finished: Array
+    least_pivot: Array  # of the test of curvature, once finished and solved
 
 
 class _Round(NamedTuple):
@@ -89,44 +92,68 @@ class _Round(NamedTuple):
     rounds: Array
 
 
-def _newton(conditions: Conditions, anchor: Anchor, tolerance: Array, allowed: Array, leaps: Array) -> _Iterate:
-    """Newton steps from the anchor's point, with a non-monotone Armijo line search.
+def _line_search(conditions: Conditions, anchor: Anchor, start: _Trial, step: Point, merit: Array) -> tuple[_Trial, Array]:
+    """Halve the step until Armijo's condition holds against this merit. Returns whether it came to hold too."""
 
-    A line search cannot cross a jump in the user's functions, and creeps up to it. So up to `leaps` times, a step that
-    came out very short is followed by one that is taken whole.
-    """
+    def is_accepted(trial: _Trial) -> Array:
+        return trial.merit <= (1 - _SUFFICIENT_DECREASE * trial.length) * merit
 
-    def evaluate(point: Point, length: Array) -> _Trial:
+    def halve(trial: _Trial) -> _Trial:
+        length = trial.length / 2
+        point = jax.tree.map(lambda now, change: now + length * change, start.point, step)
         residual = conditions.residual(point, anchor)
         return _Trial(point, residual, sum_of_squares(residual), length)
 
+    untried = start._replace(merit=jnp.asarray(np.nan), length=jnp.asarray(2.0))
+    trial = jax.lax.while_loop(lambda trial: ~is_accepted(trial) & (trial.length > _SHORTEST_STEP), halve, untried)
+    return trial, is_accepted(trial)
+
+
+def _newton(conditions: Conditions, anchor: Anchor, tolerance: Array, allowed: Array, its: _Attempt) -> _Iterate:
+    """Newton steps from the anchor's point, with a non-monotone line search; and at a solution, the test of curvature.
+
+    A line search cannot cross a jump in the user's functions, and creeps up to it. So up to `its.leaps` times, a step
+    that came out very short is followed by one that is taken whole.
+
+    Each mention of the residual or of the Newton matrix compiles the user's functions again. So the first pass takes a
+    step of zero, to get the residual at the start, and the last factorises for the test instead of for a step.
+    """
+
     def iterate(current: _Iterate) -> _Iterate:
-        point = current.trial.point
-        column = jax.tree.map(lambda part: part[..., None], current.trial.residual)
-        system = conditions.linearise(point, anchor)
-        step = newton_step(conditions, system, column, jnp.zeros((conditions.layout.states, 1)))
-
+        is_start = current.iterations < 0
         leaping = (current.leaps > 0) & (current.trial.length < _CREEPING)
+        to_beat = jnp.where(is_start, np.inf, jnp.where(leaping, FAR, current.merits.max()))
+        trial, is_accepted = _line_search(conditions, anchor, current.trial, current.step, to_beat)
+        merits = jnp.where(is_start, trial.merit, jnp.concatenate([trial.merit[None], current.merits[:-1]]))
+        iterations = current.iterations + 1
+        stalled = ~is_accepted & ((current.leaps == 0) | leaping)
+        is_finished = ~(trial.merit > tolerance**2) | (iterations >= allowed) | stalled
+        is_tested = (trial.merit <= tolerance**2) & ~anchor.linear
 
-        def accepted(trial: _Trial) -> Array:
-            return trial.merit <= (1 - 1e-4 * trial.length) * jnp.where(leaping, FAR, current.merits.max())
+        def factorised() -> tuple[Point, Array]:
+            system = conditions.linearise(trial.point, anchor, exact=is_tested & (anchor.smoothing == 0))
+            factors = factorise(conditions, system, jointly=~is_tested | its.is_cooperative)
 
-        def halve(trial: _Trial) -> _Trial:
-            length = trial.length / 2
-            return evaluate(jax.tree.map(lambda now, change: now + length * change[..., 0], point, step), length)
+            def step() -> Point:
+                column = jax.tree.map(lambda part: part[..., None], trial.residual)
+                found = newton_step(conditions, system, factors, column, jnp.zeros((conditions.layout.states, 1)))
+                return jax.tree.map(lambda part: part[..., 0], found)
 
-        untried = current.trial._replace(merit=jnp.asarray(np.nan), length=jnp.asarray(2.0))
-        trial = jax.lax.while_loop(lambda trial: ~accepted(trial) & (trial.length > _SHORTEST_STEP), halve, untried)
-        merits = jnp.concatenate([trial.merit[None], current.merits[:-1]])
-        stalled = ~accepted(trial) & ((current.leaps == 0) | leaping)
-        return _Iterate(trial, merits, current.iterations + 1, stalled, current.leaps - leaping)
+            return jax.lax.cond(is_tested, lambda: current.step, step), factors.pivot.min()
 
-    def unfinished(current: _Iterate) -> Array:
-        return (current.trial.merit > tolerance**2) & (current.iterations < allowed) & ~current.stalled
+        step, pivot = jax.lax.cond(is_tested | ~is_finished, factorised, lambda: (current.step, current.least_pivot))
+        return _Iterate(trial, step, merits, iterations, current.leaps - leaping, is_finished, pivot)
 
-    start = evaluate(anchor.point, jnp.asarray(1.0))
-    first = _Iterate(start, jnp.full(_REMEMBERED_MERITS, start.merit), jnp.asarray(0), jnp.asarray(False), leaps)
-    return jax.lax.while_loop(unfinished, iterate, first)
+    first = _Iterate(
+        trial=_Trial(anchor.point, conditions.no_residual(), jnp.asarray(np.nan), jnp.asarray(1.0)),
+        step=conditions.origin(),
+        merits=jnp.zeros(_REMEMBERED_MERITS),
+        iterations=jnp.asarray(-1),
+        leaps=its.leaps,
+        is_finished=jnp.asarray(False),
+        least_pivot=jnp.asarray(np.nan),
+    )
+    return jax.lax.while_loop(lambda current: ~current.is_finished, iterate, first)
 
 
 def find_equilibrium(conditions: Conditions, guess: Point, mode: Array) -> Solution:
@@ -187,22 +214,12 @@ def _search(
         linear = plain & (state.rounds == 0)
         anchor = Anchor(last.point, state.pull, state.smoothing, linear)
         tolerance = jnp.where(linear, _LINEARISED_TOLERANCE, jnp.maximum(finest, 0.1 * state.smoothing))
-        result = _newton(
-            conditions, anchor, tolerance, jnp.minimum(_NEWTON_STEPS, allowed - last.iterations), its.leaps
-        )
-        point, merit = result.trial.point, result.trial.merit
+        result = _newton(conditions, anchor, tolerance, jnp.minimum(_NEWTON_STEPS, allowed - last.iterations), its)
+        point, residual, merit, _ = result.trial
         solved = merit <= tolerance**2
-
-        def curves_upwards() -> Array:
-            system = conditions.linearise(point, anchor, exact=state.smoothing == 0)
-            return least_pivot(conditions, system, its.is_cooperative) > LEAST_CURVATURE
-
-        good = jax.lax.cond(solved & ~linear, curves_upwards, lambda: linear & jnp.isfinite(merit))
+        good = jnp.where(linear, jnp.isfinite(merit), solved & (result.least_pivot > LEAST_CURVATURE))
         iterations = last.iterations + result.iterations
-        is_known = plain & ~(linear & (iterations >= allowed))
-        unaided = jax.lax.cond(
-            is_known, lambda: merit, lambda: sum_of_squares(conditions.residual(point, Anchor(point)))
-        )
+        unaided = jax.lax.cond(plain, lambda: merit, lambda: sum_of_squares(conditions.unaided(residual, point, anchor)))
         kept = jax.tree.map(lambda new, old: jnp.where(good, new, old), point, last.point)
         solution = Solution(
             jax.lax.cond(plain & ~good, nudged, lambda: kept),
@@ -214,7 +231,7 @@ def _search(
         harder = jnp.where(state.smoothing > _LEAST_SMOOTHING, state.smoothing / 10, 0.0)
         easier = jnp.where(solved, state.smoothing, jnp.clip(state.smoothing * 3, 1e-6, 100.0))
         smoothing = jnp.where(good, harder, jnp.where(plain, _FIRST_SMOOTHING, easier))
-        is_best = solution.is_nash | (~(linear & is_known) & (unaided < state.best.residual**2))
+        is_best = solution.is_nash | (~linear & (unaided < state.best.residual**2))
         latest = solution._replace(point=point, residual=jnp.sqrt(unaided))
         best = jax.lax.cond(is_best, lambda: latest, lambda: state.best._replace(iterations=iterations))
         return _Round(solution, best, pull, smoothing, state.rounds + 1)

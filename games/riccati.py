@@ -26,10 +26,18 @@ class Factors(NamedTuple):
     pivot: Array
 
 
-def factorise(conditions: Conditions, system: Linearisation, keep: Array | None = None) -> Factors:
-    """`keep` masks each stage's equations, to factorise a part of the system."""
+def factorise(conditions: Conditions, system: Linearisation, jointly: Array | bool = True) -> Factors:
+    """Unless `jointly`, each player's equations are in its own variables alone, and only the pivots are of use.
+
+    They are positive when each player's cost curves upwards along all its own moves that keep active rows active.
+    Jointly the players move together; in a potential game positive pivots then mark a minimum of the potential.
+    """
     layout = conditions.layout
     m = layout.controls
+    own = layout.condition_player[:, None] == np.resize(layout.condition_player, layout.variables)
+    if layout.full_costates:
+        own[:, m:] = True
+    keep = None if jointly is True else jnp.asarray(own) | jointly
     # The last stage has no controls: infinite pivots pin them at zero, whatever the functions' slopes are there.
     about_controls = (np.arange(m + layout.costates) < m)[:, None] | layout.is_control[None]
     pinning = np.pad(np.diag(np.full(m, np.inf)), ((0, layout.costates), (0, layout.states)))
@@ -53,11 +61,12 @@ def factorise(conditions: Conditions, system: Linearisation, keep: Array | None 
     return jax.lax.scan(back, jnp.zeros((layout.costates, layout.states)), jnp.arange(layout.horizon), reverse=True)[1]
 
 
-def newton_step(conditions: Conditions, system: Linearisation, residual: Residual, first_state: Array) -> Point:
+def newton_step(
+    conditions: Conditions, system: Linearisation, factors: Factors, residual: Residual, first_state: Array
+) -> Point:
     """The step that zeroes the linearised residuals. Every array has a last axis over right-hand sides."""
     layout = conditions.layout
     m, steps = layout.controls, jnp.arange(layout.horizon)
-    factors = factorise(conditions, system)
     shift = jax.tree.map(lambda row, compliance: -row / compliance[..., None], residual.rows, system.compliance)
     direct = residual.stationarity + jax.vmap(conditions.by_condition)(shift.bounds[:, 1] - shift.bounds[:, 0])
 
@@ -81,15 +90,3 @@ def newton_step(conditions: Conditions, system: Linearisation, residual: Residua
     moved = Rows(SIDES[None, :, :, None] * z[:, None], constraints)
     multipliers = jax.tree.map(lambda s, weight, row: s - weight[..., None] * row, shift, system.weight, moved)
     return Point(z, costates, multipliers)
-
-
-def least_pivot(conditions: Conditions, system: Linearisation, jointly: Array | bool) -> Array:
-    """Positive when each player's cost curves upwards along all its own moves that keep active rows active.
-
-    With `jointly` the players move together; in a potential game that tests for a minimum of the potential.
-    """
-    layout = conditions.layout
-    own = layout.condition_player[:, None] == np.resize(layout.condition_player, layout.variables)
-    if layout.full_costates:
-        own[:, layout.controls :] = True
-    return factorise(conditions, system, jnp.asarray(own) | jointly).pivot.min()

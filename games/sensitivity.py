@@ -22,7 +22,7 @@ from .jax_internals import one_kernel
 from .mcp import Anchor, Conditions, Point
 from .newton import find_equilibrium
 from .problem import Layout, Problem, Rows
-from .riccati import newton_step
+from .riccati import factorise, newton_step
 from .small_matrices import at_step, sum_of_squares
 from .stages import Stages
 from .status import Status, breaks_a_constraint
@@ -122,7 +122,8 @@ def _point_jacobian(problem: Problem, inputs: Array, point: Point, firmness: Any
     by_inputs = jax.vmap(lambda push: jax.jvp(residual, (inputs,), (push,))[1], out_axes=-1)(np.eye(len(inputs)))
     conditions = conditions_at(inputs)
     system = conditions.linearise(point, anchor, exact=True)
-    return newton_step(conditions, system, by_inputs, jnp.asarray(np.eye(layout.states, len(inputs)))), None
+    first_state = jnp.asarray(np.eye(layout.states, len(inputs)))
+    return newton_step(conditions, system, factorise(conditions, system), by_inputs, first_state), None
 
 
 def _cost_jacobian(problem: Problem, inputs: Array, z: Array, z_jacobian: Array) -> Array:
