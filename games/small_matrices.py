@@ -1,5 +1,6 @@
 """Linear algebra on small matrices, written with operations that XLA can keep inside one kernel."""
 
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -10,13 +11,25 @@ from jax import Array
 from .jax_internals import LIBRARY_REDUCTION
 
 Result = TypeVar("Result")
+_TERMS = 8  # of a large product, in each pass over the result
 
 
 def matmul(left: Array, right: Array) -> Array:
     """`left @ right` for two matrices, written so that it stays inside a kernel."""
     if left.size * right.shape[1] < LIBRARY_REDUCTION:
         return (left[:, :, None] * right[None]).sum(axis=1)
-    return jax.lax.map(lambda row: (row[:, None] * right).sum(axis=0), left)
+
+    def plus_terms(total: Array, columns: Array, rows: Array) -> Array:
+        return sum((columns[:, k, None] * rows[k, None] for k in range(len(rows))), total)
+
+    def plus_chunk(chunk: Array, total: Array) -> Array:
+        part = partial(jax.lax.dynamic_slice_in_dim, start_index=chunk * _TERMS, slice_size=_TERMS)
+        return plus_terms(total, part(left, axis=1), part(right, axis=0))
+
+    # A sum of outer products runs along the rows in memory, and so is vectorised.
+    chunks = len(right) // _TERMS
+    rest = plus_terms(jnp.zeros((len(left), right.shape[1])), left[:, chunks * _TERMS :], right[chunks * _TERMS :])
+    return jax.lax.fori_loop(0, chunks, plus_chunk, rest) if chunks else rest
 
 
 def eliminate(matrix: Array, size: int) -> tuple[Array, Array]:

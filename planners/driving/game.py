@@ -1,7 +1,9 @@
 """A driving scenario as a game. A car's state is `[lat, lon, v_lat, v_lon]` and its control `[a_lat, a_lon]`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import jax
@@ -141,11 +143,16 @@ def double_integrator(dt: Array, state: Array, control: Array) -> Array:
     return state + dt * jnp.concatenate([state[..., 2:], control], axis=-1)
 
 
+def coordinates(state: Array) -> tuple[Sequence[Array], Sequence[Array]]:
+    """Each car's `lat` and `lon`. Taken apart once, as every use of an index adds a whole state to a derivative."""
+    return jnp.unstack(state[:, 0]), jnp.unstack(state[:, 1])
+
+
 def clearance(buffer: Array, state: Array, controls: Any = None) -> Array:
     """For each pair of cars: the squared distance, with the buffer's ellipse made a circle, less its radius squared."""
-    pairs = [(state[i] - state[j]) for i, j in zip(*np.triu_indices(len(state), 1), strict=True)]
-    squash = buffer[0] / buffer[1]
-    return jnp.stack([gap[0] ** 2 + (squash * gap[1]) ** 2 - buffer[0] ** 2 for gap in pairs])
+    lat, lon = coordinates(state)
+    squash, pairs = buffer[0] / buffer[1], combinations(range(len(state)), 2)
+    return jnp.stack([(lat[i] - lat[j]) ** 2 + (squash * (lon[i] - lon[j])) ** 2 - buffer[0] ** 2 for i, j in pairs])
 
 
 def buffer_violation(buffer: Any, state: Any) -> Any:
