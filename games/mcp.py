@@ -53,7 +53,7 @@ class Residual(NamedTuple):
 
 
 class Linearisation(NamedTuple):
-    """The Newton matrix by stages. A row's equation reads `compliance * d lam + slope * d row = -residual`."""
+    """The Newton matrix by stages. A row's equation reads `compliance * d lam + slope * d row = -row_residual`."""
 
     hessians: tuple[Array, ...]
     diagonal: Array
@@ -63,6 +63,7 @@ class Linearisation(NamedTuple):
     pull: Array
     weight: Rows
     compliance: Rows
+    row_residual: Rows
 
 
 def _fischer_burmeister(a: Array, b: Array, smoothing: Array) -> tuple[Array, Array, Array]:
@@ -256,7 +257,7 @@ class Conditions:
 
     def linearise(self, point: Point, anchor: Anchor, exact: Array | bool = False) -> Linearisation:
         z, costates, multipliers = point
-        _, compliance, slope = self._complementarity(point, anchor, exact)
+        rows, compliance, slope = self._complementarity(point, anchor, exact)
         weight = jax.tree.map(jnp.divide, slope, compliance)
         base = jnp.where(anchor.linear, anchor.point.z, z)
         constraints = jax.vmap(jax.jacfwd(self.constraints))(base, self.steps, self.live.constraints)
@@ -271,7 +272,7 @@ class Conditions:
             constraints.mT, self.gains
         )
         dynamics, costate_effect = self.dynamics_jacobian(z), self._costate_effect(z, costates, self.steps, self.gains)
-        return Linearisation(hessians, diagonal, dynamics, costate_effect, constraints, pull, weight, compliance)
+        return Linearisation(hessians, diagonal, dynamics, costate_effect, constraints, pull, weight, compliance, rows)
 
 
 def _hoisted(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:

@@ -30,6 +30,7 @@ from .small_matrices import at_step, sum_of_squares
 SKIP, NEAREST, COOPERATIVE, IMPARTIAL = range(4)
 LEAST_CURVATURE = -1e-6
 _LINEARISED_TOLERANCE = 1.0
+_NEAR = 1e-2  # a residual under which the active rows are taken as known, which saves a step in eight
 _NEWTON_STEPS = 30
 _ROUNDS = 100
 _SHORTEST_STEP = 1e-3
@@ -92,7 +93,9 @@ class _Round(NamedTuple):
     rounds: Array
 
 
-def _line_search(conditions: Conditions, anchor: Anchor, start: _Trial, step: Point, merit: Array) -> tuple[_Trial, Array]:
+def _line_search(
+    conditions: Conditions, anchor: Anchor, start: _Trial, step: Point, merit: Array
+) -> tuple[_Trial, Array]:
     """Halve the step until Armijo's condition holds against this merit. Returns whether it came to hold too."""
 
     def is_accepted(trial: _Trial) -> Array:
@@ -129,13 +132,16 @@ def _newton(conditions: Conditions, anchor: Anchor, tolerance: Array, allowed: A
         stalled = ~is_accepted & ((current.leaps == 0) | leaping)
         is_finished = ~(trial.merit > tolerance**2) | (iterations >= allowed) | stalled
         is_tested = (trial.merit <= tolerance**2) & ~anchor.linear
+        is_near = (trial.merit < _NEAR**2) & (trial.merit < current.trial.merit) & (trial.length == 1)
+        exact = (is_tested | is_near) & (anchor.smoothing == 0)
 
         def factorised() -> tuple[Point, Array]:
-            system = conditions.linearise(trial.point, anchor, exact=is_tested & (anchor.smoothing == 0))
+            system = conditions.linearise(trial.point, anchor, exact)
             factors = factorise(conditions, system, jointly=~is_tested | its.is_cooperative)
 
             def step() -> Point:
-                column = jax.tree.map(lambda part: part[..., None], trial.residual)
+                residual = trial.residual._replace(rows=system.row_residual)
+                column = jax.tree.map(lambda part: part[..., None], residual)
                 found = newton_step(conditions, system, factors, column, jnp.zeros((conditions.layout.states, 1)))
                 return jax.tree.map(lambda part: part[..., 0], found)
 
@@ -219,7 +225,9 @@ def _search(
         solved = merit <= tolerance**2
         good = jnp.where(linear, jnp.isfinite(merit), solved & (result.least_pivot > LEAST_CURVATURE))
         iterations = last.iterations + result.iterations
-        unaided = jax.lax.cond(plain, lambda: merit, lambda: sum_of_squares(conditions.unaided(residual, point, anchor)))
+        unaided = jax.lax.cond(
+            plain, lambda: merit, lambda: sum_of_squares(conditions.unaided(residual, point, anchor))
+        )
         kept = jax.tree.map(lambda new, old: jnp.where(good, new, old), point, last.point)
         solution = Solution(
             jax.lax.cond(plain & ~good, nudged, lambda: kept),
