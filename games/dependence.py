@@ -18,6 +18,7 @@ from jax import Array
 from . import jax_internals
 from .problem import Definition, Layout
 from .stages import Stages
+from .stored_programs import stored
 
 _ELEMENTWISE = """
 abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type copy cos cosh div eq
@@ -122,8 +123,12 @@ def marked_outputs(layout: Layout, function: Callable[..., Array], marks: Any, t
     return _follow(jax_internals.trace(function, *example), inputs, jnp.asarray(trust_zeros))[0].marks
 
 
-@partial(jax.jit, static_argnums=0)
 def analyse(layout: Layout, definition: Definition) -> Dependence:
+    found = jax_internals.outermost_jit(stored, _analysed, (layout,))(definition)
+    return Dependence(*jax.device_get(found))
+
+
+def _analysed(layout: Layout, definition: Definition) -> tuple[Array, ...]:
     def stage(z: Array, step: Array, parameters: Array) -> Array:
         stages = Stages(layout, definition, parameters)
         return jnp.concatenate([stages.dynamics(z, step), stages.constraints(z, step)])
@@ -141,4 +146,4 @@ def analyse(layout: Layout, definition: Definition) -> Dependence:
     direct = marked[0]
     # The last stage has no controls, so a row that reads them does not exist there.
     exists = (np.arange(layout.horizon) < layout.horizon - 1)[:, None] | ~direct[None]
-    return Dependence(marked & exists, whatever_the_constants, direct[layout.variables :])
+    return marked & exists, whatever_the_constants, direct[layout.variables :]

@@ -3,7 +3,7 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
+from functools import cache, partial
 from numbers import Real
 from typing import Any, Literal
 
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from .compiling import Call, compile_together
 from .diagnosis import jump_near, name_a_singular_stage, name_what_is_not_finite
 from .errors import GameError, is_traced, is_whole
 from .game import Game
@@ -21,7 +22,6 @@ from .jax_internals import eagerly, outermost_jit
 from .newton import COOPERATIVE, NEAREST
 from .preparation import problem_of
 from .problem import Budget, Layout, Problem, Structure
-from .progress import saying_if_slow
 from .sensitivity import REPORT, firmness_in, point_width, solve_packed, unpack_gains, unpack_point
 from .status import Status
 
@@ -31,7 +31,6 @@ _USUAL_BUDGET, _MOST_ITERATIONS = Budget(), 10**7
 _BUDGET_AT = -2 - len(Budget._fields)
 _TOO_FEW_TO_BLAME = 100  # iterations; seeking a cause takes longer than so short a solve
 _CHUNK = 32  # games in one call of a batch
-_compiled: set[Structure] = set()
 
 
 @dataclass(frozen=True)
@@ -133,7 +132,7 @@ def solve(
         return _result(layout, _traced(problem, inputs, mode, jax.lax.stop_gradient(start), limits), budget)
     if max(state.ndim, values.ndim, start.ndim) > 1:
         return _result(layout, _solve_batch(problem, state, values, start, mode, budget), budget)
-    found = _result(layout, eagerly(solve_now, problem, state, values, mode, start, 0, budget), budget)
+    found = _result(layout, eagerly(solve_now, problem, state, values, mode, 0, start, budget).copy(), budget)
     was_cut_short = found.ran_out and budget.iterations < _USUAL_BUDGET.iterations and np.isfinite(found.residual)
     if found.status == Status.FAILED and not was_cut_short:  # A control loop has no time for a diagnosis.
         controls = None if guess is None else unpack_point(layout, start).z[:-1, : layout.controls]
@@ -153,24 +152,31 @@ def _checked_budget(iterations: Any, tolerance: Any) -> Budget:
     return Budget(iterations, tolerance, restores=True)
 
 
-def solve_now(
+def solver_call(
     problem: Problem,
     state: np.ndarray,
     parameters: np.ndarray,
     mode: int,
-    start: Any = None,
     first_step: int = 0,
+    start: Any = None,
     budget: Budget = _USUAL_BUDGET,
-) -> np.ndarray:
-    """A full result, for flat NumPy inputs, with float64 enabled. All such callers share one compiled solver."""
+) -> Call:
+    """For a full result, from flat NumPy inputs. All callers from Python share this one compiled solver."""
     if start is None:
-        start = np.zeros(problem.layout.horizon * point_width(problem.layout))
-    joined = np.concatenate([state, parameters, start, (*budget, first_step, mode)])
-    if problem.structure in _compiled:
-        return np.array(outermost_jit(_one)(problem, joined))
-    _compiled.add(problem.structure)
-    with saying_if_slow("compiling the solver for this game; level2.use_cache() keeps it for the next run"):
-        return np.array(outermost_jit(_one)(problem, joined))
+        start = _coasting(problem.structure)
+    return Call(_one, (), (problem, np.concatenate([state, parameters, start, (*budget, first_step, mode)])))
+
+
+def solve_now(problem: Problem, *arguments: Any) -> np.ndarray:
+    """The result of `solver_call`, with float64 enabled."""
+    call = solver_call(problem, *arguments)
+    compile_together(problem.structure, lambda: [call])
+    return call.result()
+
+
+@cache
+def _coasting(structure: Structure) -> np.ndarray:
+    return np.zeros(structure.layout.horizon * point_width(structure.layout))
 
 
 def _first_point(layout: Layout, guess: Any, batch: bool) -> Any:

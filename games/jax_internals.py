@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 Result = TypeVar("Result")
@@ -42,8 +42,12 @@ def one_kernel(compiled: Any, *arguments: Any) -> Any:
     XLA runs a program as a list of kernels, and on 12 x 12 matrices launching one costs more than its work. It can
     compile a whole loop as one kernel instead, unless the loop calls into a library.
     """
+    import jax
+
     result = compiled(*arguments)
-    if not has_fast_path() or not _is_plain(compiled.trace(*arguments).jaxpr.jaxpr):
+    # XLA makes an empty array a constant, and aborts on a kernel that is given one.
+    has_empty = any(0 in jax.typeof(leaf).shape for leaf in jax.tree.leaves(arguments))
+    if not has_fast_path() or has_empty or not _is_plain(compiled.trace(*arguments).jaxpr.jaxpr):
         return result
     from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -51,14 +55,17 @@ def one_kernel(compiled: Any, *arguments: Any) -> Any:
 
 
 @cache
-def outermost_jit(function: Callable[..., Any]) -> Any:
+def outermost_jit(function: Callable[..., Any], *settings: Any) -> Any:
     """For a function that is only ever called from Python, as JAX takes compiler options for no other.
+
+    The `settings` are its first arguments, and static.
 
     At LLVM's first level of optimisation the solver runs a sixth faster than at the usual one, and compiles sooner.
     """
     import jax
 
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 1} if has_fast_path() else None)
+    options = {"xla_backend_optimization_level": 1} if has_fast_path() else None
+    return jax.jit(partial(function, *settings), compiler_options=options)
 
 
 def _is_plain(jaxpr: Any) -> bool:

@@ -85,10 +85,11 @@ def _smooth_max(a: Array, b: Array, smoothing: Array) -> tuple[Array, Array]:
 class Conditions:
     """The conditions of one game at given parameters.
 
-    `live` is 1 for each row that takes part; `floor` and `cap` bound its multiplier.
+    `live` is 1 for each row that takes part; `floor` and `cap` bound its multiplier. With `residual_only` it cannot
+    be linearised, and is traced in half the time.
     """
 
-    def __init__(self, problem: Problem, parameters: Array) -> None:
+    def __init__(self, problem: Problem, parameters: Array, *, residual_only: bool = False) -> None:
         self.layout = layout = problem.layout
         self.stages = stages = Stages.of(problem, parameters)
         self.steps, self.budget = stages.steps, problem.unpack().budget
@@ -109,6 +110,8 @@ class Conditions:
         bound_floor = jnp.stack([-bound_cap * pinned, jnp.zeros(pinned.shape)], axis=1)
         self.floor = Rows(bound_floor, -penalty * definition.equality[None])
 
+        if residual_only:
+            return
         self._dynamics_jacobian = _hoisted(jax.jacfwd(stages.dynamics), self.origin().z, self.steps)
         if not layout.is_feedback:
             self._hoist()

@@ -71,7 +71,7 @@ def _prepare(game: Game) -> _Prepared:
         applies[steps_of(constraint, game.horizon), rows] = 1.0
         equality[rows] = bool(constraint.equality)
     definition = definition._replace(applies=applies, equality=equality)
-    dependence = jax.device_get(analyse(layout, definition))
+    dependence = analyse(layout, definition)
     _check_that_constraints_can_bind(game, layout, definition, dependence)
     problem = Problem.pack(layout, definition, dependence.steerable.astype(float))
     return _Prepared(jax.device_put(problem), jax.device_put(problem, inline_device()))

@@ -6,7 +6,7 @@ next solve's guess.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from .compiling import Call
 from .dependence import marked_outputs
 from .errors import GameError
 from .feedback import Policies, feedback_jacobian, find_feedback_equilibrium
-from .jax_internals import one_kernel
 from .mcp import Anchor, Conditions, Point
 from .newton import find_equilibrium
 from .problem import Layout, Problem, Rows
@@ -26,6 +26,7 @@ from .riccati import factorise, newton_step
 from .small_matrices import at_step, sum_of_squares
 from .stages import Stages
 from .status import Status, breaks_a_constraint
+from .stored_programs import stored_kernel
 
 REPORT = 3  # status, residual, iterations
 # Where equilibria form a continuum, as with a control that nothing depends on, this slight cost on moving the
@@ -36,6 +37,11 @@ _DERIVATIVE_PULL = 1e-11
 def point_width(layout: Layout) -> int:
     """How many numbers a point has for each stage."""
     return 3 * layout.variables + layout.costates + layout.constraint_rows + _policy_columns(layout)
+
+
+def result_size(layout: Layout) -> int:
+    """Of a full result."""
+    return layout.horizon * point_width(layout) + layout.players + REPORT
 
 
 def _policy_columns(layout: Layout) -> int:
@@ -115,7 +121,8 @@ def _point_jacobian(problem: Problem, inputs: Array, point: Point, firmness: Any
         return Conditions(problem, inputs[layout.states :])
 
     def residual(inputs: Array) -> Any:
-        return conditions_at(inputs).residual(point, Anchor(point), exact=True)
+        conditions = Conditions(problem, inputs[layout.states :], residual_only=True)
+        return conditions.residual(point, Anchor(point), exact=True)
 
     if layout.is_feedback:
         return feedback_jacobian(conditions_at, inputs, point, firmness, _DERIVATIVE_PULL)
@@ -136,7 +143,7 @@ def _cost_jacobian(problem: Problem, inputs: Array, z: Array, z_jacobian: Array)
     return jax.vmap(column, in_axes=-1, out_axes=-1)(np.eye(len(inputs)), z_jacobian)
 
 
-def _solve(problem: Problem, inputs: Array, mode: Array, guess: Array | None, *, derivative: bool) -> tuple[Array, ...]:
+def _solve(derivative: bool, problem: Problem, inputs: Array, mode: Array, guess: Array | None) -> tuple[Array, ...]:
     """A plan, from coasting, if `guess` is None; else a full result. With `derivative`, its Jacobian too."""
     layout = problem.layout
     conditions = Conditions(problem, inputs[layout.states :])
@@ -172,7 +179,6 @@ def _solve(problem: Problem, inputs: Array, mode: Array, guess: Array | None, *,
 
 def _compiled(derivative: bool) -> Callable[..., tuple[Array, ...]]:
     """A batch runs one game after another: in lockstep each would wait for the slowest."""
-    single = jax.jit(partial(_solve, derivative=derivative))
 
     @jax.custom_batching.custom_vmap
     def run(problem: Problem, inputs: Array, mode: Array, guess: Array | None) -> tuple[Array, ...]:
@@ -182,7 +188,7 @@ def _compiled(derivative: bool) -> Callable[..., tuple[Array, ...]]:
 
         with jax.enable_x64(True):
             problem, guess = jax.tree.map(varying, (problem, guess))
-            results = one_kernel(single, problem, inputs.astype(float), mode, guess)
+            results = stored_kernel(_solve, (derivative,), problem, inputs.astype(float), mode, guess)
             return tuple(result.astype(inputs.dtype) for result in results)
 
     @run.def_vmap
@@ -226,8 +232,11 @@ def plan_in(layout: Layout, result: np.ndarray) -> np.ndarray:
     return np.concatenate([stages.reshape(*result.shape[:-1], -1), result[..., -REPORT:]], axis=-1)
 
 
-def _first_controls(steps: int, problem: Problem, inputs: Array, result: Array) -> Array:
-    layout, packed = problem.layout, result[: -REPORT - problem.layout.players]
+def _first_controls(steps: int, problem: Problem, joined: Array) -> Array:
+    """`joined` is `[inputs, a full result, the plan's first step]`."""
+    layout, problem = problem.layout, problem.starting_at(joined[-1])
+    inputs, result = jnp.split(joined[:-1], [layout.states + layout.parameters])
+    packed = result[: -REPORT - layout.players]
     point = unpack_point(layout, packed)
     moved = _point_jacobian(problem, inputs, point, firmness_in(layout, packed))[0].z
     solved = (result[-REPORT] != Status.FAILED.value) & jnp.isfinite(sum_of_squares(moved))
@@ -235,27 +244,15 @@ def _first_controls(steps: int, problem: Problem, inputs: Array, result: Array) 
     return jnp.append(table, jnp.where(solved, result[-REPORT], float(Status.FAILED)))
 
 
-@partial(jax.jit, static_argnums=0)
-def _first_controls_at(steps: int, problem: Problem, joined: Array) -> Array:
-    """`joined` is `[inputs, a full result, the plan's first step]`."""
-    inputs, result = jnp.split(joined[:-1], [problem.layout.states + problem.layout.parameters])
-    return one_kernel(_with_steps(steps), problem.starting_at(joined[-1]), inputs, result)
+def response_call(problem: Problem, steps: int, inputs: np.ndarray, result: np.ndarray, first_step: int) -> Call:
+    """For `read_response`. It takes the solver's full result, so derivatives compile no second solver."""
+    joined = np.concatenate([inputs, result, [first_step]])
+    return Call(stored_kernel, (_first_controls, (steps,)), (problem, joined))
 
 
-@cache
-def _with_steps(steps: int) -> Any:
-    return jax.jit(partial(_first_controls, steps))
-
-
-def response_to(
-    problem: Problem, steps: int, inputs: np.ndarray, result: np.ndarray, first_step: int
-) -> tuple[np.ndarray, int]:
-    """Of a solved game: (step, control, value and then slopes by the inputs) for its first steps; and its status.
-
-    It takes the solver's full result, so derivatives compile no second solver. A failed solve's are zero.
-    """
-    found = np.asarray(_first_controls_at(steps, problem, np.concatenate([inputs, result, [first_step]])))
-    return found[:-1].reshape(steps, problem.layout.controls, -1), int(found[-1])
+def read_response(layout: Layout, found: np.ndarray) -> tuple[np.ndarray, int]:
+    """(step, control, value and then slopes by the inputs), and the status. A failed solve's slopes are zero."""
+    return found[:-1].reshape(-1, layout.controls, 1 + layout.states + layout.parameters), int(found[-1])
 
 
 @jax.custom_jvp

@@ -1,6 +1,5 @@
 """The state at a recording's first sample, from the dynamics alone: any controls will do."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,8 +8,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from ..games.compiling import Call
 from ..games.preparation import problem_of
 from ..games.problem import Problem
+from ..games.stored_programs import stored
 from ..planners.loop import roll_out
 from ..planners.model import Model, first_plan_step
 
@@ -25,10 +26,10 @@ class FirstState(NamedTuple):
     misses: np.ndarray  # of each sample, in standard deviations from what the others predict
 
 
-@jax.jit
 def _observations_and_slopes(
     problem: Problem, sensor: Partial, parameters: Array, first_step: Array, unknowns: Array
-) -> tuple[Array, Array]:
+) -> Array:
+    """Columns: value, then Jacobian."""
     layout = problem.layout
 
     def seen(unknowns: Array) -> Array:
@@ -37,7 +38,17 @@ def _observations_and_slopes(
         later = roll_out(problem.starting_at(first_step), state, controls, parameters)
         return jax.vmap(sensor)(jnp.concatenate([state[None], later])).ravel()
 
-    return seen(unknowns), jax.jacfwd(seen)(unknowns)
+    slopes, values = jax.jacfwd(lambda unknowns: (seen(unknowns),) * 2, has_aux=True)(unknowns)
+    return jnp.column_stack([values, slopes])
+
+
+def prediction_call(model: Model, samples: int, step: int = 0, unknowns: np.ndarray | None = None) -> Call:
+    """Of so many samples, from a first state and controls. Without those it is an example, to compile."""
+    problem, parameters = problem_of(model.game), np.mean(model.bounds, axis=0).ravel()
+    if unknowns is None:
+        unknowns = np.zeros(problem.layout.states + (samples - 1) * problem.layout.controls)
+    arguments = problem, model.sensor, parameters, np.int32(first_plan_step(model, step)), unknowns
+    return Call(stored, (_observations_and_slopes, ()), arguments)
 
 
 def fit_first_state(model: Model, samples: np.ndarray, noise: np.ndarray, step: int = 0) -> FirstState:
@@ -47,17 +58,11 @@ def fit_first_state(model: Model, samples: np.ndarray, noise: np.ndarray, step: 
     centre = np.append(mean, np.zeros(len(controls)))
     scale = np.append(spread, controls)
     weight = (np.isfinite(samples) / noise).ravel()
-    predict = partial(
-        _observations_and_slopes,
-        problem_of(game),
-        model.sensor,
-        np.mean(model.bounds, axis=0).ravel(),
-        first_plan_step(model, step),
-    )
     unknowns = centre
     for _ in range(_FIT_STEPS):
         with jax.enable_x64(True):
-            seen, slopes = (np.nan_to_num(np.asarray(a)) for a in predict(unknowns))
+            table = np.nan_to_num(prediction_call(model, len(samples), step, unknowns).result())
+        seen, slopes = table[:, 0], table[:, 1:]
         wanted = model.unwrapped(np.nan_to_num(samples), seen.reshape(samples.shape)).ravel()
         system = np.vstack([weight[:, None] * slopes, np.diag(1 / scale)])
         errors = np.append(weight * (wanted - seen), (centre - unknowns) / scale)

@@ -6,8 +6,7 @@ observations and the next `s`.
 """
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -17,18 +16,18 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.linalg import block_diag
 
-from ..games.equilibrium import solve_now
-from ..games.game import Game
+from ..games.compiling import Call
 from ..games.newton import SKIP
 from ..games.preparation import problem_of
 from ..games.problem import Problem
-from ..games.sensitivity import response_to
+from ..games.small_matrices import matmul
+from ..games.stored_programs import stored_kernel
 from ..planners.loop import Play, Rules, followed
 from ..planners.model import Model, first_plan_step, per_parameter
+from ..planners.responses import responses_to
 from ..planners.unknowns import tying
 from .filtering.smooth_error import STAGES, smooth_error
 
-_REMEMBERED_RESPONSES = 1024
 _FREE_CONTROLS = 0.5  # of the usual size: the standard deviation of a control at level 0
 
 
@@ -45,43 +44,41 @@ class Interval(NamedTuple):
     status: int
 
 
-@lru_cache(maxsize=_REMEMBERED_RESPONSES)
-def _response(game: Game, steps: int, inputs: bytes, mode: int, first_step: int) -> tuple[np.ndarray, int]:
-    """One player's, to a state and its own row of beliefs. Hypotheses along one path share most of theirs."""
-    problem, numbers = problem_of(game), np.frombuffer(inputs)
-    if mode == SKIP:
-        return np.zeros((steps, problem.layout.controls, 1 + len(numbers))), 0
-    state, row = np.split(numbers, [problem.layout.states])
-    result = solve_now(problem, state, row, mode, first_step=first_step)
-    return response_to(problem, steps, numbers, result, first_step)
+class _Assembly(NamedTuple):
+    """How to make an interval of some length from the table of `_advance`."""
+
+    linear: np.ndarray  # all of its Jacobian that does not go through the game
+    rows: np.ndarray  # of the interval's value
+    sources: np.ndarray  # the table's rows that add to those
 
 
-@partial(jax.jit, static_argnums=0)
-def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, inputs: Array, responses: Array) -> Array:
-    """`inputs` is `[game state, beliefs, strays, the plan's first step]`, and `responses` are its players'.
+def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, joined: Array) -> Array:
+    """`joined` is `[game state, beliefs, strays, each player's response, the plan's first step]`.
 
-    Columns: value, then Jacobian. Rows: the states after each step, the observations before each, and what has been
-    learnt after each if players learn.
+    Columns: value, then Jacobian by the first three. Rows: the states after each step, the observations before each,
+    and what has been learnt after each if players learn.
     """
-    layout = problem.layout
-    problem = problem.starting_at(inputs[-1])
+    layout, problem = problem.layout, problem.starting_at(joined[-1])
+    players, sizes = layout.players, [layout.states, layout.players * layout.parameters, steps * layout.controls]
+    ends = np.cumsum(sizes)
 
-    def play(inputs: Array) -> tuple[Array, Array]:
-        state, beliefs, strays = jnp.split(inputs, (layout.states, layout.states + layout.players * layout.parameters))
-        given = jnp.hstack([jnp.tile(state, (layout.players, 1)), beliefs.reshape(layout.players, -1)])
-        changes = jnp.einsum("ksci,ki->ksc", responses[..., 1:], given - jax.lax.stop_gradient(given))
-        expected = (responses[..., 0] + changes).reshape(layout.players, steps, layout.players, -1)
-        state = state.reshape(layout.state_shape)
-        beliefs = beliefs.reshape(layout.players, layout.players, -1)
-        later, _ = followed(
-            problem, rules, Play(0, state, beliefs), expected, strays.reshape(steps, layout.players, -1)
-        )
+    def play(inputs: Array, expected: Array) -> Array:
+        state, beliefs, strays = jnp.split(inputs, ends[:-1])
+        state, beliefs = state.reshape(layout.state_shape), beliefs.reshape(players, players, -1)
+        expected, strays = expected.reshape(players, steps, players, -1), strays.reshape(steps, players, -1)
+        later, _ = followed(problem, rules, Play(0, state, beliefs), expected, strays)
         seen = jax.vmap(sensor)(jnp.concatenate([state[None], later.state[:-1]]))
         learnt = (later.beliefs - beliefs[None]).ravel() if rules.learning is not None else jnp.zeros(0)
-        outputs = jnp.concatenate([later.state.ravel(), seen.ravel(), learnt])
-        return outputs, outputs
+        return jnp.concatenate([later.state.ravel(), seen.ravel(), learnt])
 
-    jacobian, value = jax.jacfwd(play, has_aux=True)(inputs[:-1])
+    inputs, responses = joined[: ends[-1]], joined[ends[-1] : -1].reshape(players, steps * layout.controls, -1)
+    pushes = np.eye(len(inputs))
+    by_state, by_beliefs, _ = np.split(pushes, ends[:-1])
+    given = [jnp.asarray(np.vstack([by_state, by_row])) for by_row in np.split(by_beliefs, players)]
+    expected_pushes = jnp.stack([matmul(each[:, 1:], its) for each, its in zip(responses, given, strict=True)])
+    value, jacobian = jax.vmap(
+        lambda *push: jax.jvp(play, (inputs, responses[..., 0]), push), in_axes=-1, out_axes=(None, -1)
+    )(pushes, expected_pushes)
     return jnp.hstack([value[:, None], jacobian])
 
 
@@ -125,7 +122,8 @@ class StateSpace:
         self.is_stray = np.pad(np.tile(plays, self.steps), (0, self.disturbances - self.strays))  # from a plan
 
         self._game_inputs = self._inputs_from_point()
-        self._linear = {steps: self._linear_part(steps) for steps in range(1, self.steps + 1)}
+        self._assemblies = {steps: self._assembly(steps) for steps in range(1, self.steps + 1)}
+        self._modes = self._rules.modes.tolist()
 
     def _inputs_from_point(self) -> np.ndarray:
         """The matrix that takes `[s, w]` to `[game state, beliefs, strays]`."""
@@ -133,8 +131,18 @@ class StateSpace:
         strays = np.tile(self.stray_size, self.steps)[:, None] * every[self.size : self.size + self.strays]
         return np.vstack([every[self.state], every[self.unknowns][self.tying.places.ravel()], strays])
 
+    def _assembly(self, steps: int) -> _Assembly:
+        states, seen = self.state.stop, steps * self.observation_size
+        rows = [np.arange(seen + states)]
+        sources = [self.steps * states + np.arange(seen), (steps - 1) * states + np.arange(states)]
+        if self._rules.learning is not None:
+            places = self.tying.places.ravel()
+            entries = np.flatnonzero(self.tying.is_belief[places])
+            rows.append(seen + self.unknowns.start + places[entries])
+            sources.append(self.steps * (states + self.observation_size) + (steps - 1) * len(places) + entries)
+        return _Assembly(self._linear_part(steps), np.concatenate(rows), np.concatenate(sources))
+
     def _linear_part(self, steps: int) -> np.ndarray:
-        """All of an interval's Jacobian that does not go through the game."""
         every = np.eye(self.size + self.disturbances)
         drifts, pushes = np.split(every[self.size + self.strays :], [self._drift.shape[1]])
         after = every[: self.size].copy()
@@ -166,32 +174,17 @@ class StateSpace:
         inputs = self._game_inputs @ point
         # Drift may carry an unknown past its bounds, where the game need not be defined.
         beliefs = inputs[states : -self.strays].reshape(model.belief_shape)
-        np.clip(beliefs, *model.bounds, out=beliefs)
-        problem, first_step = problem_of(model.game), first_plan_step(model, time)
+        np.minimum(np.maximum(beliefs, model.bounds[0]), model.bounds[1], out=beliefs)
+        first_step = first_plan_step(model, time)
         with jax.enable_x64(True):
-            players = zip(beliefs, self._rules.modes.tolist(), strict=True)
-            found = [
-                _response(model.game, self.steps, inputs[:states].tobytes() + row.tobytes(), mode, first_step)
-                for row, mode in players
-            ]
-            responses, statuses = zip(*found, strict=True)
-            inputs = np.concatenate([inputs, [first_step]])
-            result = np.asarray(_advance(self.steps, problem, model.sensor, self._rules, inputs, np.array(responses)))
-        played, slopes = result[:, 0], result[:, 1:] @ self._game_inputs
+            responses = responses_to(model, inputs[:states], beliefs, self._modes, first_step)
+            table = self._advance_call(inputs, [response.table for response in responses], first_step).result()
+        played, slopes = table[:, 0], table[:, 1:] @ self._game_inputs
 
-        observation_rows = self.steps * states + np.arange(steps * self.observation_size)
-        last_state = (steps - 1) * states
-        rows = np.concatenate([observation_rows, last_state + np.arange(states)])
-        jacobian = self._linear[steps].copy()
-        value = jacobian @ point
-        value[: len(rows)] += played[rows]
-        jacobian[: len(rows)] += slopes[rows]
-        if self._rules.learning is not None:
-            entries = np.flatnonzero(self.tying.is_belief[self.tying.places])
-            learners = steps * self.observation_size + self.unknowns.start + self.tying.places.ravel()[entries]
-            learnt = self.steps * (states + self.observation_size) + (steps - 1) * self.tying.places.size + entries
-            value[learners] += played[learnt]
-            jacobian[learners] += slopes[learnt]
+        linear, rows, sources = self._assemblies[steps]
+        value, jacobian, last_state = linear @ point, linear.copy(), (steps - 1) * states
+        value[rows] += played[sources]
+        jacobian[rows] += slopes[sources]
         return Interval(
             steps=steps,
             point=point,
@@ -200,8 +193,19 @@ class StateSpace:
             offset=value - jacobian @ point,
             states=np.concatenate([start[:states], played[:last_state]]).reshape(steps, states),
             state_jacobian=slopes[:last_state],
-            status=max(statuses),
+            status=max(response.status for response in responses),
         )
+
+    def _advance_call(self, inputs: np.ndarray, responses: Sequence[np.ndarray], first_step: int) -> Call:
+        joined = np.concatenate([inputs, *responses, [first_step]], axis=None)
+        arguments = problem_of(self.model.game), self.model.sensor, self._rules, joined
+        return Call(stored_kernel, (_advance, (self.steps,)), arguments)
+
+    def example_call(self) -> Call:
+        """What `interval` calls besides the responses, to compile."""
+        layout = problem_of(self.model.game).layout
+        responses = np.zeros((layout.players, self.steps, layout.controls, 1 + layout.states + layout.parameters))
+        return self._advance_call(np.zeros(len(self._game_inputs)), [responses], 0)
 
     def states_at(self, interval: Interval, point: np.ndarray) -> np.ndarray:
         """The interval's game states by its tangent, were it to start from `point`."""
@@ -227,18 +231,6 @@ class StateSpace:
 def _variances(space: StateSpace, noise_scale: float) -> np.ndarray:
     scaled = space.is_stray | (np.arange(space.disturbances) >= space.strays) & (noise_scale < 1)
     return np.where(scaled, noise_scale**2, 1.0)
-
-
-def compile_together(spaces: Sequence[StateSpace], game_state: np.ndarray) -> None:
-    """Play one interval in each, in threads: XLA can compile one game while Python traces another."""
-
-    def play(space: StateSpace) -> None:
-        start = np.pad(game_state.ravel(), (0, space.size - game_state.size))
-        space.interval(start, np.zeros(space.disturbances), space.steps, 0)
-
-    if len(spaces) > 1:
-        with ThreadPoolExecutor(len(spaces)) as threads:
-            list(threads.map(play, spaces))
 
 
 state_space = lru_cache(maxsize=64)(StateSpace)

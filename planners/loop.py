@@ -81,7 +81,7 @@ def solve_games(problem: Problem, state: Any, beliefs: Any, modes: Any, first_st
     games = [(row.tobytes(), mode) for row, mode in zip(beliefs, modes.tolist(), strict=True)]
     for row, game in zip(beliefs, games, strict=True):
         if game not in results:
-            results[game] = solve_now(problem, state, row.ravel(), game[1], first_step=first_step)
+            results[game] = solve_now(problem, state, row.ravel(), game[1], first_step)
     return np.array([results[game] for game in games])
 
 

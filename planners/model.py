@@ -18,6 +18,7 @@ from ..games.game import Bounds, Game
 from ..games.newton import SKIP
 from ..games.parameters import ParameterLayout
 from ..games.preparation import problem_of
+from .groups import Crowd
 from .loop import LearningRule
 
 TURN = 2 * np.pi
@@ -236,6 +237,11 @@ class Model:
     def styles_along(self, path: np.ndarray, usual: np.ndarray) -> np.ndarray:
         """(player, trait): the `usual` styles, moved as far as these flat states plainly demand."""
         return usual
+
+    @cached_property
+    def crowd(self) -> Crowd | None:
+        """How the game falls apart where its players do not meet, if that is known."""
+        return None
 
     @cached_property
     def modes(self) -> np.ndarray:

@@ -1,21 +1,23 @@
 """The posterior observer's steps, at bounded cost and memory for each sample."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from ...games.compiling import Call, compile_together
 from ...games.errors import GameError
 from ...planners.errors import InferenceError
+from ...planners.responses import calls_for_responses
 from ...planners.unknowns import Marginals
 from ..estimate import Estimate, before_any_fit
 from ..filtering.samples import Samples
-from ..first_state import fit_past_outliers
+from ..first_state import fit_past_outliers, prediction_call
 from ..method import Lesson, Method, Request
 from ..rollout import Futures, roll_forward
-from ..state_space import compile_together, state_space
+from ..state_space import state_space
 from . import anchor, tracking
 from .bank import Bank, Effort, if_finite, leaders_of
 from .context import WARM_UP, Context, Family
@@ -143,11 +145,20 @@ class Posterior(Method[Bank]):
         all_seen = np.all(np.isfinite(samples.values).sum(axis=0) >= _FEWEST_SAMPLES)
         return samples.end >= (WARM_UP if all_seen else max(self.request.window, WARM_UP))
 
+    def _calls(self, samples: int) -> Iterator[Call]:
+        """Examples of what it compiles, the slowest first."""
+        models = [*self.request.kinds.values()][::-1]
+        for model in models:
+            yield from calls_for_responses(model)
+        for model in models:
+            yield state_space(model, self.request.level).example_call()
+        yield prediction_call(self.request.model, samples)
+
     def _started(self, bank: Bank) -> Bank:
         request, model, samples = self.request, self.request.model, bank.samples
+        compile_together((*request.kinds.values(), request.level), partial(self._calls, len(samples.values)))
         noise = samples.noise + model.per_observation(model.correlated_noise)
         start, outlier = fit_past_outliers(model, samples.values, noise)
-        compile_together([state_space(each, request.level) for each in request.kinds.values()], start.state)
         priors = {
             Family(kind, level): Prior.of(state_space(its_model, level), level, start, request)
             for level in self._levels

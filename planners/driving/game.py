@@ -17,6 +17,7 @@ from ...games.game import Constraint, Game
 from ...games.newton import SKIP
 from ..loop import Rules
 from ..model import Model, Trait
+from .crowd import BufferedCars
 from .learning import Learning
 from .outcome import lane_of
 from .presets import ScenarioLike, load_scenario
@@ -44,6 +45,15 @@ class DrivingModel(Model):
     @cached_property
     def traits(self) -> tuple[Trait, ...]:
         return self.named_traits
+
+    @cached_property
+    def crowd(self) -> BufferedCars | None:
+        terms = cost_terms_of(self.game)
+        acts_from_afar = terms.following is not None or terms.gap is not None
+        # Under feedback the firmness of reactions is one number for the whole game.
+        if acts_from_afar or self.game.information == "feedback" or not self.buffer[0]:
+            return None
+        return BufferedCars(self.game, self.buffer, terms.desired_speed)
 
     def styles_along(self, path: np.ndarray, usual: np.ndarray) -> np.ndarray:
         """The buffer is no larger than the cars have kept."""
@@ -210,9 +220,9 @@ def driving_game(scenario: Scenario, cars: int, with_speeds: bool = False) -> Ga
 
 
 def cost_terms_of(game: Game) -> CostTerms:
-    """Of a game that `driving_game` made."""
+    """Of a game that `driving_game` made, or of one of its variants for styles."""
     cost: Any = game.costs[0]
-    return cost.args[0]
+    return cost.args[-1]
 
 
 def lane_change_game(scenario: ScenarioLike = None) -> Game:
@@ -264,6 +274,7 @@ def driving_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] = ()
         prior_range=partial(_near_the_start, np.array([known.target_reach, known.speed_reach])[wishes]),
         resolution=np.array([_RESOLVED_TARGET * min(np.diff(scenario.road.lane_edges)), _RESOLVED_SPEED])[wishes],
         outsiders=outsiders,
+        buffer=scenario.buffer,
         learning=learning_of(scenario),
         greatest_acceleration=float(np.abs(control_bounds(scenario)).max()),
     )

@@ -21,6 +21,7 @@ from jax.tree_util import Partial
 from ...games.game import Game
 from ...games.newton import IMPARTIAL, NEAREST
 from ..model import Trait
+from .crowd import BufferedCars
 from .game import CostTerms, DrivingModel, cost_terms_of, driving_model
 from .scenario import Scenario
 from .styles import Planning, Spreads, StyledCost, changes_of, planning_of, traits_of, with_styles
@@ -29,14 +30,36 @@ _ADDED = 2  # parameters after those of `styles`: the expected courtesy, and who
 _FARTHEST_DEVIATION = 5.0
 _STIFFNESS = 60.0  # the weight on the squared distance inside the buffer
 _EDGE = 0.025  # of the buffer's width, over which the spring sets in
+_SLACK = 6  # edges beyond the buffer, from where the spring pulls by less than 1e-4
 _ROUNDING = 0.01  # m, so that a distance has a slope where two cars coincide
 # Expected courtesy, less 1. At 0 the others are expected to make half the room, and at -1 none of it.
 _COURTESY_RANGE = (-1.0, 0.2)
 _COURTESY_PRIOR = (-0.4, 0.6)  # mean and spread
 
 
+@dataclass(frozen=True, eq=False)
+class _SprungCars(BufferedCars):
+    buffer_trait: Trait
+
+    def row_among(self, players: np.ndarray, row: np.ndarray) -> np.ndarray:
+        """The driver who imagines the game has another number in it, or none."""
+        among = row[players]
+        its_places = np.flatnonzero(players == round(row[0, -1]))
+        among[:, -1] = its_places[0] if len(its_places) else -1
+        return among
+
+    def reach(self, row: np.ndarray) -> float:
+        trait = self.buffer_trait
+        return float(np.exp(trait.spread * row[:, trait.column].max())) + _SLACK * _EDGE
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _RoughModel(DrivingModel):
+    @cached_property
+    def crowd(self) -> BufferedCars | None:
+        cars, trait = super().crowd, next(trait for trait in self.traits if trait.name == "buffer")
+        return cars and _SprungCars(cars.game, cars.buffer, cars.desired_speeds, trait)
+
     @cached_property
     def modes(self) -> np.ndarray:
         """These drivers do not use our solver, so its habits must not favour either."""
@@ -139,7 +162,6 @@ def individual_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] =
     return replace(
         _RoughModel(**{each.name: getattr(exact, each.name) for each in fields(exact)}),
         game=_with_springs(exact.game, planning_of(scenario), scenario.buffer),
-        buffer=scenario.buffer,
         named_traits=(*traits, courtesy),
         parameter_bounds=_within(exact, *exact.bounds),
         parameter_prior=(extended(0, 0, mean, np.arange(cars)), extended(np.inf, 1, spread, 0)),
