@@ -232,8 +232,8 @@ class Conditions:
 
     def no_residual(self) -> Residual:
         layout = self.layout
-        sizes = layout.controls + layout.costates, layout.states
-        return Residual(*(jnp.zeros((layout.horizon, size)) for size in sizes), self.origin().multipliers)
+        stationarity = jnp.zeros((layout.horizon, layout.controls + layout.costates))
+        return Residual(stationarity, jnp.zeros((layout.horizon, layout.states)), self.origin().multipliers)
 
     def unaided(self, residual: Residual, point: Point, anchor: Anchor) -> Residual:
         """The game's own residual, from that of the easier game at this anchor, which must not be linear."""

@@ -120,13 +120,16 @@ def _point_jacobian(problem: Problem, inputs: Array, point: Point, firmness: Any
     def conditions_at(inputs: Array) -> Conditions:
         return Conditions(problem, inputs[layout.states :])
 
-    def residual(inputs: Array) -> Any:
-        conditions = Conditions(problem, inputs[layout.states :], residual_only=True)
-        return conditions.residual(point, Anchor(point), exact=True)
+    def residual(parameters: Array) -> Any:
+        return Conditions(problem, parameters, residual_only=True).residual(point, Anchor(point), exact=True)
 
     if layout.is_feedback:
         return feedback_jacobian(conditions_at, inputs, point, firmness, _DERIVATIVE_PULL)
-    by_inputs = jax.vmap(lambda push: jax.jvp(residual, (inputs,), (push,))[1], out_axes=-1)(np.eye(len(inputs)))
+    # The first state enters the step as a boundary value, and not through the residual.
+    by_inputs = jax.tree.map(
+        lambda slopes: jnp.concatenate([jnp.zeros((*slopes.shape[:-1], layout.states)), slopes], axis=-1),
+        jax.jacfwd(residual)(inputs[layout.states :]),
+    )
     conditions = conditions_at(inputs)
     system = conditions.linearise(point, anchor, exact=True)
     first_state = jnp.asarray(np.eye(layout.states, len(inputs)))

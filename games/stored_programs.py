@@ -104,12 +104,12 @@ def _write(file: Path, program: bytes) -> None:
 
 
 def stored(function: Callable[..., Any], settings: tuple[Any, ...], *arguments: Any) -> Any:
-    """`function(*settings, *arguments)`, within a trace, for arrays or tuples of them. Never differentiate or batch it."""
+    """`function(*settings, *arguments)`, within a trace. Never differentiate or batch it."""
     leaves, tree = jax.tree.flatten(arguments)
     types = [jax.typeof(leaf) for leaf in leaves]
 
     def of_leaves(*leaves: Any) -> Any:
-        return function(*settings, *tree.unflatten(leaves))
+        return function(*settings, *jax.tree.unflatten(tree, leaves))
 
     file = _file_for(function, settings, tree, [(each.shape, each.dtype, each.weak_type) for each in types])
     if file is None:

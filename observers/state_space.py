@@ -14,14 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from scipy.linalg import block_diag
 
 from ..games.compiling import Call
 from ..games.newton import SKIP
 from ..games.preparation import problem_of
 from ..games.problem import Problem
-from ..games.small_matrices import matmul
-from ..games.stored_programs import stored_kernel
+from ..games.stored_programs import stored
 from ..planners.loop import Play, Rules, followed
 from ..planners.model import Model, first_plan_step, per_parameter
 from ..planners.responses import responses_to
@@ -72,13 +70,18 @@ def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, joined
         return jnp.concatenate([later.state.ravel(), seen.ravel(), learnt])
 
     inputs, responses = joined[: ends[-1]], joined[ends[-1] : -1].reshape(players, steps * layout.controls, -1)
-    pushes = np.eye(len(inputs))
-    by_state, by_beliefs, _ = np.split(pushes, ends[:-1])
-    given = [jnp.asarray(np.vstack([by_state, by_row])) for by_row in np.split(by_beliefs, players)]
-    expected_pushes = jnp.stack([matmul(each[:, 1:], its) for each, its in zip(responses, given, strict=True)])
-    value, jacobian = jax.vmap(
-        lambda *push: jax.jvp(play, (inputs, responses[..., 0]), push), in_axes=-1, out_axes=(None, -1)
-    )(pushes, expected_pushes)
+
+    def slopes_of(player: int) -> Array:
+        """Of the controls that it expects, by the inputs."""
+        by_state, by_row = jnp.split(responses[player, :, 1:], [layout.states], axis=1)
+        others = player * layout.parameters, (players - 1 - player) * layout.parameters + sizes[-1]
+        return jnp.hstack([by_state, jnp.pad(by_row, ((0, 0), others))])
+
+    def pushed(*push: Array) -> tuple[Array, Array]:
+        return jax.jvp(play, (inputs, responses[..., 0]), push)
+
+    slopes = jnp.stack([slopes_of(player) for player in range(players)])
+    value, jacobian = jax.vmap(pushed, in_axes=-1, out_axes=(None, -1))(jnp.eye(len(inputs)), slopes)
     return jnp.hstack([value[:, None], jacobian])
 
 
@@ -159,9 +162,12 @@ class StateSpace:
         return np.vstack([*seen, after])
 
     def first_errors(self, noise_scale: float) -> np.ndarray:
-        """The covariance of all that follows the unknowns in the first `s`."""
-        errors = [min(noise_scale, 1.0) ** 2 * error.covariance for error in self.smooth_errors.values()]
-        return block_diag(*errors, np.zeros((self.size - self.offsets.start,) * 2))
+        """The covariance of the first `s`, were its state and unknowns certain."""
+        covariance = np.zeros((self.size, self.size))
+        for count, error in enumerate(self.smooth_errors.values()):
+            place = slice(self.errors.start + STAGES * count, self.errors.start + STAGES * (count + 1))
+            covariance[place, place] = min(noise_scale, 1.0) ** 2 * error.covariance
+        return covariance
 
     def variances(self, noise_scale: float) -> np.ndarray:
         """Of `w`. A scale above 1 loosens how players follow their plans; one below tightens every disturbance."""
@@ -199,7 +205,7 @@ class StateSpace:
     def _advance_call(self, inputs: np.ndarray, responses: Sequence[np.ndarray], first_step: int) -> Call:
         joined = np.concatenate([inputs, *responses, [first_step]], axis=None)
         arguments = problem_of(self.model.game), self.model.sensor, self._rules, joined
-        return Call(stored_kernel, (_advance, (self.steps,)), arguments)
+        return Call(stored, (_advance, (self.steps,)), arguments)
 
     def example_call(self) -> Call:
         """What `interval` calls besides the responses, to compile."""

@@ -82,7 +82,7 @@ def _joined(count: int, groups: list[Group], parts: list[Response], state: np.nd
     for (players, is_member), part in zip(groups, parts, strict=True):
         columns = np.concatenate([[0], by_state[players].ravel(), by_row[players].ravel()])
         own = part.table.reshape(steps, len(players), control_size, -1)[:, is_member]
-        table[np.ix_(range(steps), players[is_member], range(control_size), columns)] = own
+        table[np.ix_(np.arange(steps), players[is_member], np.arange(control_size), columns)] = own
     return Response(table.reshape(steps, count * control_size, -1), max(part.status for part in parts))
 
 

@@ -72,8 +72,8 @@ def find_frozen(track: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """
     repeats = np.vstack([np.zeros(track.shape[1], bool), track[1:] == track[:-1]])
     frozen = np.zeros(track.shape, bool)
-    for axis, column in enumerate(repeats.T):
-        edges = np.flatnonzero(np.diff(column, prepend=False, append=False))
+    for axis in np.flatnonzero(repeats.any(axis=0)):
+        edges = np.flatnonzero(np.diff(repeats[:, axis], prepend=False, append=False))
         for start, end in edges.reshape(-1, 2):
             earlier = track[max(start - _BEFORE_A_FREEZE, 0) : start]
             earlier = earlier[np.isfinite(earlier).all(axis=1)]

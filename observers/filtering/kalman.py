@@ -5,7 +5,7 @@ Each `y` is observed with independent noise whose standard deviation is 1 / weig
 `corrected` takes NumPy and JAX arrays alike. The smoother is the Bryson-Frazier form, which inverts no covariance.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -25,7 +25,12 @@ class Gaussian(NamedTuple):
         return np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
 
     def part(self, index: slice | np.ndarray) -> "Gaussian":
-        return Gaussian(self.mean[index], self.covariance[index][:, index])
+        """Of one Gaussian, or of each in a stack."""
+        return Gaussian(self.mean[..., index], self.covariance[..., index, :][..., index])
+
+    @classmethod
+    def stack(cls, gaussians: Iterable["Gaussian"]) -> "Gaussian":
+        return cls(*map(np.array, zip(*gaussians, strict=True)))
 
 
 class Update(NamedTuple):
@@ -124,13 +129,16 @@ def last_step(update: Update, jacobian: np.ndarray, variances: np.ndarray, weigh
     return Gaussian(smooth([update], [jacobian], variances)[0], corrected(joint, 0.0, weights).after.covariance)
 
 
-def log_evidence_ratio(prior: Gaussian, posterior: Gaussian, other_prior: Gaussian) -> float:
-    """What the log evidence would gain under `other_prior`, which may be singular, for the same likelihood."""
-    before, after = np.linalg.inv(prior.covariance), np.linalg.inv(posterior.covariance)
-    from_prior, from_posterior = other_prior.mean - prior.mean, other_prior.mean - posterior.mean
+def log_evidence_ratio(prior: Gaussian, posterior: Gaussian, other_prior: Gaussian) -> np.ndarray:
+    """What the log evidence would gain under `other_prior`, which may be singular, for the same likelihood.
+
+    The first two may be stacks.
+    """
+    before, after = np.linalg.inv([prior.covariance, posterior.covariance])
+    from_prior, from_posterior = ((other_prior.mean - each.mean)[..., None] for each in (prior, posterior))
     slope = before @ from_prior - after @ from_posterior
-    narrowing = np.eye(len(slope)) + other_prior.covariance @ (after - before)
-    squares = from_prior @ before @ from_prior - from_posterior @ after @ from_posterior
-    squares += slope @ np.linalg.solve(narrowing, other_prior.covariance @ slope)
-    log_determinants = np.linalg.slogdet([after, before, narrowing])[1] @ [1, -1, -1]
-    return float(squares + log_determinants) / 2
+    narrowing = np.eye(len(other_prior.mean)) + other_prior.covariance @ (after - before)
+    squares = from_prior.mT @ before @ from_prior - from_posterior.mT @ after @ from_posterior
+    squares += slope.mT @ np.linalg.solve(narrowing, other_prior.covariance @ slope)
+    of_after, of_before, of_narrowing = np.linalg.slogdet([after, before, narrowing]).logabsdet
+    return (squares[..., 0, 0] + of_after - of_before - of_narrowing) / 2

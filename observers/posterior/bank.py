@@ -8,18 +8,20 @@ import numpy as np
 from ..filtering.samples import Samples
 from ..method import Kind
 from .context import Family, Waypoint
-from .hypothesis import Hypothesis
+from .hypothesis import Hypothesis, Start
 from .prior import Prior
 
 
 class Effort(NamedTuple):
-    """How far one search has come. A group of proposals is tried on credit, which later samples pay back."""
+    """How far one search has come. A group of proposals is made on credit, which later samples pay back."""
 
     turn: int = 0  # on the agenda
     credit: float = 0.0
     draws: int = 0  # groups of random restarts
     draw_credit: float = 0.0
     last_surprise: int = 0  # the sample count at which changes of mind were last proposed
+    starts: tuple[Start, ...] = ()  # proposed, and waiting for time
+    newcomers: tuple[Hypothesis, ...] = ()  # tried, and waiting for the refits that must come before they count
 
 
 class Bank(NamedTuple):

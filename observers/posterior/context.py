@@ -1,7 +1,7 @@
 """What all hypotheses share at one sample."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..filtering.samples import Samples
 from ..method import Kind, Request
-from ..state_space import StateSpace, state_space
+from ..state_space import Interval, StateSpace, state_space
 from .prior import Prior
 from .tuning import Tuning
 
@@ -18,6 +18,7 @@ YOUTH = 2  # windows in which noise estimates are revised, and the search is bus
 MEMORY = 4  # windows that are refitted; older samples stay as an arrival cost
 HOPELESS = 22.0  # cost above the best
 POOR_FIT = 2.0  # standard deviations of the innovations' chi-square
+_FEWEST_REMEMBERED = 20  # intervals, as the work at a sample is reckoned
 _STATE_TOLERANCE = 0.4  # of the first state's standard deviation
 _UNKNOWN_TOLERANCE = 0.035  # of an unknown's prior range
 _ROUGH_TOLERANCE = 1.5  # times both, for individual players
@@ -53,6 +54,13 @@ class Waypoint(NamedTuple):
     activity: float  # the size of all players' controls around it
 
 
+@dataclass
+class Work:
+    """What one sample has cost so far. In intervals and not seconds, so that no answer depends on the machine."""
+
+    intervals: float = 0.0
+
+
 @dataclass(frozen=True)
 class Context:
     request: Request
@@ -61,6 +69,20 @@ class Context:
     state_spread: np.ndarray  # of the first state, as the first few samples show it
     samples: Samples
     anchor: Mapping[int, Waypoint]  # by the step at which each interval starts
+    work: Work = field(default_factory=Work)
+
+    def interval(self, family: Family, point: np.ndarray, steps: int, time: int) -> Interval:
+        """Solved at this `[s, w]`, and counted."""
+        space = self.space(family)
+        interval = space.interval(point[: space.size], point[space.size :], steps, time)
+        self.work.intervals += self.tuning.hard_interval if interval.status else 1.0
+        return interval
+
+    @property
+    def has_time(self) -> bool:
+        """Whether to begin more work at this sample. Offline nobody waits for it."""
+        remembered = MEMORY * self.window / self.request.model.replan_every
+        return self.request.offline or self.work.intervals < self.tuning.work * max(remembered, _FEWEST_REMEMBERED)
 
     def space(self, family: Family) -> StateSpace:
         return state_space(self.request.kinds[family.kind], family.level)

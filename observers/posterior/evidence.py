@@ -1,10 +1,12 @@
 """How well each family explains the data, with its unknowns integrated out. All logs are natural."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from ..filtering import kalman
+from ..filtering.kalman import Gaussian
 from .bank import Bank, best_of, leaders_of
 from .context import Context, Family
 from .hypothesis import Hypothesis
@@ -47,34 +49,41 @@ def _over_cells(prior: Prior, members: Sequence[Hypothesis], temperature: float)
     return float(evidence)
 
 
-def _nested(context: Context, hypothesis: Hypothesis, temperature: float) -> float:
-    """Level 1's evidence by this level-2 hypothesis's likelihood, if that was linearised near enough to tell."""
-    space, prior = context.space(hypothesis.family), context.priors[hypothesis.family]
-    below = hypothesis.family._replace(level=1)
-    after = hypothesis.latest.part(space.unknowns)
-    gaps = ((after.mean - after.mean[space.tying.truth]) / prior.span)[np.concatenate(prior.beliefs_of)]
-    if hypothesis.label.changes or not space.is_constant.all() or np.any(np.abs(gaps) > context.tuning.nearly_right):
+def _nested(context: Context, members: Sequence[Hypothesis], temperature: float) -> float:
+    """Level 1's best evidence by the likelihood of those at level 2 that were linearised near enough to tell."""
+    family = members[0].family
+    space, prior, below = context.space(family), context.priors[family], family._replace(level=1)
+    means = np.array([member.latest.mean[space.unknowns] for member in members])
+    beliefs = np.concatenate(prior.beliefs_of)
+    gaps = (means[:, beliefs] - means[:, space.tying.truth[beliefs]]) / prior.span[beliefs]
+    are_near = np.all(np.abs(gaps) <= context.tuning.nearly_right, axis=1)
+    near = [member for member in compress(members, are_near) if not member.label.changes]
+    if not near or not space.is_constant.all():
         return -np.inf
-    sources = np.empty(len(after.mean), int)
+    sources = np.empty(means.shape[1], int)
     sources[space.tying.places] = context.space(below).tying.places
     free = np.flatnonzero(~prior.is_known)
-    tied = context.priors[below].whole.part(sources[free])
-    gain = kalman.log_evidence_ratio(prior.unknowns(hypothesis.label.cells).part(free), after.part(free), tied)
-    return (2 * gain + prior.cell_cost - hypothesis.cost) / (2 * temperature)
+    before = prior.unknowns([member.label.cells for member in near]).part(free)
+    after = Gaussian.stack(member.latest for member in near).part(space.unknowns.start + free)
+    gains = kalman.log_evidence_ratio(before, after, context.priors[below].whole.part(sources[free]))
+    costs = np.array([member.cost for member in near])
+    return float(np.nanmax(2 * gains + prior.cell_cost - costs, initial=-np.inf)) / (2 * temperature)
 
 
 def log_evidence(context: Context, bank: Bank) -> dict[Family, float]:
     """Of each family in the bank, times the prior weight of its kind of players, less a shared constant."""
     temperature = temperature_for(best_of(bank.hypotheses))
-    evidence = {}
-    for family in leaders_of(bank.hypotheses):
-        members = [each for each in bank.hypotheses if each.family == family]
-        evidence[family] = _over_cells(context.priors[family], members, temperature)
+    families = {
+        family: [each for each in bank.hypotheses if each.family == family] for family in leaders_of(bank.hypotheses)
+    }
+    evidence = {
+        family: _over_cells(context.priors[family], members, temperature) for family, members in families.items()
+    }
     # Level 1 has few hypotheses, and a fit of theirs that went astray must not count as evidence against it.
-    for hypothesis in bank.hypotheses:
-        below = hypothesis.family._replace(level=1)
-        if hypothesis.family.level == 2 and below in evidence:
-            evidence[below] = max(evidence[below], _nested(context, hypothesis, temperature))
+    for family, members in families.items():
+        below = family._replace(level=1)
+        if family.level == 2 and below in evidence:
+            evidence[below] = max(evidence[below], _nested(context, members, temperature))
     return evidence
 
 

@@ -102,7 +102,7 @@ def refit(context: Context, hypothesis: Hypothesis, slack: float = 1.0) -> tuple
     held = switched.copy()
     for index in moved:
         old, point = segments[index].tangent, points[index]
-        new = space.interval(point[: space.size], point[space.size :], old.interval.steps, segments[index].start)
+        new = context.interval(hypothesis.family, point, old.interval.steps, segments[index].start)
         error = _error(space, old.interval, new) / np.clip(distances[index], 1, _FARTHEST_EXTRAPOLATION)
         if _switches(space, old.interval, new, tolerance):
             error *= _SWITCH_SHARE * tuning.linearisation_error
@@ -123,13 +123,9 @@ def refit(context: Context, hypothesis: Hypothesis, slack: float = 1.0) -> tuple
     return replace(better, penalty=penalty, moving_refits=hypothesis.moving_refits + 1), len(moved)
 
 
-def converged(
-    context: Context, hypothesis: Hypothesis, slack: float, refits: int, give_up_above: float = np.inf
-) -> Hypothesis | None:
+def converged(context: Context, hypothesis: Hypothesis, slack: float, refits: int) -> Hypothesis:
     for _ in range(refits):
         hypothesis, solved = refit(context, hypothesis, slack)
-        if hypothesis.linear_cost > give_up_above:
-            return None
         if not solved:
             break
     return hypothesis

@@ -30,6 +30,16 @@ class Label(NamedTuple):
     changes: tuple[tuple[int, int], ...] = ()  # (step, player) of the latest changes of mind
 
 
+class Start(NamedTuple):
+    """A hypothesis that is yet to be tried, from the first sample."""
+
+    label: Label
+    guess: np.ndarray  # of its unknowns
+    parent: Family  # whose best hypothesis gives the path along which it is first linearised
+    rolled_out: bool = False  # whether it follows its own path instead
+    patience: float = 0.0  # cost above the parent's at which it is given up, if more than the usual
+
+
 class Tangent(NamedTuple):
     """A linearised interval in use. Where the selected equilibrium switches, play is not continuous."""
 
@@ -152,7 +162,8 @@ def anchored(context: Context, family: Family, state: np.ndarray, time: int) -> 
 def tangent_at(context: Context, family: Family, state: np.ndarray, steps: int, time: int) -> Tangent:
     space = context.space(family)
     state = anchored(context, family, state, time) if family.is_anchored else state
-    interval = space.interval(space.bounded(state), np.zeros(space.disturbances), steps, time)
+    point = np.concatenate([space.bounded(state), np.zeros(space.disturbances)])
+    interval = context.interval(family, point, steps, time)
     return Tangent(interval, interval.point)
 
 

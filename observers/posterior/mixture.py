@@ -61,9 +61,8 @@ def components(
     tuning = context.tuning
     weights = weights_of(context, members)
     by_player = np.array([_weights_for_player(members, weights, player) for player in range(len(prior.own_of))])
-    parts = [member.latest.part(space.unknowns.start + entries) for member in members]
-    means = np.array([part.mean for part in parts])
-    covariances = temperature_for(members[0]) * np.array([part.covariance for part in parts])
+    means, covariances = Gaussian.stack(member.latest for member in members).part(space.unknowns.start + entries)
+    covariances *= temperature_for(members[0])
     changed = np.outer([bool(member.label.changes) for member in members], space.tying.is_belief[entries])
     widening = np.where(changed, tuning.widening_after_a_change, tuning.rough_widening if family.is_anchored else 1.0)
     lower, upper = space.lower[entries], space.upper[entries]

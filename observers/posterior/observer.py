@@ -124,7 +124,7 @@ class Posterior(Method[Bank]):
         context = replace(self._context(bank), priors={family: bank.priors[below]})
         with suppress(FloatingPointError):
             free = catch_up(context, first_hypothesis(context, family, 0, False), 0)
-            free = converged(context, free, 1.0, _OFFLINE_REFITS) or free
+            free = converged(context, free, 1.0, _OFFLINE_REFITS)
             level_cost, temperature = context.ladder(family).cost, temperature_for(bank.hypotheses[0])
             costs = [tempered(context, free, level).linear_cost - level_cost * abs(level) for level in _FREE_LEVELS]
             evidence = np.divide(costs, -2 * temperature)

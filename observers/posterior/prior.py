@@ -9,7 +9,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from numpy.typing import ArrayLike
 
 from ...planners.model import Model
 from ...planners.unknowns import FLAT_SPREAD, Marginals, tying
@@ -121,15 +121,18 @@ class Prior(NamedTuple):
             self.whole.mean + reach, self.lower, self.upper
         )
 
-    def unknowns(self, cells: tuple[int, ...]) -> Gaussian:
-        mean, shrinking = self.whole.mean.copy(), np.ones(len(self.lower))
+    def unknowns(self, cells: ArrayLike) -> Gaussian:
+        """In these cells, one for each player. For many sets of cells it is a stack."""
+        cells = np.asarray(cells)
+        shifts, shrinking = np.zeros((*cells.shape[:-1], len(self.lower))), np.ones(len(self.lower))
         for player in self.believers:
             beliefs = self.beliefs_of[player]
             _, centres, spread = cells_in(self.cells, len(beliefs))
-            cut = self.is_cut[beliefs]
-            mean[beliefs] += cut * (centres[cells[player]] - 0.5) * self.whole.spread[beliefs] / FLAT_SPREAD
-            shrinking[beliefs[cut]] = spread / FLAT_SPREAD
-        return Gaussian(mean, self.whole.covariance * np.outer(shrinking, shrinking))
+            shifts[..., beliefs], shrinking[beliefs] = centres[cells[..., player]] - 0.5, spread / FLAT_SPREAD
+        shrinking[~self.is_cut] = 1.0
+        mean = self.whole.mean + self.is_cut * shifts * self.whole.spread / FLAT_SPREAD
+        covariance = self.whole.covariance * np.outer(shrinking, shrinking)
+        return Gaussian(mean, np.broadcast_to(covariance, (*mean.shape, len(shrinking))))
 
     def guess(self, cell: int) -> np.ndarray:
         """Unknowns to start from, with every player in this cell."""
@@ -162,10 +165,10 @@ class Prior(NamedTuple):
     def component(self, space: StateSpace, cells: tuple[int, ...], steady: bool, noise_scale: float) -> Gaussian:
         """Over the whole hidden state."""
         state, unknowns = self.steadied(self.state.mean) if steady else self.state, self.unknowns(cells)
-        return Gaussian(
-            np.concatenate([state.mean, unknowns.mean, np.zeros(space.size - space.unknowns.stop)]),
-            block_diag(state.covariance, unknowns.covariance, space.first_errors(noise_scale)),
-        )
+        mean, covariance = np.zeros(space.size), space.first_errors(noise_scale)
+        for place, part in ((space.state, state), (space.unknowns, unknowns)):
+            mean[place], covariance[place, place] = part
+        return Gaussian(mean, covariance)
 
     def reset(self, known: Gaussian, entries: np.ndarray) -> Gaussian:
         """A hidden state with these unknowns back at their prior."""

@@ -1,6 +1,6 @@
 """Where hypotheses come from: variations on a good one."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,8 +9,20 @@ import numpy as np
 
 from ..filtering.kalman import Gaussian
 from ..state_space import StateSpace
+from .bank import leaders_of
 from .context import Context, Family
-from .hypothesis import Hypothesis, Label, Segment, filtered, forget, opening, smoothed, smoothed_states, tangent_at
+from .hypothesis import (
+    Hypothesis,
+    Label,
+    Segment,
+    Start,
+    filtered,
+    forget,
+    opening,
+    smoothed,
+    smoothed_states,
+    tangent_at,
+)
 from .prior import Prior, scattered
 
 _CHANGE_COST = 14.0
@@ -46,9 +58,15 @@ def first_hypothesis(context: Context, family: Family, cell: int, steady: bool) 
     )
 
 
+def parents_among(context: Context, hypotheses: Iterable[Hypothesis]) -> dict[Family, "Variations"]:
+    """The best of each family among those that still reach back to the first sample."""
+    leaders = leaders_of(each for each in hypotheses if each.reaches_the_start)
+    return {family: Variations(context, leader) for family, leader in leaders.items()}
+
+
 @dataclass(frozen=True)
 class Variations:
-    """Of one parent. Each gives None if it soon fits far worse than the parent does."""
+    """Of one parent. A hypothesis is None if it soon fits far worse than the parent does."""
 
     context: Context
     parent: Hypothesis
@@ -102,25 +120,35 @@ class Variations:
             state = space.end(tangent.interval).copy()
         return replace(seed, segments=tuple(segments))
 
-    def restart(
-        self, label: Label, guess: np.ndarray, *, rolled_out: bool = False, patience: float = 0.0
-    ) -> Hypothesis | None:
-        """From the first sample, in the cells that hold `guess`."""
-        prior = self.context.priors[label.family]
-        guess = np.where(prior.is_known, prior.whole.mean, guess)
-        label = label._replace(cells=prior.cells_of(guess), changes=())
-        noise_level = self.parent.noise_level
-        if rolled_out:
+    def tried(self, start: Start) -> Hypothesis | None:
+        label, noise_level = start.label, self.parent.noise_level
+        if start.rolled_out:
             noise_level = min(noise_level, 0)
         if label.family.kind != self.parent.family.kind:
             noise_level = 0
         before, past = opening(self.context, label, noise_level)
-        return self._grown(Hypothesis(label, (), past, noise_level), 0, before, guess, rolled_out, patience)
+        seed = Hypothesis(label, (), past, noise_level)
+        return self._grown(seed, 0, before, start.guess, start.rolled_out, start.patience)
 
-    def relabelled(self, phase: int, steady: bool) -> Hypothesis | None:
-        return self.restart(self.parent.label._replace(phase=phase, steady=steady), self.unknowns)
+    def in_order(self, starts: Iterable[Start]) -> tuple[Start, ...]:
+        """Of the parent's family, farthest from it first. Neither the players' order nor a sign can change that."""
+        return tuple(sorted(starts, key=lambda start: -np.linalg.norm((start.guess - self.unknowns) / self._scales)))
 
-    def in_family(self, family: Family, patience: float) -> Hypothesis | None:
+    @cached_property
+    def _scales(self) -> np.ndarray:
+        return np.where(self.prior.span > 0, self.prior.span, 1.0)
+
+    def _restart(self, label: Label, guess: np.ndarray, *, rolled_out: bool = False, patience: float = 0.0) -> Start:
+        """In the cells that hold `guess`."""
+        prior = self.context.priors[label.family]
+        guess = np.where(prior.is_known, prior.whole.mean, guess)
+        label = label._replace(cells=prior.cells_of(guess), changes=())
+        return Start(label, guess, self.parent.family, rolled_out, patience)
+
+    def relabelled(self, phase: int, steady: bool) -> Start:
+        return self._restart(self.parent.label._replace(phase=phase, steady=steady), self.unknowns)
+
+    def in_family(self, family: Family, patience: float) -> Start:
         """With the parent's unknowns, as far as that family has them."""
         guess = self.context.priors[family].whole.mean.copy()
         mine, theirs = self.space.tying.places, self.context.space(family).tying.places
@@ -128,9 +156,9 @@ class Variations:
         table, players = self.unknowns[mine[..., :shared]], np.arange(len(mine))
         guess[theirs[..., :shared]] = table
         guess[theirs[players, players, :shared]] = table[players, players]  # At level 1, what each really wants.
-        return self.restart(self.parent.label._replace(family=family), guess, patience=patience)
+        return self._restart(self.parent.label._replace(family=family), guess, patience=patience)
 
-    def in_cell(self, player: int, cell: int, draw: Draw, *, rolled_out: bool) -> Hypothesis | None:
+    def in_cell(self, player: int, cell: int, draw: Draw, *, rolled_out: bool) -> Start:
         """With a player's beliefs moved to one cell. In every other pair of draws its own wishes are drawn too."""
         guess = self._along_the_ridge(self.unknowns, player, self.prior.guess(cell)[self.prior.beliefs_of[player]])
         if draw.number % 4 >= 2:
@@ -138,15 +166,13 @@ class Variations:
             guess[own] = self._inside(draw.point(len(own)), own)
         return self._restart_at(guess, rolled_out)
 
-    def with_cells(self, cells: tuple[int, ...], player: int) -> Hypothesis | None:
-        """From the first sample in these cells, which differ from the parent's in this player's."""
+    def with_cells(self, cells: tuple[int, ...], player: int) -> Start:
+        """In these cells, which differ from the parent's in this player's."""
         guess, beliefs = self.unknowns, self.prior.beliefs_of[player]
         guess[beliefs] = self.prior.guess(cells[player])[beliefs]
-        label, noise_level = self.parent.label._replace(cells=cells), self.parent.noise_level
-        before, past = opening(self.context, label, noise_level)
-        return self._grown(Hypothesis(label, (), past, noise_level), 0, before, guess, False)
+        return Start(self.parent.label._replace(cells=cells), guess, self.parent.family)
 
-    def redrawn(self, player: int, draw: Draw) -> Hypothesis | None:
+    def redrawn(self, player: int, draw: Draw) -> Start:
         """Rolled out from the first state, with a player's beliefs drawn from the whole prior.
 
         In half the draws the player's own wishes are drawn too, and in half the others' beliefs.
@@ -169,11 +195,11 @@ class Variations:
     def _inside(self, unit: np.ndarray, entries: np.ndarray) -> np.ndarray:
         return self.prior.scaled(_EDGE_MARGIN + (1 - 2 * _EDGE_MARGIN) * unit, entries)
 
-    def _restart_at(self, guess: np.ndarray, rolled_out: bool) -> Hypothesis | None:
+    def _restart_at(self, guess: np.ndarray, rolled_out: bool) -> Start:
         label = self.parent.label
         if rolled_out and self.space.model.steady_start is not None:
             label = label._replace(steady=True)  # A rollout magnifies the noise in a rough first state.
-        return self.restart(label, guess.clip(self.space.lower, self.space.upper), rolled_out=rolled_out)
+        return self._restart(label, guess.clip(self.space.lower, self.space.upper), rolled_out=rolled_out)
 
     def _along_the_ridge(self, unknowns: np.ndarray, player: int, wanted: np.ndarray) -> np.ndarray:
         """With these beliefs for the player, and its own wishes at their mean given them."""

@@ -1,6 +1,7 @@
 """One sample's work for exact players.
 
 Game solves, the scarce thing, go first to the hypotheses whose weight could matter, and then to a search for new ones.
+What one sample has no time for waits for the next.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from .bank import Effort, best_of, if_finite, leaders_of
 from .changes import changes_of_mind
 from .context import HOPELESS, POOR_FIT, YOUTH, Context
-from .fit import converged, refit, tempered
+from .fit import catch_up, refit, tempered
 from .hypothesis import Hypothesis
 from .reduction import are_alike
 from .search import Search
@@ -33,13 +34,22 @@ def tracked(
     is_far_behind = best_of(hypotheses).cost > best_of([*hypotheses, *others]).cost + HOPELESS
     if is_far_behind and context.samples.end % _WAITING:  # Fitting a wrong model is slow, as well as useless.
         return list(hypotheses), effort
-    kept = _refitted(context, hypotheses)
-    children, effort = Search(context, kept, others).restarts(effort)
-    kept = _adopted(context, kept, children)
-    if is_far_behind:  # That is not for want of a change of mind, or the other kind would be surprised too.
-        return kept, effort
-    children, effort = changes_of_mind(context, kept, effort)
-    return _adopted(context, kept, children), effort
+    # Samples may have come, or been judged anew, while these waited.
+    waiting = [new for old in effort.newcomers for new in if_finite(catch_up, context, old, 0)]
+    kept, waiting = _adopted(context, hypotheses, waiting)
+    kept = _refitted(context, kept)
+
+    search = Search(context, kept, others)
+    effort = search.proposed(effort)
+    while effort.starts and context.has_time:
+        kept, unfinished = _adopted(context, kept, search.tried(effort.starts[0]))
+        effort, waiting = effort._replace(starts=effort.starts[1:]), waiting + unfinished
+
+    if not is_far_behind:  # That is not for want of a change of mind, or the other kind would be surprised too.
+        children, effort = changes_of_mind(context, kept, effort)
+        kept, unfinished = _adopted(context, kept, children)
+        waiting += unfinished
+    return kept, effort._replace(newcomers=tuple(waiting))
 
 
 def _refitted(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
@@ -47,7 +57,7 @@ def _refitted(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypoth
     leaders, best = leaders_of(hypotheses), best_of(hypotheses)
     refitted, budget = [], _SOLVES
     for hypothesis in sorted(hypotheses, key=lambda each: (each.next_refit, each.cost)):
-        if hypothesis.next_refit <= context.samples.end and budget > 0:
+        if hypothesis.next_refit <= context.samples.end and budget > 0 and context.has_time:
             with suppress(FloatingPointError):
                 hypothesis, solved = _refit(context, hypothesis, leaders[hypothesis.family], best)
                 budget -= solved
@@ -79,12 +89,28 @@ def _refit(context: Context, hypothesis: Hypothesis, leader: Hypothesis, best: H
     return replace(hypothesis, next_refit=count + pause), solved
 
 
-def _adopted(context: Context, hypotheses: Sequence[Hypothesis], children: Sequence[Hypothesis]) -> list[Hypothesis]:
-    """A newcomer's first evidence is only a promise, so it is refitted before it counts."""
+def _adopted(
+    context: Context, hypotheses: Sequence[Hypothesis], newcomers: Sequence[Hypothesis]
+) -> tuple[list[Hypothesis], list[Hypothesis]]:
+    """A newcomer's first evidence is only a promise, so it is refitted before it counts.
+
+    Returns the hypotheses, and the newcomers for which there was no time.
+    """
     leaders, kept = leaders_of(hypotheses), list(hypotheses)
-    for child in sorted(children, key=lambda each: each.linear_cost):
-        worst = leaders[child.family].cost + _PROMISING
-        settled = (other for other in kept if not other.moving_refits and other.cost < child.linear_cost)
-        if child.linear_cost < worst and not any(are_alike(context, child, other) for other in settled):
-            kept += if_finite(converged, context, child, _NEWCOMER_SLACK, _NEWCOMER_REFITS, worst)
-    return kept
+    waiting: list[Hypothesis] = []
+    for newcomer in sorted(newcomers, key=lambda each: each.linear_cost):
+        worst = leaders[newcomer.family].cost + _PROMISING
+        settled = (other for other in kept if not other.moving_refits and other.cost < newcomer.linear_cost)
+        if any(are_alike(context, newcomer, other) for other in settled):
+            continue
+        with suppress(FloatingPointError):
+            while newcomer.linear_cost < worst and _is_on_trial(newcomer) and context.has_time:
+                newcomer, _ = refit(context, newcomer, _NEWCOMER_SLACK)
+            if newcomer.linear_cost < worst:
+                (waiting if _is_on_trial(newcomer) else kept).append(newcomer)
+    return kept, waiting
+
+
+def _is_on_trial(newcomer: Hypothesis) -> bool:
+    """It is made with one moving refit to its name."""
+    return 0 < newcomer.moving_refits <= _NEWCOMER_REFITS

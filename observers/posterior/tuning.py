@@ -16,8 +16,12 @@ class Tuning:
     shortest_step: float = 0.2  # of a Gauss-Newton step, which a rejected switch halves
     held_cost: float = 2.0  # of an interval that keeps an old tangent, which could flatter it
 
-    # Their search
-    extra_proposals: int = 1  # at each sample at which the best fit is in doubt
+    # The work at each sample
+    work: float = 2.5  # solves of all that is remembered, after which what is left waits for the next sample
+    hard_interval: float = 4.0  # ordinary intervals that one counts as, if its solves did not converge
+
+    # The search for exact players
+    extra_proposals: float = 1.0  # at each sample at which the best fit is in doubt
 
     # The fit for individual players
     anchored_step: float = 0.5  # of a Gauss-Newton step; full ones swing across a switch of equilibrium
