@@ -17,6 +17,10 @@ Result = TypeVar("Result")
 OLDEST_TESTED = (0, 10, 1)  # In 0.10.0 XLA aborts on a kernel inside a short loop.
 NEWEST_TESTED = (0, 12)
 LIBRARY_REDUCTION = 4096  # XLA hands reductions of this many elements to a library.
+_OPTIONS = {
+    "xla_backend_optimization_level": 1,  # The solver runs a sixth faster than at the usual one, and compiles sooner.
+    "xla_cpu_prefer_vector_width": 512,  # A fifth faster with eight cars, on a CPU that has such vectors.
+}
 # The operations that XLA compiles itself, without calling into a library.
 _PLAIN_NAMES = """
 abs acos add add_any and asin atan atan2 broadcast_in_dim cbrt ceil clamp closed_call concatenate cond
@@ -59,13 +63,10 @@ def outermost_jit(function: Callable[..., Any], *settings: Any) -> Any:
     """For a function that is only ever called from Python, as JAX takes compiler options for no other.
 
     The `settings` are its first arguments, and static.
-
-    At LLVM's first level of optimisation the solver runs a sixth faster than at the usual one, and compiles sooner.
     """
     import jax
 
-    options = {"xla_backend_optimization_level": 1} if has_fast_path() else None
-    return jax.jit(partial(function, *settings), compiler_options=options)
+    return jax.jit(partial(function, *settings), compiler_options=_OPTIONS if has_fast_path() else None)
 
 
 def _is_plain(jaxpr: Any) -> bool:
