@@ -26,7 +26,7 @@ _REMEMBERED = 1024
 _CROWD = 5  # players, from whom a solve takes long enough to be worth a thread
 
 
-class Response(NamedTuple):
+class LinearResponse(NamedTuple):
     table: np.ndarray  # (step, control, value and then slopes by the state and by the row)
     status: int
 
@@ -46,15 +46,17 @@ def _result(question: _Question) -> np.ndarray:
 
 
 @lru_cache(maxsize=_REMEMBERED)
-def _response(question: _Question, steps: int) -> Response:
+def _response(question: _Question, steps: int) -> LinearResponse:
     problem, inputs = problem_of(question.game), np.frombuffer(question.inputs)
     if question.mode == SKIP:
-        return Response(np.zeros((steps, problem.layout.controls, 1 + len(inputs))), 0)
+        return LinearResponse(np.zeros((steps, problem.layout.controls, 1 + len(inputs))), 0)
     found = response_call(problem, steps, inputs, _result(question), question.first_step).result()
-    return Response(*read_response(problem.layout, found))
+    return LinearResponse(*read_response(problem.layout, found))
 
 
-def _response_in_a_crowd(model: Model, state: np.ndarray, first_step: int, row: np.ndarray, mode: int) -> Response:
+def _response_in_a_crowd(
+    model: Model, state: np.ndarray, first_step: int, row: np.ndarray, mode: int
+) -> LinearResponse:
     crowd, layout, steps = model.crowd, problem_of(model.game).layout, model.replan_every
     if crowd is None or mode == SKIP:
         return _response(_Question(model.game, state.tobytes() + row.tobytes(), mode, first_step), steps)
@@ -73,7 +75,9 @@ def _response_in_a_crowd(model: Model, state: np.ndarray, first_step: int, row: 
     return _joined(layout.players, groups, [_response(question(group.players), steps) for group in groups], state, row)
 
 
-def _joined(count: int, groups: list[Group], parts: list[Response], state: np.ndarray, row: np.ndarray) -> Response:
+def _joined(
+    count: int, groups: list[Group], parts: list[LinearResponse], state: np.ndarray, row: np.ndarray
+) -> LinearResponse:
     """The groups' responses, in the whole game's rows and columns."""
     by_state = 1 + np.arange(state.size).reshape(count, -1)
     by_row = 1 + state.size + np.arange(row.size).reshape(count, -1)
@@ -83,12 +87,12 @@ def _joined(count: int, groups: list[Group], parts: list[Response], state: np.nd
         columns = np.concatenate([[0], by_state[players].ravel(), by_row[players].ravel()])
         own = part.table.reshape(steps, len(players), control_size, -1)[:, is_member]
         table[np.ix_(np.arange(steps), players[is_member], np.arange(control_size), columns)] = own
-    return Response(table.reshape(steps, count * control_size, -1), max(part.status for part in parts))
+    return LinearResponse(table.reshape(steps, count * control_size, -1), max(part.status for part in parts))
 
 
 def responses_to(
     model: Model, state: np.ndarray, beliefs: np.ndarray, modes: list[int], first_step: int
-) -> list[Response]:
+) -> list[LinearResponse]:
     """Each player's, until its next replanning. The state is flat, and float64 must be enabled."""
     if len(modes) < _CROWD:
         start = state.tobytes()
