@@ -109,7 +109,8 @@ def responses_to(
 
 def calls_for_responses(model: Model) -> Iterator[Call]:
     """Examples of all that `responses_to` may call, to compile: the solvers, and then their derivatives."""
-    problems = [problem_of(game) for game in solved_games(model.game, model.crowd)]
+    crowd = model.crowd if model.game.players >= _CROWD else None
+    problems = [problem_of(game) for game in solved_games(model.game, crowd)]
     for problem in problems:
         yield solver_call(problem, np.zeros(problem.layout.states), np.zeros(problem.layout.parameters), SKIP)
     for problem in problems:

@@ -3,7 +3,7 @@ import os
 import subprocess
 import sys
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import pytest
@@ -17,7 +17,7 @@ def compile_once(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
     os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, OPENBLAS_NUM_THREADS="1", SDL_VIDEODRIVER="dummy")
-    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"  # sooner
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1" + os.environ.get("XF", "")
     gc.set_threshold(100_000)  # Tracing makes millions of small objects.
     import jax
 
@@ -65,10 +65,12 @@ def quick_compilation():
     """For modules that solve many different games once each: half the time to compile, and ten times as long to run."""
     import jax
 
-    from level2.games import equilibrium
+    from level2.games import compiling, equilibrium
 
+    without_options = cache(lambda function, *settings: jax.jit(partial(function, *settings)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(equilibrium, "outermost_jit", cache(jax.jit))
+        for module in (compiling, equilibrium):
+            patch.setattr(module, "outermost_jit", without_options)
         jax.config.update("jax_disable_most_optimizations", True)
         yield
         jax.config.update("jax_disable_most_optimizations", False)

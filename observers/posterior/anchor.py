@@ -126,8 +126,10 @@ def tracked(context: Context, hypotheses: Sequence[Hypothesis], effort: Effort) 
         kept, missing = _reviewed(context, kept, complete=reviews % 2 == 0 and context.oldest <= 0)
         starts = missing or starts
     parents = parents_among(context, kept)
-    while starts and context.has_time:
+    while starts:
         if around := parents.get(starts[0].parent):
+            if not context.has_time_for(around.parent.family, len(around.parent.segments)):
+                break
             kept += _all_refitted(context, if_finite(around.tried, starts[0]))
         starts = starts[1:]
     if not kept:

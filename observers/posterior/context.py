@@ -75,14 +75,25 @@ class Context:
         """Solved at this `[s, w]`, and counted."""
         space = self.space(family)
         interval = space.interval(point[: space.size], point[space.size :], steps, time)
-        self.work.intervals += self.tuning.hard_interval if interval.status else 1.0
+        self.work.intervals += self.tuning.hard_interval if interval.status else self._interval_work(family)
         return interval
+
+    def _interval_work(self, family: Family) -> float:
+        return self.tuning.rough_interval if family.is_anchored else 1.0
+
+    @property
+    def _work_left(self) -> float:
+        """Offline nobody waits for a sample."""
+        remembered = max(MEMORY * self.window / self.request.model.replan_every, _FEWEST_REMEMBERED)
+        return np.inf if self.request.offline else self.tuning.work * remembered - self.work.intervals
 
     @property
     def has_time(self) -> bool:
-        """Whether to begin more work at this sample. Offline nobody waits for it."""
-        remembered = MEMORY * self.window / self.request.model.replan_every
-        return self.request.offline or self.work.intervals < self.tuning.work * max(remembered, _FEWEST_REMEMBERED)
+        """Whether to begin more work at this sample."""
+        return self._work_left > 0
+
+    def has_time_for(self, family: Family, intervals: int) -> bool:
+        return self._work_left > intervals * self._interval_work(family)
 
     def space(self, family: Family) -> StateSpace:
         return state_space(self.request.kinds[family.kind], family.level)

@@ -20,7 +20,7 @@ from ..rollout import Futures, roll_forward
 from ..state_space import state_space
 from . import anchor, tracking
 from .bank import Bank, Effort, if_finite, leaders_of
-from .context import WARM_UP, Context, Family
+from .context import WARM_UP, Context, Family, Work
 from .evidence import temperature_for
 from .fit import catch_up, converged, tempered
 from .hypothesis import Hypothesis, smoothed_states
@@ -61,19 +61,19 @@ class Posterior(Method[Bank]):
     def update(self, bank: Bank, sample: np.ndarray, noise: np.ndarray) -> Bank:
         if bank.samples.end == 0 and np.isnan(sample).all() and self.request.model.clock == "plan":
             return bank._replace(origin=bank.origin + 1)
-        earlier = bank.samples
+        earlier, work = bank.samples, Work()
         bank = bank._replace(samples=with_sample(self.request, earlier, sample, noise))
         if bank.hypotheses:
             oldest = max(hypothesis.segments[0].start for hypothesis in bank.hypotheses)
             bank = bank._replace(samples=screened(self._context(bank), bank.hypotheses[0], oldest))
         elif self._can_start(bank.samples):
-            bank = self._started(bank)
+            bank = self._started(bank, work)
         else:
             return bank
 
         changed = bank.samples.first_change_from(earlier)
         bank = anchor.with_anchor(self._context(bank), bank, changed)
-        context = self._context(bank)
+        context = replace(self._context(bank), work=work)
         bank = self._with(bank, (new for old in bank.hypotheses for new in if_finite(catch_up, context, old, changed)))
         return self._reduced(context, self._tracked(context, bank))
 
@@ -154,7 +154,7 @@ class Posterior(Method[Bank]):
             yield state_space(model, self.request.level).example_call()
         yield prediction_call(self.request.model, samples)
 
-    def _started(self, bank: Bank) -> Bank:
+    def _started(self, bank: Bank, work: Work) -> Bank:
         request, model, samples = self.request, self.request.model, bank.samples
         compile_together((*request.kinds.values(), request.level), partial(self._calls, len(samples.values)))
         noise = samples.noise + model.per_observation(model.correlated_noise)
@@ -172,7 +172,7 @@ class Posterior(Method[Bank]):
             context = self._context(bank)
             bank = anchor.with_anchor(context, bank._replace(free=first_hypothesis(context, _FREE, 0, False)), 0)
 
-        context, hypotheses = self._context(bank), []
+        context, hypotheses = replace(self._context(bank), work=work), []
         for family in (family for family in priors if family != _FREE):
             for cell in range(model.cells if priors[family].believers else 1):
                 for steady in {False, model.steady_start is not None and not family.is_anchored}:

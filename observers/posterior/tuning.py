@@ -18,7 +18,8 @@ class Tuning:
 
     # The work at each sample
     work: float = 2.5  # solves of all that is remembered, after which what is left waits for the next sample
-    hard_interval: float = 4.0  # ordinary intervals that one counts as, if its solves did not converge
+    rough_interval: float = 1.6  # ordinary intervals that one of individual players counts as
+    hard_interval: float = 4.0  # the same for any whose solves did not converge
 
     # The search for exact players
     extra_proposals: float = 1.0  # at each sample at which the best fit is in doubt
