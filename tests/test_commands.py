@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 import tomllib
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -40,9 +41,20 @@ def test_a_stream_answers_before_it_ends():
         process.communicate()
 
 
-def test_the_demo_without_a_display(command, tmp_path):
+def test_the_demo_without_a_display(command, tmp_path, monkeypatch):
+    from level2.scripts import demo
+
+    @contextmanager
+    def progress(label):
+        reports.append([])
+        yield lambda done, total: reports[-1].append(done / total)
+
+    reports = []
+    monkeypatch.setattr(demo, "progress", progress)
     (tmp_path / "short.toml").write_text("steps = 20")
     printed = command("demo", "--scenario", "short.toml")
+    assert reports
+    assert all(shares == sorted(shares) and shares[-1] == 1 for shares in reports)
     assert str(tmp_path / "out" / "levels.png") in printed
     with Image.open(tmp_path / "out" / "demo.gif") as animation:
         assert animation.n_frames == 20

@@ -1,10 +1,13 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from reference import IDENTIFIABLE, fresh_case, mismatched_episode
 
 import level2
+from level2.observers.posterior.tuning import Tuning
+from level2.observers.state_space import StateSpace
 
 OWN = np.eye(2, dtype=bool)
 
@@ -103,6 +106,34 @@ def test_the_stream_is_pure_and_its_memory_flat():
         sizes.append(len(pickle.dumps(state)))
     assert max(sizes[300:]) < 1.2 * max(sizes[:150])
     np.testing.assert_array_equal(observer.update(before, seen[-1])[1].estimate, found.estimate)
+
+
+def streamed_with(work, seen, monkeypatch):
+    """The intervals that each sample solved, and the last estimate."""
+    observer, counts, solve = level2.Observer(drivers="exact"), [], StateSpace.interval
+    observer.method = replace(observer.method, tuning=Tuning(work=work))
+
+    def counted(*arguments):
+        counts[-1] += 1
+        return solve(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(StateSpace, "interval", counted)
+        state = observer.init()
+        for sample in seen:
+            counts.append(0)
+            state, found = observer.update(state, sample)
+    return counts, found
+
+
+def test_work_is_spread_over_samples_and_never_stops(monkeypatch):
+    episode = level2.simulate("misread", steps=40, seed=0)
+    usual, unlimited, least = (streamed_with(work, episode.observations, monkeypatch) for work in (2.5, np.inf, 1e-9))
+    assert max(usual[0]) <= 50 + 14 < max(unlimited[0])  # The last piece of work that is begun is finished.
+    for _, found in (usual, unlimited, least):
+        assert found.misunderstanding
+    assert covered(usual[1], episode.beliefs[0])[1, 0]
+    assert max(least[0][10:]) > 20  # more than keeping up takes
 
 
 def test_forecasts_beat_coasting_and_give_chances(cases):
