@@ -32,13 +32,18 @@ GUARDS = {
 # What is switched off, for each kind of drivers.
 IN_THE_FIT = {
     "exact": {
-        "extra proposals": {"extra_proposals": 0},
+        "extra proposals": {"extra_proposals": 0.0},
+        "a limit on each sample's work": {"work": np.inf},
         "unconfirmed gains": {"unconfirmed_gain": 0.0},
         "vague tolerance": {"vague_tolerance": 0.0},
         **GUARDS,
         "all five of those guards": {name: value for guard in GUARDS.values() for name, value in guard.items()},
     },
-    "individual": {"straying that grows with effort": {"effort": 0.0}, "half steps": {"anchored_step": 1.0}},
+    "individual": {
+        "straying that grows with effort": {"effort": 0.0},
+        "half steps": {"anchored_step": 1.0},
+        "a limit on each sample's work": {"work": np.inf},
+    },
 }
 IN_THE_REPORT = {
     "exact": {"nested evidence": {"nearly_right": -1.0}, "tempering": {"tempering": 1.0}},

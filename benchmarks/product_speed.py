@@ -33,7 +33,7 @@ LANE_CHANGES = 240
 ROLLOUT = 30  # steps
 STEPPING = 3.0  # s for each environment, in each of three rounds
 FIRST_ESTIMATE = WARM_UP - 1  # the sample that gives it; earlier updates only store theirs
-TIMED_ESTIMATES = 8  # few, as each takes 20 s with eight cars
+EARLY_ESTIMATES, LATER_ESTIMATES = 8, 16  # of a queue, whose cars soon close up
 
 
 @cache
@@ -59,9 +59,9 @@ def first():
     rows = []
     for drivers in ("exact", "auto"):
         with tempfile.TemporaryDirectory() as folder:
-            for name in ("compiling included", "again, with JAX's cache"):
-                title = f"A fresh program that simulates and infers 20 steps, `{drivers}`, {name}"
-                rows.append(row(title, lambda drivers=drivers: run(drivers, JAX_COMPILATION_CACHE_DIR=folder)))
+            cached = partial(run, drivers, LEVEL2_CACHE="1", JAX_COMPILATION_CACHE_DIR=folder)
+            for name in ("compiling included", "again, with the cache"):
+                rows.append(row(f"A fresh program that simulates and infers 20 steps, `{drivers}`, {name}", cached))
     return rows
 
 
@@ -76,10 +76,15 @@ def stream(samples, scenario=None, drivers="exact"):
     return times, state
 
 
+def compile_for(scenario, drivers):
+    """On samples that are never timed, as their solves are remembered."""
+    stream(level2.simulate(scenario, steps=FIRST_ESTIMATE, seed=1).observations, scenario, drivers)
+
+
 def updates():
-    rows, cases = [], reference_cases()[::2]
+    rows, cases = [], reference_cases()
     for drivers in ("exact", "auto"):
-        stream(cases[0].observations[:8], drivers=drivers)
+        compile_for(None, drivers)
         times, units = [], []
         for case in cases:
             times.append(stream(case.observations, drivers=drivers)[0])
@@ -148,17 +153,24 @@ def rolled_out(env, key):
     return jax.lax.scan(lambda state, _: env.step(state, np.zeros(2))[:2], env.reset(key)[0], length=ROLLOUT)[1]
 
 
+def queue(count):
+    """Its scenario, and its samples."""
+    road = level2.Scenario(initial_state=queue_of(count), beliefs=np.ones((count, count)))
+    steps = FIRST_ESTIMATE + EARLY_ESTIMATES + LATER_ESTIMATES - 1
+    return road, level2.simulate(road, steps=steps, seed=0).observations
+
+
 def cars():
+    """From five cars on, an update uses all cores."""
     rows = []
     for count in (2, 3, 4, 6, 8):
-        road = level2.Scenario(initial_state=queue_of(count), beliefs=np.ones((count, count)))
-        last_sample = FIRST_ESTIMATE + TIMED_ESTIMATES - 1
-        samples = level2.simulate(road, steps=last_sample).observations
-        stream(samples[: FIRST_ESTIMATE + 1], road)  # to compile
-        times, state = stream(samples, road)
-        mean = np.mean(times[FIRST_ESTIMATE:])
-        rows.append([count, f"{1e3 * mean:.0f}", f"{mean / unit():.1f}", f"{len(pickle.dumps(state)) / 1e6:.1f}"])
-    table(["cars", "an early update, `exact` (ms)", "IPOPT solves", "the observer's state (MB)"], rows)
+        road, samples = queue(count)
+        compile_for(road, "exact")
+        before, (times, state), after = unit(), stream(samples, road), unit()
+        means = [np.mean(part) for part in np.split(times[FIRST_ESTIMATE:], [EARLY_ESTIMATES])]
+        cells = (cell for mean in means for cell in (f"{mean:.2f}", f"{2 * mean / (before + after):.0f}"))
+        rows.append([count, *cells, f"{len(pickle.dumps(state)) / 1e6:.1f}"])
+    table(["cars, `exact`", "an early update (s)", "units", "a later one (s)", "units", "its state (MB)"], rows)
 
 
 if __name__ == "__main__":
