@@ -14,7 +14,7 @@ _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([
 
 
 def use_cache(folder: str | os.PathLike[str] | None = None) -> None:
-    """Keep JAX's compiled code on disk, as the `level2` command does. Call it before the first solve.
+    """Keep traced and compiled code on disk, as the `level2` command does. Call it before the first solve.
 
     The folder is by default `JAX_COMPILATION_CACHE_DIR`, or else ~/.cache/level2. It serves all JAX code in this
     process and those that it starts. Setting `LEVEL2_CACHE=1` has the same effect; `LEVEL2_CACHE=0` turns it off.

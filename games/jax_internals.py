@@ -44,14 +44,11 @@ def one_kernel(compiled: Any, *arguments: Any) -> Any:
     """A call of a jitted function, as one kernel where that is safe. Never differentiate or batch it.
 
     XLA runs a program as a list of kernels, and on 12 x 12 matrices launching one costs more than its work. It can
-    compile a whole loop as one kernel instead, unless the loop calls into a library.
+    compile a whole loop as one kernel instead, unless the loop calls into a library. No argument may be empty: XLA
+    makes such an array a constant, and aborts.
     """
-    import jax
-
     result = compiled(*arguments)
-    # XLA makes an empty array a constant, and aborts on a kernel that is given one.
-    has_empty = any(0 in jax.typeof(leaf).shape for leaf in jax.tree.leaves(arguments))
-    if not has_fast_path() or has_empty or not _is_plain(compiled.trace(*arguments).jaxpr.jaxpr):
+    if not has_fast_path() or not _is_plain(compiled.trace(*arguments).jaxpr.jaxpr):
         return result
     from jax.experimental.xla_metadata import set_xla_metadata
 

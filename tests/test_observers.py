@@ -108,16 +108,16 @@ def test_the_stream_is_pure_and_its_memory_flat():
     np.testing.assert_array_equal(observer.update(before, seen[-1])[1].estimate, found.estimate)
 
 
-def streamed_with(work, seen, monkeypatch):
+def streamed_with(work, seen, scenario=None):
     """The intervals that each sample solved, and the last estimate."""
-    observer, counts, solve = level2.Observer(drivers="exact"), [], StateSpace.interval
+    observer, counts, solve = level2.Observer(scenario, drivers="exact"), [], StateSpace.interval
     observer.method = replace(observer.method, tuning=Tuning(work=work))
 
     def counted(*arguments):
         counts[-1] += 1
         return solve(*arguments)
 
-    with monkeypatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch:
         patch.setattr(StateSpace, "interval", counted)
         state = observer.init()
         for sample in seen:
@@ -126,14 +126,20 @@ def streamed_with(work, seen, monkeypatch):
     return counts, found
 
 
-def test_work_is_spread_over_samples_and_never_stops(monkeypatch):
+def test_work_is_spread_over_samples():
     episode = level2.simulate("misread", steps=40, seed=0)
-    usual, unlimited, least = (streamed_with(work, episode.observations, monkeypatch) for work in (2.5, np.inf, 1e-9))
-    assert max(usual[0]) <= 50 + 14 < max(unlimited[0])  # The last piece of work that is begun is finished.
-    for _, found in (usual, unlimited, least):
-        assert found.misunderstanding
-    assert covered(usual[1], episode.beliefs[0])[1, 0]
-    assert max(least[0][10:]) > 20  # more than keeping up takes
+    (counts, found), (unlimited, _) = (streamed_with(work, episode.observations) for work in (2.5, np.inf))
+    assert max(counts) <= 50 + 14 < max(unlimited)  # The last fit that is begun is finished.
+    assert found.misunderstanding
+    assert covered(found, episode.beliefs[0])[1, 0]
+
+
+def test_the_fit_improves_even_if_taking_in_each_sample_spends_all_its_work():
+    road = level2.Scenario(replan_every=1)
+    counts, found = streamed_with(1e-9, level2.simulate(road, steps=20, seed=0).observations, road)
+    most_hypotheses = 2 * (1 + 4)  # steady or not, at level 1 and in four cells
+    assert found.explained
+    assert max(counts[12:]) > most_hypotheses
 
 
 def test_forecasts_beat_coasting_and_give_chances(cases):

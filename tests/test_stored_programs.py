@@ -10,7 +10,6 @@ import pytest
 from jax.tree_util import Partial
 
 from level2.games import compiling, progress, stored_programs
-from level2.games.jax_internals import one_kernel
 from level2.games.stored_programs import stored
 
 traces = []
@@ -102,14 +101,6 @@ print(level2.solve(level2.lane_change_game(), [[1, 1, 0, 1], [3.2, 0.9, 0, 1]], 
 def test_the_built_in_games_solver_is_stored(python):
     first, later = (python(SOLVED_WITHOUT_THE_SOLVER.format(is_later=is_later)) for is_later in (False, True))
     assert first == later
-
-
-def test_a_kernel_may_be_given_an_empty_array():
-    def looped(empty, numbers):
-        return jax.lax.fori_loop(0, 3, lambda _, total: total + numbers + empty.sum(), numbers)
-
-    run = jax.jit(lambda *arguments: one_kernel(jax.jit(looped), *arguments))
-    assert run(np.zeros((0, 2)), np.ones(2)).tolist() == [4, 4]
 
 
 @pytest.mark.parametrize("is_watched", [True, False])

@@ -98,7 +98,7 @@ def _due_refitted(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hy
     """The best first, while there is time. Each family's best never waits, as the verdict compares them."""
     leaders, kept = leaders_of(hypotheses), []
     for hypothesis in sorted(hypotheses, key=lambda each: (each.next_refit, each.cost)):
-        has_turn = context.has_time or hypothesis is leaders[hypothesis.family]
+        has_turn = context.has_time("individual") or hypothesis is leaders[hypothesis.family]
         is_due = max(hypothesis.next_refit, _review_period(context)) <= context.samples.end
         kept += _all_refitted(context, [hypothesis]) if is_due and has_turn else [hypothesis]
     return kept
@@ -128,7 +128,7 @@ def tracked(context: Context, hypotheses: Sequence[Hypothesis], effort: Effort) 
     parents = parents_among(context, kept)
     while starts:
         if around := parents.get(starts[0].parent):
-            if not context.has_time_for(around.parent.family, len(around.parent.segments)):
+            if not context.has_time("individual", len(around.parent.segments)):
                 break
             kept += _all_refitted(context, if_finite(around.tried, starts[0]))
         starts = starts[1:]

@@ -20,7 +20,6 @@ class Effort(NamedTuple):
     draws: int = 0  # groups of random restarts
     draw_credit: float = 0.0
     last_surprise: int = 0  # the sample count at which changes of mind were last proposed
-    waited: int = 0  # samples in a row that had no time left for it
     starts: tuple[Start, ...] = ()  # proposed, and waiting for time
     newcomers: tuple[Hypothesis, ...] = ()  # tried, and waiting for the refits that must come before they count
 

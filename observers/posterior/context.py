@@ -1,7 +1,8 @@
 """What all hypotheses share at one sample."""
 
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ MEMORY = 4  # windows that are refitted; older samples stay as an arrival cost
 HOPELESS = 22.0  # cost above the best
 POOR_FIT = 2.0  # standard deviations of the innovations' chi-square
 _FEWEST_REMEMBERED = 20  # intervals, as the work at a sample is reckoned
+_KEEPING_UP = 0.8  # the most of a sample's work that taking it in can count as
 _STATE_TOLERANCE = 0.4  # of the first state's standard deviation
 _UNKNOWN_TOLERANCE = 0.035  # of an unknown's prior range
 _ROUGH_TOLERANCE = 1.5  # times both, for individual players
@@ -54,11 +56,14 @@ class Waypoint(NamedTuple):
     activity: float  # the size of all players' controls around it
 
 
-@dataclass
-class Work:
-    """What one sample has cost so far. In intervals and not seconds, so that no answer depends on the machine."""
+class Work(defaultdict[Kind, float]):
+    """What one sample has cost so far. In intervals and not seconds, so that no answer depends on the machine.
 
-    intervals: float = 0.0
+    Each kind of players has its own allowance: from a shared one, the search for exact players gets too little.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(float)
 
 
 @dataclass(frozen=True)
@@ -75,25 +80,28 @@ class Context:
         """Solved at this `[s, w]`, and counted."""
         space = self.space(family)
         interval = space.interval(point[: space.size], point[space.size :], steps, time)
-        self.work.intervals += self.tuning.hard_interval if interval.status else self._interval_work(family)
+        self.work[family.kind] += self.tuning.hard_interval if interval.status else self._work_of(family.kind)
         return interval
 
-    def _interval_work(self, family: Family) -> float:
-        return self.tuning.rough_interval if family.is_anchored else 1.0
+    def _work_of(self, kind: Kind) -> float:
+        """Of one interval."""
+        return self.tuning.rough_interval if kind == "individual" else 1.0
 
     @property
-    def _work_left(self) -> float:
+    def _allowance(self) -> float:
         """Offline nobody waits for a sample."""
         remembered = max(MEMORY * self.window / self.request.model.replan_every, _FEWEST_REMEMBERED)
-        return np.inf if self.request.offline else self.tuning.work * remembered - self.work.intervals
+        return np.inf if self.request.offline else self.tuning.work * remembered
 
-    @property
-    def has_time(self) -> bool:
-        """Whether to begin more work at this sample."""
-        return self._work_left > 0
+    def has_time(self, kind: Kind, intervals: int = 0) -> bool:
+        """Whether to begin more work at this sample, of which so many intervals should fit."""
+        return self.work[kind] + intervals * self._work_of(kind) < self._allowance
 
-    def has_time_for(self, family: Family, intervals: int) -> bool:
-        return self._work_left > intervals * self._interval_work(family)
+    def with_time_left(self) -> "Context":
+        """A large bank could spend it all on taking in each sample, and never be refitted."""
+        work = Work()
+        work.update((kind, min(done, _KEEPING_UP * self._allowance)) for kind, done in self.work.items())
+        return replace(self, work=work)
 
     def space(self, family: Family) -> StateSpace:
         return state_space(self.request.kinds[family.kind], family.level)

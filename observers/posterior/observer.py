@@ -33,18 +33,8 @@ from .tuning import Tuning
 
 _FEWEST_SAMPLES = 3  # of each coordinate, for a first state
 _OFFLINE_SLACK, _OFFLINE_REFITS = 0.2, 8
-_LONGEST_WAIT = 3  # samples without time for one kind of players
 _FREE = Family("individual", 0)
 _FREE_LEVELS = range(-4, 7)  # of the noise, for the baseline without a game
-
-
-def _turn(context: Context, effort: Effort) -> tuple[Context, Effort]:
-    """A kind of players that has waited long gets time of its own. Else, in a large bank, it might never get any."""
-    if context.has_time:
-        return context, effort._replace(waited=0)
-    if effort.waited < _LONGEST_WAIT:
-        return context, effort._replace(waited=effort.waited + 1)
-    return replace(context, work=Work()), effort._replace(waited=0)
 
 
 @dataclass(frozen=True)
@@ -85,7 +75,7 @@ class Posterior(Method[Bank]):
         bank = anchor.with_anchor(self._context(bank), bank, changed)
         context = replace(self._context(bank), work=work)
         bank = self._with(bank, (new for old in bank.hypotheses for new in if_finite(catch_up, context, old, changed)))
-        return self._reduced(context, self._tracked(context, bank))
+        return self._reduced(context, self._tracked(context.with_time_left(), bank))
 
     def conclude(self, bank: Bank) -> tuple[Bank, np.ndarray | None]:
         """Offline, the whole recording is refitted closely."""
@@ -194,11 +184,9 @@ class Posterior(Method[Bank]):
         individual = [hypothesis for hypothesis in bank.hypotheses if hypothesis.family.is_anchored]
         exact = [hypothesis for hypothesis in bank.hypotheses if not hypothesis.family.is_anchored]
         if individual:
-            turn, effort = _turn(context, efforts["individual"])
-            individual, efforts["individual"] = anchor.tracked(turn, individual, effort)
+            individual, efforts["individual"] = anchor.tracked(context, individual, efforts["individual"])
         if exact:
-            turn, effort = _turn(context, efforts["exact"])
-            exact, efforts["exact"] = tracking.tracked(turn, exact, individual, effort)
+            exact, efforts["exact"] = tracking.tracked(context, exact, individual, efforts["exact"])
         return self._with(bank._replace(efforts=efforts), exact + individual)
 
     def _reduced(self, context: Context, bank: Bank) -> Bank:

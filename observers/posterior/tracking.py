@@ -32,16 +32,16 @@ def tracked(
 ) -> tuple[list[Hypothesis], Effort]:
     """`others` are those of the other kind of players, if one is weighed."""
     is_far_behind = best_of(hypotheses).cost > best_of([*hypotheses, *others]).cost + HOPELESS
-    if is_far_behind and context.samples.end % _WAITING:  # Fitting a wrong model is slow, as well as useless.
-        return list(hypotheses), effort
+    # Fitting a wrong model is slow, as well as useless. Between its turns it only finishes what it has begun.
+    has_turn = not is_far_behind or context.samples.end % _WAITING == 0
     # Samples may have come, or been judged anew, while these waited.
     waiting = [new for old in effort.newcomers for new in if_finite(catch_up, context, old, 0)]
     kept, waiting = _adopted(context, hypotheses, waiting)
-    kept = _refitted(context, kept)
+    kept = _refitted(context, kept) if has_turn else kept
 
     search = Search(context, kept, others)
-    effort = search.proposed(effort)
-    while effort.starts and context.has_time:
+    effort = search.proposed(effort) if has_turn else effort
+    while effort.starts and context.has_time("exact"):
         kept, unfinished = _adopted(context, kept, search.tried(effort.starts[0]))
         effort, waiting = effort._replace(starts=effort.starts[1:]), waiting + unfinished
 
@@ -57,7 +57,7 @@ def _refitted(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypoth
     leaders, best = leaders_of(hypotheses), best_of(hypotheses)
     refitted, budget = [], _SOLVES
     for hypothesis in sorted(hypotheses, key=lambda each: (each.next_refit, each.cost)):
-        if hypothesis.next_refit <= context.samples.end and budget > 0 and context.has_time:
+        if hypothesis.next_refit <= context.samples.end and budget > 0 and context.has_time("exact"):
             with suppress(FloatingPointError):
                 hypothesis, solved = _refit(context, hypothesis, leaders[hypothesis.family], best)
                 budget -= solved
@@ -104,7 +104,7 @@ def _adopted(
         if any(are_alike(context, newcomer, other) for other in settled):
             continue
         with suppress(FloatingPointError):
-            while newcomer.linear_cost < worst and _is_on_trial(newcomer) and context.has_time:
+            while newcomer.linear_cost < worst and _is_on_trial(newcomer) and context.has_time("exact"):
                 newcomer, _ = refit(context, newcomer, _NEWCOMER_SLACK)
             if newcomer.linear_cost < worst:
                 (waiting if _is_on_trial(newcomer) else kept).append(newcomer)

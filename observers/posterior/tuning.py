@@ -16,9 +16,9 @@ class Tuning:
     shortest_step: float = 0.2  # of a Gauss-Newton step, which a rejected switch halves
     held_cost: float = 2.0  # of an interval that keeps an old tangent, which could flatter it
 
-    # The work at each sample
+    # The work at each sample, for each kind of players
     work: float = 2.5  # solves of all that is remembered, after which what is left waits for the next sample
-    rough_interval: float = 1.6  # ordinary intervals that one of individual players counts as
+    rough_interval: float = 2.0  # ordinary intervals that one of individual players counts as
     hard_interval: float = 4.0  # the same for any whose solves did not converge
 
     # The search for exact players
