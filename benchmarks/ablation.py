@@ -33,7 +33,7 @@ GUARDS = {
 IN_THE_FIT = {
     "exact": {
         "extra proposals": {"extra_proposals": 0.0},
-        "a limit on each sample's work": {"work": np.inf},
+        "a limit on each sample's work": {"exact_work": np.inf},
         "unconfirmed gains": {"unconfirmed_gain": 0.0},
         "vague tolerance": {"vague_tolerance": 0.0},
         **GUARDS,
@@ -42,7 +42,7 @@ IN_THE_FIT = {
     "individual": {
         "straying that grows with effort": {"effort": 0.0},
         "half steps": {"anchored_step": 1.0},
-        "a limit on each sample's work": {"work": np.inf},
+        "a limit on each sample's work": {"individual_work": np.inf},
     },
 }
 IN_THE_REPORT = {

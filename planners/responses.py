@@ -22,8 +22,8 @@ from ..games.sensitivity import plan_in, read_response, response_call, result_si
 from .groups import Group, groups_of, solved_games
 from .model import Model
 
+CROWD = 5  # players, from whom a solve takes long enough to be worth groups and threads
 _REMEMBERED = 1024
-_CROWD = 5  # players, from whom a solve takes long enough to be worth a thread
 
 
 class LinearResponse(NamedTuple):
@@ -94,7 +94,7 @@ def responses_to(
     model: Model, state: np.ndarray, beliefs: np.ndarray, modes: list[int], first_step: int
 ) -> list[LinearResponse]:
     """Each player's, until its next replanning. The state is flat, and float64 must be enabled."""
-    if len(modes) < _CROWD:
+    if len(modes) < CROWD:
         start = state.tobytes()
         return [
             _response(_Question(model.game, start + row.tobytes(), mode, first_step), model.replan_every)
@@ -109,7 +109,7 @@ def responses_to(
 
 def calls_for_responses(model: Model) -> Iterator[Call]:
     """Examples of all that `responses_to` may call, to compile: the solvers, and then their derivatives."""
-    crowd = model.crowd if model.game.players >= _CROWD else None
+    crowd = model.crowd if model.game.players >= CROWD else None
     problems = [problem_of(game) for game in solved_games(model.game, crowd)]
     for problem in problems:
         yield solver_call(problem, np.zeros(problem.layout.states), np.zeros(problem.layout.parameters), SKIP)

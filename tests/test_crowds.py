@@ -57,7 +57,7 @@ def test_groups_respond_as_the_whole_game_does(model_of, monkeypatch):
         return solve(problem, *arguments)
 
     def played(point, crowd):
-        monkeypatch.setattr(responses, "_CROWD", crowd)
+        monkeypatch.setattr(responses, "CROWD", crowd)
         interval = space.interval(point, np.zeros(space.disturbances), space.steps, 0)
         assert not interval.status
         return np.column_stack([interval.value, interval.jacobian])

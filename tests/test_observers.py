@@ -111,7 +111,7 @@ def test_the_stream_is_pure_and_its_memory_flat():
 def streamed_with(work, seen, scenario=None):
     """The intervals that each sample solved, and the last estimate."""
     observer, counts, solve = level2.Observer(scenario, drivers="exact"), [], StateSpace.interval
-    observer.method = replace(observer.method, tuning=Tuning(work=work))
+    observer.method = replace(observer.method, tuning=Tuning(exact_work=work))
 
     def counted(*arguments):
         counts[-1] += 1

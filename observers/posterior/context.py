@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...planners.responses import CROWD
 from ..filtering.samples import Samples
 from ..method import Kind, Request
 from ..state_space import Interval, StateSpace, state_space
@@ -80,27 +81,26 @@ class Context:
         """Solved at this `[s, w]`, and counted."""
         space = self.space(family)
         interval = space.interval(point[: space.size], point[space.size :], steps, time)
-        self.work[family.kind] += self.tuning.hard_interval if interval.status else self._work_of(family.kind)
+        self.work[family.kind] += self.tuning.hard_interval if interval.status else 1.0
         return interval
 
-    def _work_of(self, kind: Kind) -> float:
-        """Of one interval."""
-        return self.tuning.rough_interval if kind == "individual" else 1.0
-
-    @property
-    def _allowance(self) -> float:
-        """Offline nobody waits for a sample."""
-        remembered = max(MEMORY * self.window / self.request.model.replan_every, _FEWEST_REMEMBERED)
-        return np.inf if self.request.offline else self.tuning.work * remembered
+    def _allowance(self, kind: Kind) -> float:
+        """In intervals. Offline nobody waits for a sample."""
+        if self.request.offline:
+            return np.inf
+        model, tuning = self.request.model, self.tuning
+        exact_work = tuning.crowd_work if model.game.players >= CROWD else tuning.exact_work
+        remembered = max(MEMORY * self.window / model.replan_every, _FEWEST_REMEMBERED)
+        return remembered * (exact_work if kind == "exact" else tuning.individual_work)
 
     def has_time(self, kind: Kind, intervals: int = 0) -> bool:
         """Whether to begin more work at this sample, of which so many intervals should fit."""
-        return self.work[kind] + intervals * self._work_of(kind) < self._allowance
+        return self.work[kind] + intervals < self._allowance(kind)
 
     def with_time_left(self) -> "Context":
         """A large bank could spend it all on taking in each sample, and never be refitted."""
         work = Work()
-        work.update((kind, min(done, _KEEPING_UP * self._allowance)) for kind, done in self.work.items())
+        work.update((kind, min(done, _KEEPING_UP * self._allowance(kind))) for kind, done in self.work.items())
         return replace(self, work=work)
 
     def space(self, family: Family) -> StateSpace:
