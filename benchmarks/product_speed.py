@@ -46,22 +46,29 @@ def unit():
     return np.mean([seconds(solver.solve, game["initial_state"], game["targets"]) for game in games])
 
 
-def row(name, work, count=1):
-    before, taken, after = unit(), seconds(work) / count, unit()
-    return [name, f"{taken:.2f}", f"{2 * taken / (before + after):.0f}"]
+def timed(work):
+    """In seconds, and in units."""
+    before, taken, after = unit(), seconds(work), unit()
+    return np.array([taken, 2 * taken / (before + after)])
+
+
+def row(name, times):
+    return [name, f"{times[0]:.2f}", f"{times[1]:.0f}"]
 
 
 def first():
-    def run(drivers, **variables):
+    def twice(drivers):
         plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-        subprocess.run([sys.executable, "-c", FIRST_PROGRAM.format(drivers)], env=plain | variables, check=True)
+        with tempfile.TemporaryDirectory() as folder:
+            variables = plain | {"LEVEL2_CACHE": "1", "JAX_COMPILATION_CACHE_DIR": folder}
+            command = [sys.executable, "-c", FIRST_PROGRAM.format(drivers)]
+            return [timed(partial(subprocess.run, command, env=variables, check=True)) for _ in range(2)]
 
     rows = []
     for drivers in ("exact", "auto"):
-        with tempfile.TemporaryDirectory() as folder:
-            cached = partial(run, drivers, LEVEL2_CACHE="1", JAX_COMPILATION_CACHE_DIR=folder)
-            for name in ("compiling included", "again, with the cache"):
-                rows.append(row(f"A fresh program that simulates and infers 20 steps, `{drivers}`, {name}", cached))
+        medians = np.median([twice(drivers) for _ in range(3)], axis=0)
+        for name, times in zip(("compiling included", "again, with the cache"), medians, strict=True):
+            rows.append(row(f"A fresh program that simulates and infers 20 steps, `{drivers}`, {name}", times))
     return rows
 
 
@@ -103,7 +110,8 @@ def scan():
         file = Path(folder) / "tracks.csv"
         write_cut_ins(file, range(LANE_CHANGES))
         title = f"`scan`, for each of {LANE_CHANGES} lane changes, on all cores"
-        return [row(title, lambda: scanned(file, "--columns", "road=road", "--lane-edges", "0,3.6,7.2"), LANE_CHANGES)]
+        times = timed(lambda: scanned(file, "--columns", "road=road", "--lane-edges", "0,3.6,7.2"))
+        return [row(title, times / LANE_CHANGES)]
 
 
 def steps_a_second(env):
