@@ -4,6 +4,7 @@ import subprocess
 import sys
 import warnings
 from functools import cache, partial
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,8 @@ def compile_once(tmp_path_factory):
     os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, OPENBLAS_NUM_THREADS="1", SDL_VIDEODRIVER="dummy")
     # Most programs run only briefly. The solver and the observer's steps set their own level, as they do for users.
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    if version("jaxlib").startswith("0.10."):  # Later ones lack the older, quicker emitters, and abort on the flag.
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
     gc.set_threshold(100_000)  # Tracing makes millions of small objects.
     import jax
 

@@ -8,6 +8,8 @@ from nonlinear_games import best_response_gain, random_game
 import level2
 from level2 import Constraint
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def pull(player):
     return lambda state, controls, goal: (state[player, 0] - goal) ** 2 + controls[player, 0] ** 2

@@ -98,7 +98,8 @@ print(level2.solve(level2.lane_change_game(), [[1, 1, 0, 1], [3.2, 0.9, 0, 1]], 
 """
 
 
-def test_the_built_in_games_solver_is_stored(python):
+def test_the_built_in_games_solver_is_stored(python, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")  # It compiles as a user's program does.
     first, later = (python(SOLVED_WITHOUT_THE_SOLVER.format(is_later=is_later)) for is_later in (False, True))
     assert first == later
 
