@@ -39,11 +39,7 @@ IN_THE_FIT = {
         **GUARDS,
         "all five of those guards": {name: value for guard in GUARDS.values() for name, value in guard.items()},
     },
-    "individual": {
-        "straying that grows with effort": {"effort": 0.0},
-        "half steps": {"anchored_step": 1.0},
-        "a limit on each sample's work": {"individual_work": np.inf},
-    },
+    "individual": {"straying that grows with effort": {"effort": 0.0}, "half steps": {"anchored_step": 1.0}},
 }
 IN_THE_REPORT = {
     "exact": {"nested evidence": {"nearly_right": -1.0}, "tempering": {"tempering": 1.0}},

@@ -6,7 +6,7 @@ the samples, and the same for all hypotheses. Styles stay near their prior mean,
 tangents. What that misses counts as straying from the plan, which grows with how hard the players manoeuvre.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +15,8 @@ from .bank import Bank, Effort, best_of, if_finite, leaders_of
 from .changes import changes_of_mind
 from .context import Context, Waypoint
 from .fit import beyond_bounds, catch_up, tempered
-from .hypothesis import Hypothesis, Start, anchored, refiltered, smoothed, tangent_at
-from .proposals import Variations, parents_among
+from .hypothesis import Hypothesis, anchored, refiltered, smoothed, tangent_at
+from .proposals import Variations
 
 _REVIEW = 2  # replanning intervals between refits; at every other one, missing hypotheses are made
 _SHORTEST_REVIEW = 4  # samples
@@ -70,69 +70,39 @@ def _best_temper(context: Context, leader: Hypothesis) -> tuple[int, bool]:
     return min(tempers, key=lambda temper: tempered(context, leader, *temper).linear_cost)
 
 
-def _missing(context: Context, hypotheses: Sequence[Hypothesis]) -> tuple[Start, ...]:
-    """Of one family: those that differ from the best in one player's cell."""
+def _missing(context: Context, hypotheses: Sequence[Hypothesis]) -> Iterator[Hypothesis]:
+    """Those that differ from the best in one player's cell."""
     best = best_of(hypotheses)
     around, held = Variations(context, best), {each.label.cells for each in hypotheses}
-    starts = []
     for player in around.prior.believers if best.reaches_the_start else ():
         for cell in range(around.prior.cells):
             cells = (*best.label.cells[:player], cell, *best.label.cells[player + 1 :])
             if cells not in held:
-                starts.append(around.with_cells(cells, player))
-    return around.in_order(starts)
+                yield from if_finite(around.tried, around.with_cells(cells, player))
 
 
 def _all_refitted(context: Context, hypotheses: Iterable[Hypothesis]) -> list[Hypothesis]:
-    """Each is next due at the review after this sample."""
-    period = _review_period(context)
-    next_review = (context.samples.end // period + 1) * period
-    return [replace(new, next_refit=next_review) for old in hypotheses for new in if_finite(refitted, context, old)]
+    return [new for old in hypotheses for new in if_finite(refitted, context, old)]
 
 
-def _review_period(context: Context) -> int:
-    return max(_REVIEW * context.request.model.replan_every, _SHORTEST_REVIEW)
-
-
-def _due_refitted(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
-    """The best first, while there is time. Each family's best never waits, as the verdict compares them."""
-    leaders, kept = leaders_of(hypotheses), []
-    for hypothesis in sorted(hypotheses, key=lambda each: (each.next_refit, each.cost)):
-        has_turn = context.has_time("individual") or hypothesis is leaders[hypothesis.family]
-        is_due = max(hypothesis.next_refit, _review_period(context)) <= context.samples.end
-        kept += _all_refitted(context, [hypothesis]) if is_due and has_turn else [hypothesis]
+def _reviewed(context: Context, hypotheses: Sequence[Hypothesis], *, complete: bool) -> list[Hypothesis]:
+    """All refitted, and each family at the temper that suits its best. If `complete`, none is missing."""
+    fitted, kept = _all_refitted(context, hypotheses), []
+    for family, leader in leaders_of(fitted).items():
+        temper = _best_temper(context, leader)
+        members = [tempered(context, each, *temper) for each in fitted if each.family == family]
+        kept += members + _all_refitted(context, _missing(context, members) if complete else ())
     return kept
 
 
-def _reviewed(
-    context: Context, hypotheses: Sequence[Hypothesis], *, complete: bool
-) -> tuple[list[Hypothesis], tuple[Start, ...]]:
-    """Each family at the temper that suits its best; and if `complete`, starts for those that are missing."""
-    kept: list[Hypothesis] = []
-    starts: tuple[Start, ...] = ()
-    for family, leader in leaders_of(hypotheses).items():
-        temper = _best_temper(context, leader)
-        members = [tempered(context, each, *temper) for each in hypotheses if each.family == family]
-        kept += members
-        starts += _missing(context, members) if complete else ()
-    return kept, starts
-
-
 def tracked(context: Context, hypotheses: Sequence[Hypothesis], effort: Effort) -> tuple[list[Hypothesis], Effort]:
-    """One sample's work. What it has no time for waits for the next."""
-    reviews, since = divmod(context.samples.end, _review_period(context))
-    kept, starts = _due_refitted(context, hypotheses), effort.starts
+    """One sample's work. None is put off: many hypotheses tie, and their order would tell left from right."""
+    period = max(_REVIEW * context.request.model.replan_every, _SHORTEST_REVIEW)
+    reviews, since = divmod(context.samples.end, period)
+    kept = list(hypotheses)
     if not since:
-        kept, missing = _reviewed(context, kept, complete=reviews % 2 == 0 and context.oldest <= 0)
-        starts = missing or starts
-    parents = parents_among(context, kept)
-    while starts:
-        if around := parents.get(starts[0].parent):
-            if not context.has_time("individual", len(around.parent.segments)):
-                break
-            kept += _all_refitted(context, if_finite(around.tried, starts[0]))
-        starts = starts[1:]
+        kept = _reviewed(context, kept, complete=reviews % 2 == 0 and context.oldest <= 0)
     if not kept:
         return kept, effort
-    children, effort = changes_of_mind(context, kept, effort._replace(starts=starts))
+    children, effort = changes_of_mind(context, kept, effort)
     return kept + _all_refitted(context, children), effort

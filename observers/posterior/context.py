@@ -1,6 +1,5 @@
 """What all hypotheses share at one sample."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -57,14 +56,11 @@ class Waypoint(NamedTuple):
     activity: float  # the size of all players' controls around it
 
 
-class Work(defaultdict[Kind, float]):
-    """What one sample has cost so far. In intervals and not seconds, so that no answer depends on the machine.
+@dataclass
+class Work:
+    """What exact players have cost at one sample. In intervals, so that no answer depends on the machine's speed."""
 
-    Each kind of players has its own allowance: from a shared one, the search for exact players gets too little.
-    """
-
-    def __init__(self) -> None:
-        super().__init__(float)
+    intervals: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -81,27 +77,27 @@ class Context:
         """Solved at this `[s, w]`, and counted."""
         space = self.space(family)
         interval = space.interval(point[: space.size], point[space.size :], steps, time)
-        self.work[family.kind] += self.tuning.hard_interval if interval.status else 1.0
+        if family.kind == "exact":
+            self.work.intervals += self.tuning.hard_interval if interval.status else 1.0
         return interval
 
-    def _allowance(self, kind: Kind) -> float:
+    @property
+    def _allowance(self) -> float:
         """In intervals. Offline nobody waits for a sample."""
         if self.request.offline:
             return np.inf
         model, tuning = self.request.model, self.tuning
-        exact_work = tuning.crowd_work if model.game.players >= CROWD else tuning.exact_work
         remembered = max(MEMORY * self.window / model.replan_every, _FEWEST_REMEMBERED)
-        return remembered * (exact_work if kind == "exact" else tuning.individual_work)
+        return remembered * (tuning.crowd_work if model.game.players >= CROWD else tuning.exact_work)
 
-    def has_time(self, kind: Kind, intervals: int = 0) -> bool:
-        """Whether to begin more work at this sample, of which so many intervals should fit."""
-        return self.work[kind] + intervals < self._allowance(kind)
+    @property
+    def has_time(self) -> bool:
+        """Whether to begin more work on exact players at this sample."""
+        return self.work.intervals < self._allowance
 
     def with_time_left(self) -> "Context":
         """A large bank could spend it all on taking in each sample, and never be refitted."""
-        work = Work()
-        work.update((kind, min(done, _KEEPING_UP * self._allowance(kind))) for kind, done in self.work.items())
-        return replace(self, work=work)
+        return replace(self, work=Work(min(self.work.intervals, _KEEPING_UP * self._allowance)))
 
     def space(self, family: Family) -> StateSpace:
         return state_space(self.request.kinds[family.kind], family.level)

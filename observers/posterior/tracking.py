@@ -41,7 +41,7 @@ def tracked(
 
     search = Search(context, kept, others)
     effort = search.proposed(effort) if has_turn else effort
-    while effort.starts and context.has_time("exact"):
+    while effort.starts and context.has_time:
         kept, unfinished = _adopted(context, kept, search.tried(effort.starts[0]))
         effort, waiting = effort._replace(starts=effort.starts[1:]), waiting + unfinished
 
@@ -57,7 +57,7 @@ def _refitted(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypoth
     leaders, best = leaders_of(hypotheses), best_of(hypotheses)
     refitted, budget = [], _SOLVES
     for hypothesis in sorted(hypotheses, key=lambda each: (each.next_refit, each.cost)):
-        if hypothesis.next_refit <= context.samples.end and budget > 0 and context.has_time("exact"):
+        if hypothesis.next_refit <= context.samples.end and budget > 0 and context.has_time:
             with suppress(FloatingPointError):
                 hypothesis, solved = _refit(context, hypothesis, leaders[hypothesis.family], best)
                 budget -= solved
@@ -104,7 +104,7 @@ def _adopted(
         if any(are_alike(context, newcomer, other) for other in settled):
             continue
         with suppress(FloatingPointError):
-            while newcomer.linear_cost < worst and _is_on_trial(newcomer) and context.has_time("exact"):
+            while newcomer.linear_cost < worst and _is_on_trial(newcomer) and context.has_time:
                 newcomer, _ = refit(context, newcomer, _NEWCOMER_SLACK)
             if newcomer.linear_cost < worst:
                 (waiting if _is_on_trial(newcomer) else kept).append(newcomer)

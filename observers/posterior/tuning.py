@@ -16,10 +16,9 @@ class Tuning:
     shortest_step: float = 0.2  # of a Gauss-Newton step, which a rejected switch halves
     held_cost: float = 2.0  # of an interval that keeps an old tangent, which could flatter it
 
-    # The work at each sample, in solves of all that is remembered. What is left waits for the next sample.
+    # The work on exact players at each sample, in solves of all that is remembered. The rest waits for the next.
     exact_work: float = 4.0  # with less, a stall's first seconds are more often given a wrong and narrow answer
     crowd_work: float = 2.5  # in place of that, where a sample takes seconds
-    individual_work: float = 1.25
     hard_interval: float = 4.0  # ordinary intervals that one counts as, if its solves did not converge
 
     # The search for exact players
