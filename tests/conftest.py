@@ -27,6 +27,9 @@ def compile_once(tmp_path_factory):
 
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    yield
+    gc.collect()
+    gc.freeze()  # Or pytest would search all traced programs for garbage five times more.
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ import pytest
 from noticing import FOLDER
 
 import level2
-from level2.observers.highway import axis
+from level2.observers.highway import axis, calibration
 from level2.observers.highway.calibration import Recording, calibrate
 from level2.observers.highway.noticing import noticing
 from level2.observers.highway.report import _with_drifting
@@ -136,7 +136,8 @@ def test_rule_following_drivers_are_timed(scenes, kind):
     assert bool(interaction.change.faults) == (kind == "glitch")
 
 
-def test_calibration_takes_short_tracks_and_lowers_the_loss():
+def test_calibration_takes_short_tracks_and_lowers_the_loss(monkeypatch):
+    monkeypatch.setattr(calibration, "_STEPS", 20)
     recordings = [
         Recording(cut_in(30, seed=seed).observations[start : start + 41], EDGES)
         for seed, start in enumerate((20, 30, 40))

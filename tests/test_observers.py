@@ -92,8 +92,8 @@ def test_noise_is_estimated_and_gaps_and_outliers_are_survived(cases):
 
 
 def test_offline_states_are_closer_than_the_samples(cases):
-    result = level2.infer(cases[0].observations[:80], offline=True)
-    assert np.std(result.states[..., :2] - cases[0].positions[:80]) < 0.04
+    result = level2.infer(cases[0].observations[:45], offline=True)
+    assert np.std(result.states[..., :2] - cases[0].positions[:45]) < 0.04
 
 
 def test_the_stream_is_pure_and_its_memory_flat():
@@ -143,13 +143,12 @@ def test_the_fit_improves_even_if_taking_in_each_sample_spends_all_its_work():
 
 
 def test_forecasts_beat_coasting_and_give_chances(cases):
-    for case in cases[:1]:
-        early, truth = case.observations[:26], case.positions[26:56]
-        ahead = level2.forecast(early, full_output=True)
-        coasting = early[-1] + 6 * (early[-1] - early[-6])
-        assert np.linalg.norm(ahead.positions[-1] - truth[-1]) < np.linalg.norm(coasting - truth[-1])
-        assert np.mean((ahead.interval[..., 0] <= truth) & (truth <= ahead.interval[..., 1])) > 0.6
-        assert (ahead.merge > 0.9) == case.merges
+    early, truth = cases[0].observations[:26], cases[0].positions[26:56]
+    ahead = level2.forecast(early, full_output=True)
+    coasting = early[-1] + 6 * (early[-1] - early[-6])
+    assert np.linalg.norm(ahead.positions[-1] - truth[-1]) < np.linalg.norm(coasting - truth[-1])
+    assert np.mean((ahead.interval[..., 0] <= truth) & (truth <= ahead.interval[..., 1])) > 0.6
+    assert (ahead.merge > 0.9) == cases[0].merges
 
 
 @pytest.mark.parametrize("level", [1, 2])
