@@ -22,7 +22,7 @@ def test_swapping_and_mirroring_change_nothing_and_a_millimetre_little(samplers)
     plain = level2.infer(seen)
     assert not plain.misunderstanding
     for name, change in CHANGES.items():
-        room = 1.5 if "noise" in name else 0.05  # A symmetry is exact. docs/results.md has how often noise moves more.
+        room = 1.5 if "noise" in name else 0.05  # docs/results.md has how often either moves more.
         assert level2.infer(change(seen)).log_bayes_factor == pytest.approx(plain.log_bayes_factor, abs=room), name
 
 
