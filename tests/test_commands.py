@@ -19,15 +19,14 @@ from level2.tracks.writing import replacing
 
 def test_simulate_infer_and_forecast(command, tmp_path):
     command("simulate", "--scenario", "misread", "--steps", 50, "-o", "run.csv")
-    exact = "--json", "--drivers", "exact"
-    record = json.loads(command("infer", "run.csv", *exact, "--plot", "run.png"))
+    record = json.loads(command("infer", "run.csv", "--json", "--plot", "run.png"))
     assert record["vehicles"] == ["0", "1"]
     np.testing.assert_allclose(record["estimate"], [[1.2, 1], [3.5, 1]], atol=0.5)
     assert np.shape(record["interval"]) == (2, 2, 2)
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
-    streamed = command("infer", "-", *exact, stdin=(tmp_path / "run.csv").read_text()).splitlines()
+    streamed = command("infer", "-", "--json", stdin=(tmp_path / "run.csv").read_text()).splitlines()
     np.testing.assert_allclose(json.loads(streamed[-1])["estimate"], record["estimate"], atol=1e-6)
-    ahead = json.loads(command("forecast", "run.csv", *exact, "--seconds", 2, "--plot", "ahead.svg"))
+    ahead = json.loads(command("forecast", "run.csv", "--json", "--seconds", 2, "--plot", "ahead.svg"))
     assert np.shape(ahead["positions"]) == (20, 2, 2)
     assert ahead["deadlock"] > 0.5
 

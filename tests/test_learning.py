@@ -80,18 +80,15 @@ def test_the_aware_driver_signals_and_reads_its_follower():
 
 
 def test_the_aware_driver_sees_observations_only():
-    def actions_of(believed, steps):
-        actions = []
+    actions = []
+    for believed in (1.0, 3.5):
         driver = level2.AwareDriver(gym.make(DRIVE, beliefs=[[1, believed], [1, 1]]))
         env = gym.make(DRIVE, belief_range=(2.5, 3.5), learning=True)
         drive(env, driver, 1, 4)
         driver.reset()
-        _, info = drive(env, lambda seen: actions.append(driver(seen)) or actions[-1], 0, steps)
-        return actions, info, driver
-
-    actions, info, driver = actions_of(1.0, 45)
-    assert (info["merged"], info["contact"]) == (True, False)
-    np.testing.assert_array_equal(actions_of(3.5, 15)[0], actions[:15])
+        _, info = drive(env, lambda seen, driver=driver: actions.append(driver(seen)) or actions[-1], 0, 45)
+        assert (info["merged"], info["contact"]) == (True, False)
+    np.testing.assert_array_equal(actions[:45], actions[45:])
     np.testing.assert_array_equal(copy.deepcopy(driver).estimate, driver.estimate)
     with pytest.raises(level2.InferenceError, match="drives one"):
         level2.AwareDriver(gym.make("LaneChangeL2-v0"))

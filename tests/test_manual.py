@@ -38,7 +38,6 @@ def test_a_page_runs(page, command, tmp_path, monkeypatch):
     monkeypatch.setattr(level2, "train", lambda model, steps, **_: train(model, steps, episodes=64, updates=2))
     names = {"__name__": "__main__"}
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), names)
-    write_the_files_that_pages_name(tmp_path)  # Short again, if the page has written longer ones.
     for block in blocks(page, "toml"):
         level2.Scenario(**tomllib.loads(block))
     for program, *words in filter(None, (shlex.split(line, True) for line in "".join(blocks(page, "sh")).splitlines())):
