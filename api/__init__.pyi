@@ -13,6 +13,7 @@ from .games.nash import check_nash as check_nash
 from .games.status import Status as Status
 from .observers.amortised.network import Network as Network
 from .observers.checking import check as check
+from .observers.driving.estimate import DrivingEstimate as DrivingEstimate
 from .observers.estimate import Estimate as Estimate
 from .observers.experiments.study import Study as Study
 from .observers.experiments.trials import infer_trials as infer_trials

@@ -19,8 +19,8 @@ from no_game_drivers import MAKES, no_game_trial, reference_samplers
 from reference import FIRST_SEED, IDENTIFIABLE, fresh_case
 
 import level2
-from level2.observers.amortised.examination import calibration_in_words
-from level2.observers.amortised.lots import joined_lots, simulate_lots
+from level2.observers.amortised.datasets import concatenated, simulate_shards
+from level2.observers.amortised.validation import calibration_in_words
 from level2.observers.driving.subject import subject_of
 from level2.planners.driving.population import SHARES
 
@@ -77,14 +77,16 @@ def methods():
 
 def unseen():
     """Each kind, read by a small network that was trained on all, and by one that never saw it."""
-    syllabus = subject_of(None).syllabus(150, None)
+    setup = subject_of(None).training_setup(150, None)
     networks = {"all": level2.train(**SMALL_TRAINING)}
-    for source in (each for each in syllabus.sources if each.name != "standoff"):
+    for source in (each for each in setup.sources if each.name != "standoff"):
         left_out = [source.name, *RELATIVES.get(source.name, [])]
         networks["without"] = level2.train(drivers=[kind for kind in SHARES if kind not in left_out], **SMALL_TRAINING)
-        lot = joined_lots(simulate_lots(syllabus.blueprint, [(source, 10)], 1, None, lambda *_: None)[0])
+        dataset = concatenated(simulate_shards(setup.spec, [(source, 10)], 1, None, lambda *_: None)[0])
         for name, network in networks.items():
-            print(name.ljust(8), list(calibration_in_words(network, syllabus.model, {source.name: lot}))[2], flush=True)
+            print(
+                name.ljust(8), list(calibration_in_words(network, setup.model, {source.name: dataset}))[2], flush=True
+            )
 
 
 def walkers():

@@ -140,15 +140,6 @@ class RoadEnv(TaskEnv):
     def scenario(self) -> Scenario:
         return self.task.scenario
 
-    @property
-    def observed_positions(self) -> np.ndarray:
-        """(N, 2): the noisy positions in the latest observation, before any wrapper changed it."""
-        return self.latest_sample
-
-    def positions_in(self, observation: Any) -> np.ndarray:
-        """(N, 2): the noisy positions that an observation holds."""
-        return self.task.sample_in(observation)
-
 
 class LaneChangeEnv(RoadEnv):
     """`LaneChangeL2-v0`: every car replans in the game that it believes in.

@@ -23,7 +23,7 @@ from .task import Task, joint_actions
 from .transition import Result, State, StepReport
 
 _reset, _step = jax.jit(transition.reset), jax.jit(transition.step)
-_WHIM_SECONDS = 3.0
+_EXPLORATION_SECONDS = 3.0
 
 
 class JaxEnv:
@@ -78,12 +78,12 @@ class JaxEnv:
         state, result = self._arrived(*_step(self._problem, self.task, state, actions))
         return state, *result
 
-    def _troupe(self, policy: Policy | None) -> "Rehearsal":
+    def batch_simulator(self, policy: Policy | None) -> "EnvSimulator":
         """For `train`."""
-        return Rehearsal(JaxEnv(self.task), policy)
+        return EnvSimulator(JaxEnv(self.task), policy)
 
 
-class Rehearsal:
+class EnvSimulator:
     """Episodes of an environment, to train an observer on. They go on past any termination."""
 
     def __init__(self, env: JaxEnv, policy: Policy | None) -> None:
@@ -97,9 +97,9 @@ class Rehearsal:
     def _compiled(self) -> Any:
         return jax.jit(jax.vmap(self._episode, (0, 0, 0, None)))
 
-    def _actions(self, key: Array, state: State, whims: Array) -> Array:
+    def _actions(self, key: Array, state: State, exploration: Array) -> Array:
         task, policy = self._env.task, self._policy
-        actions = task.wandering(state.play.state, whims)
+        actions = task.wandering(state.play.state, exploration)
         for agent in task.agents if policy else ():
             actions = actions.at[agent].set(
                 checked_control(
@@ -108,24 +108,26 @@ class Rehearsal:
                     state.play._replace(state=task.visible(state.play.state)),
                     agent,
                     task.wishes,
-                    whims.shape[1:],
+                    exploration.shape[1:],
                 )
             )
         return jnp.where(np.isin(np.arange(task.players), task.agents)[:, None], actions, 0.0)
 
     def _episode(self, key: Array, is_level_two: Array, length: Array, steps: Array) -> Episodes:
-        env, task, (for_reset, for_whims, for_play) = self._env, self._env.task, jax.random.split(key, 3)
-        state, kept = _reset(env._problem, task, for_reset)[0], np.exp(-task.dt / _WHIM_SECONDS)
+        env, task, (for_reset, for_exploration, for_play) = self._env, self._env.task, jax.random.split(key, 3)
+        state, kept = _reset(env._problem, task, for_reset)[0], np.exp(-task.dt / _EXPLORATION_SECONDS)
         state = env._replanned(state._replace(play=task.at_level(state.play, is_level_two)))
 
         def advance(carry: tuple[State, Array], step: Array) -> tuple[tuple[State, Array], Any]:
-            (state, whims), (for_push, for_policy) = carry, jax.random.split(jax.random.fold_in(for_play, step))
-            whims = kept * whims + np.sqrt(1 - kept**2) * jax.random.normal(for_push, whims.shape)
-            following = env._replanned(_step(env._problem, task, state, self._actions(for_policy, state, whims))[0])
+            (state, exploration), (for_push, for_policy) = carry, jax.random.split(jax.random.fold_in(for_play, step))
+            exploration = kept * exploration + np.sqrt(1 - kept**2) * jax.random.normal(for_push, exploration.shape)
+            following = env._replanned(
+                _step(env._problem, task, state, self._actions(for_policy, state, exploration))[0]
+            )
             status = read_plans(env._problem.layout, state.plans, task.rules.modes).status
-            return (following, whims), (task.clean_sample(state.play.state).ravel(), state.play.beliefs, status)
+            return (following, exploration), (task.clean_sample(state.play.state).ravel(), state.play.beliefs, status)
 
-        first = state, jax.random.normal(for_whims, task.game.control_shape)
+        first = state, jax.random.normal(for_exploration, task.game.control_shape)
         seen, beliefs, status = jax.lax.scan(advance, first, steps)[1]
         is_sound = (status != Status.FAILED.value).all() & jnp.isfinite(seen).all()
         return Episodes(jnp.where(steps[:, None] < length, seen, np.nan), beliefs, is_sound)

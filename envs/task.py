@@ -157,9 +157,9 @@ class Task:
         """A player's own flat parameters, in the user's form."""
         raise NotImplementedError
 
-    def wandering(self, state: Array, whims: Array) -> Array:
-        """Actions that explore. `whims` are slowly changing standard normal numbers."""
-        return jnp.tanh(whims / 2)
+    def wandering(self, state: Array, exploration: Array) -> Array:
+        """Actions that explore. `exploration` is slowly changing noise, with unit variance."""
+        return jnp.tanh(exploration / 2)
 
 
 def given_options(options: dict[str, Any] | None, error: type[ValueError] = GameError) -> dict[str, Any]:

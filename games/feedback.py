@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from .acceleration import Anderson
-from .mcp import Anchor, Conditions, Point, Residual
+from .mcp import Conditions, Point, Residual, Subproblem
 from .newton import NEAREST, SKIP, Solution, find_equilibrium, unsolved
 from .problem import FAR, Budget
 from .riccati import factorise, newton_step
@@ -123,7 +123,9 @@ def find_feedback_equilibrium(conditions: Conditions, guess: Point, mode: Array)
 
         image = gains_at(conditions, found.point, firmness)
         is_usable = ~image.is_singular.any() & jnp.isfinite(sum_of_squares(image.gains))
-        residual = jnp.sqrt(sum_of_squares(conditions.given(image.gains).residual(found.point, Anchor(found.point))))
+        residual = jnp.sqrt(
+            sum_of_squares(conditions.given(image.gains).residual(found.point, Subproblem(found.point)))
+        )
         is_nash = found.is_nash & is_usable & (residual <= tolerance)
         latest = Solution(found.point, residual, before.iterations + found.iterations, is_nash)
         is_best = is_nash | is_start | (residual < now.best[0].residual)
@@ -164,10 +166,10 @@ def feedback_jacobian(
     )
 
     def residual(inputs: Array, gains: Array) -> Residual:
-        return conditions_at(inputs).given(gains).residual(point, Anchor(point), exact=True)
+        return conditions_at(inputs).given(gains).residual(point, Subproblem(point), exact=True)
 
     moved_residual, held = jax.linearize(residual, inputs, gains)[1], conditions.given(gains)
-    system, first_state = held.linearise(point, Anchor(point, pull=pull), exact=True), columns[: held.layout.states]
+    system, first_state = held.linearise(point, Subproblem(point, pull=pull), exact=True), columns[: held.layout.states]
     factors = factorise(held, system)
 
     def improved(now: tuple[Point, Array, Anderson, Array]) -> tuple[Point, Array, Anderson, Array]:

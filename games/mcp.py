@@ -36,7 +36,7 @@ class Point(NamedTuple):
     multipliers: Rows
 
 
-class Anchor(NamedTuple):
+class Subproblem(NamedTuple):
     """An easier game near a point. Controls are pulled towards it with weight `pull`, `smoothing` rounds the
     corner of complementarity as a barrier does, and `linear` replaces the constraints by their tangents there."""
 
@@ -202,19 +202,19 @@ class Conditions:
     def _by_stage(self) -> tuple[Any, ...]:
         return self.steps, self.live.constraints, self.gains
 
-    def rows(self, point: Point, anchor: Anchor) -> Rows:
+    def rows(self, point: Point, subproblem: Subproblem) -> Rows:
         def constraints(z: Array) -> Array:
             return jax.vmap(self.constraints)(z, self.steps, self.live.constraints)
 
-        base = jnp.where(anchor.linear, anchor.point.z, point.z)
+        base = jnp.where(subproblem.linear, subproblem.point.z, point.z)
         value, change = jax.jvp(constraints, (base,), (point.z - base,))
         return Rows(SIDES[None] * (point.z[:, None] - self.stages.bounds), value + change)
 
-    def _complementarity(self, point: Point, anchor: Anchor, exact: Array | bool) -> tuple[Rows, Rows, Rows]:
+    def _complementarity(self, point: Point, subproblem: Subproblem, exact: Array | bool) -> tuple[Rows, Rows, Rows]:
         """Each row's residual, compliance and slope. With `exact` a row is either active or not."""
 
         def each(row: Array, multiplier: Array, live: Array, floor: Array, cap: Array) -> Any:
-            smoothing = live * anchor.smoothing
+            smoothing = live * subproblem.smoothing
             held, capped = _smooth_max(multiplier - cap, row, smoothing)
             a, b = jnp.where(live > 0, multiplier - floor, 0.0), jnp.where(live > 0, held, 1.0)
             value, by_a, by_b = _fischer_burmeister(a, b, smoothing)
@@ -223,54 +223,56 @@ class Conditions:
                 value = jnp.where(exact, jnp.minimum(a, b), value)
             return value, by_a + by_b * (capped + _LEAST_COMPLIANCE), by_b * (1 - capped)
 
-        parts = self.rows(point, anchor), point.multipliers, self.live, self.floor, self.cap
+        parts = self.rows(point, subproblem), point.multipliers, self.live, self.floor, self.cap
         values, compliances, slopes = map(Rows, *map(each, *parts))
         return values, compliances, slopes
 
-    def _pulled(self, z: Array, anchor: Anchor) -> Array:
-        return anchor.pull * self.layout.is_control[None] * (z - anchor.point.z)
+    def _pulled(self, z: Array, subproblem: Subproblem) -> Array:
+        return subproblem.pull * self.layout.is_control[None] * (z - subproblem.point.z)
 
     def no_residual(self) -> Residual:
         layout = self.layout
         stationarity = jnp.zeros((layout.horizon, layout.controls + layout.costates))
         return Residual(stationarity, jnp.zeros((layout.horizon, layout.states)), self.origin().multipliers)
 
-    def unaided(self, residual: Residual, point: Point, anchor: Anchor) -> Residual:
-        """The game's own residual, from that of the easier game at this anchor, which must not be linear."""
-        stationarity = residual.stationarity - jax.vmap(self.by_condition)(self._pulled(point.z, anchor))
-        return Residual(stationarity, residual.defect, self._complementarity(point, Anchor(point), False)[0])
+    def unaided(self, residual: Residual, point: Point, subproblem: Subproblem) -> Residual:
+        """The game's own residual, from that of this subproblem, which must not be linear."""
+        stationarity = residual.stationarity - jax.vmap(self.by_condition)(self._pulled(point.z, subproblem))
+        return Residual(stationarity, residual.defect, self._complementarity(point, Subproblem(point), False)[0])
 
-    def residual(self, point: Point, anchor: Anchor, exact: Array | bool = False) -> Residual:
+    def residual(self, point: Point, subproblem: Subproblem, exact: Array | bool = False) -> Residual:
         layout, (z, costates, multipliers) = self.layout, point
         m = layout.controls
-        base = jnp.where(anchor.linear, anchor.point.z, z)
+        base = jnp.where(subproblem.linear, subproblem.point.z, z)
         incoming = jnp.pad(costates[:-1], ((1, 0), (m, 0)))
         gradient = (
             jax.vmap(self._cost_gradient)(z, self.steps, self.gains)
             + jax.vmap(self._costate_gradient)(z, costates, self.steps, self.gains)
             - jax.vmap(self._constraint_gradient)(base, multipliers.constraints, *self._by_stage)
-            + jax.vmap(self.by_condition)(self._pulled(z, anchor) + multipliers.bounds[:, 1] - multipliers.bounds[:, 0])
+            + jax.vmap(self.by_condition)(
+                self._pulled(z, subproblem) + multipliers.bounds[:, 1] - multipliers.bounds[:, 0]
+            )
             - incoming
         )
         # The first state is given and the last controls do not exist.
         absent = np.zeros(gradient.shape, bool)
         absent[0, m:] = absent[-1, :m] = True
         defect = jnp.pad(jax.vmap(self.stages.dynamics)(z[:-1], self.steps[:-1]) - z[1:, m:], ((0, 1), (0, 0)))
-        return Residual(jnp.where(absent, 0.0, gradient), defect, self._complementarity(point, anchor, exact)[0])
+        return Residual(jnp.where(absent, 0.0, gradient), defect, self._complementarity(point, subproblem, exact)[0])
 
-    def linearise(self, point: Point, anchor: Anchor, exact: Array | bool = False) -> Linearisation:
+    def linearise(self, point: Point, subproblem: Subproblem, exact: Array | bool = False) -> Linearisation:
         z, costates, multipliers = point
-        rows, compliance, slope = self._complementarity(point, anchor, exact)
+        rows, compliance, slope = self._complementarity(point, subproblem, exact)
         weight = jax.tree.map(jnp.divide, slope, compliance)
-        base = jnp.where(anchor.linear, anchor.point.z, z)
+        base = jnp.where(subproblem.linear, subproblem.point.z, z)
         constraints = jax.vmap(jax.jacfwd(self.constraints))(base, self.steps, self.live.constraints)
-        curving = jnp.where(anchor.linear, 0.0, -multipliers.constraints)
+        curving = jnp.where(subproblem.linear, 0.0, -multipliers.constraints)
         hessians = (
             self._cost_hessian(z, self.steps, self.gains),
             self._dynamics_hessian(z, costates, self.steps, self.gains),
             jax.vmap(jax.jacfwd(self._constraint_gradient))(z, curving, *self._by_stage),
         )
-        diagonal = weight.bounds[:, 0] + weight.bounds[:, 1] + anchor.pull * self.layout.is_control[None]
+        diagonal = weight.bounds[:, 0] + weight.bounds[:, 1] + subproblem.pull * self.layout.is_control[None]
         pull = self.layout.binds[None, self.layout.condition_player] * jax.vmap(self._for_all)(
             constraints.mT, self.gains
         )

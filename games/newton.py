@@ -5,7 +5,7 @@ solution, so the equilibrium that the second round then reaches does not hang on
 the one nearest to coasting, saddles of the summed cost included.
 
 Where Newton stalls, or ends at a point that some player could improve on, a continuation starts again from
-coasting. Each of its rounds solves a smoothed, strongly convex game anchored at the last round's solution, until
+coasting. Each of its rounds solves a smoothed, strongly convex game centred on the last round's solution, until
 neither aid is left. The cooperative selection is that continuation with a stricter test of curvature.
 
 If all that fails, further attempts follow, within the budget. They never run once a feasible equilibrium is found, so
@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .mcp import Anchor, Conditions, Point, Residual
+from .mcp import Conditions, Point, Residual, Subproblem
 from .problem import FAR
 from .riccati import factorise, newton_step
 from .small_matrices import at_step, sum_of_squares
@@ -94,7 +94,7 @@ class _Round(NamedTuple):
 
 
 def _line_search(
-    conditions: Conditions, anchor: Anchor, start: _Trial, step: Point, merit: Array
+    conditions: Conditions, subproblem: Subproblem, start: _Trial, step: Point, merit: Array
 ) -> tuple[_Trial, Array]:
     """Halve the step until Armijo's condition holds against this merit. Returns whether it came to hold too."""
 
@@ -104,7 +104,7 @@ def _line_search(
     def halve(trial: _Trial) -> _Trial:
         length = trial.length / 2
         point = jax.tree.map(lambda now, change: now + length * change, start.point, step)
-        residual = conditions.residual(point, anchor)
+        residual = conditions.residual(point, subproblem)
         return _Trial(point, residual, sum_of_squares(residual), length)
 
     untried = start._replace(merit=jnp.asarray(np.nan), length=jnp.asarray(2.0))
@@ -112,8 +112,10 @@ def _line_search(
     return trial, is_accepted(trial)
 
 
-def _newton(conditions: Conditions, anchor: Anchor, tolerance: Array, allowed: Array, its: _Attempt) -> _Iterate:
-    """Newton steps from the anchor's point, with a non-monotone line search; and at a solution, the test of curvature.
+def _newton(
+    conditions: Conditions, subproblem: Subproblem, tolerance: Array, allowed: Array, its: _Attempt
+) -> _Iterate:
+    """Newton steps from the subproblem's point, with a non-monotone line search; at a solution, a test of curvature.
 
     A line search cannot cross a jump in the user's functions, and creeps up to it. So up to `its.leaps` times, a step
     that came out very short is followed by one that is taken whole.
@@ -126,17 +128,17 @@ def _newton(conditions: Conditions, anchor: Anchor, tolerance: Array, allowed: A
         is_start = current.iterations < 0
         leaping = (current.leaps > 0) & (current.trial.length < _CREEPING)
         to_beat = jnp.where(is_start, np.inf, jnp.where(leaping, FAR, current.merits.max()))
-        trial, is_accepted = _line_search(conditions, anchor, current.trial, current.step, to_beat)
+        trial, is_accepted = _line_search(conditions, subproblem, current.trial, current.step, to_beat)
         merits = jnp.where(is_start, trial.merit, jnp.concatenate([trial.merit[None], current.merits[:-1]]))
         iterations = current.iterations + 1
         stalled = ~is_accepted & ((current.leaps == 0) | leaping)
         is_finished = ~(trial.merit > tolerance**2) | (iterations >= allowed) | stalled
-        is_tested = (trial.merit <= tolerance**2) & ~anchor.linear
+        is_tested = (trial.merit <= tolerance**2) & ~subproblem.linear
         is_near = (trial.merit < _NEAR**2) & (trial.merit < current.trial.merit) & (trial.length == 1)
-        exact = (is_tested | is_near) & (anchor.smoothing == 0)
+        exact = (is_tested | is_near) & (subproblem.smoothing == 0)
 
         def factorised() -> tuple[Point, Array]:
-            system = conditions.linearise(trial.point, anchor, exact)
+            system = conditions.linearise(trial.point, subproblem, exact)
             factors = factorise(conditions, system, jointly=~is_tested | its.is_cooperative)
 
             def step() -> Point:
@@ -151,7 +153,7 @@ def _newton(conditions: Conditions, anchor: Anchor, tolerance: Array, allowed: A
         return _Iterate(trial, step, merits, iterations, current.leaps - leaping, is_finished, pivot)
 
     first = _Iterate(
-        trial=_Trial(anchor.point, conditions.no_residual(), jnp.asarray(np.nan), jnp.asarray(1.0)),
+        trial=_Trial(subproblem.point, conditions.no_residual(), jnp.asarray(np.nan), jnp.asarray(1.0)),
         step=conditions.origin(),
         merits=jnp.zeros(_REMEMBERED_MERITS),
         iterations=jnp.asarray(-1),
@@ -218,15 +220,15 @@ def _search(
     def next_round(state: _Round) -> _Round:
         last, plain = state.solution, state.pull == 0
         linear = plain & (state.rounds == 0)
-        anchor = Anchor(last.point, state.pull, state.smoothing, linear)
+        subproblem = Subproblem(last.point, state.pull, state.smoothing, linear)
         tolerance = jnp.where(linear, _LINEARISED_TOLERANCE, jnp.maximum(finest, 0.1 * state.smoothing))
-        result = _newton(conditions, anchor, tolerance, jnp.minimum(_NEWTON_STEPS, allowed - last.iterations), its)
+        result = _newton(conditions, subproblem, tolerance, jnp.minimum(_NEWTON_STEPS, allowed - last.iterations), its)
         point, residual, merit, _ = result.trial
         solved = merit <= tolerance**2
         good = jnp.where(linear, jnp.isfinite(merit), solved & (result.least_pivot > LEAST_CURVATURE))
         iterations = last.iterations + result.iterations
         unaided = jax.lax.cond(
-            plain, lambda: merit, lambda: sum_of_squares(conditions.unaided(residual, point, anchor))
+            plain, lambda: merit, lambda: sum_of_squares(conditions.unaided(residual, point, subproblem))
         )
         kept = jax.tree.map(lambda new, old: jnp.where(good, new, old), point, last.point)
         solution = Solution(

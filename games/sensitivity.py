@@ -19,7 +19,7 @@ from .compiling import Call
 from .dependence import marked_outputs
 from .errors import GameError
 from .feedback import Policies, feedback_jacobian, find_feedback_equilibrium
-from .mcp import Anchor, Conditions, Point
+from .mcp import Conditions, Point, Subproblem
 from .newton import find_equilibrium
 from .problem import Layout, Problem, Rows
 from .riccati import factorise, newton_step
@@ -115,13 +115,13 @@ def _stage_costs(problem: Problem, inputs: Array, z: Array) -> Array:
 
 def _point_jacobian(problem: Problem, inputs: Array, point: Point, firmness: Any) -> tuple[Point, Policies | None]:
     """Of the point and of any gains, by the inputs in a last axis. One factorisation serves every column."""
-    layout, anchor = problem.layout, Anchor(point, pull=_DERIVATIVE_PULL)
+    layout, subproblem = problem.layout, Subproblem(point, pull=_DERIVATIVE_PULL)
 
     def conditions_at(inputs: Array) -> Conditions:
         return Conditions(problem, inputs[layout.states :])
 
     def residual(parameters: Array) -> Any:
-        return Conditions(problem, parameters, residual_only=True).residual(point, Anchor(point), exact=True)
+        return Conditions(problem, parameters, residual_only=True).residual(point, Subproblem(point), exact=True)
 
     if layout.is_feedback:
         return feedback_jacobian(conditions_at, inputs, point, firmness, _DERIVATIVE_PULL)
@@ -131,7 +131,7 @@ def _point_jacobian(problem: Problem, inputs: Array, point: Point, firmness: Any
         jax.jacfwd(residual)(inputs[layout.states :]),
     )
     conditions = conditions_at(inputs)
-    system = conditions.linearise(point, anchor, exact=True)
+    system = conditions.linearise(point, subproblem, exact=True)
     first_state = jnp.asarray(np.eye(layout.states, len(inputs)))
     return newton_step(conditions, system, factorise(conditions, system), by_inputs, first_state), None
 

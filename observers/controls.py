@@ -19,15 +19,17 @@ from .subject import Subject
 Result = TypeVar("Result", bound=Estimate)
 
 
-class Controls(NamedTuple):
+class Analysis(NamedTuple):
+    """How trials were inferred. Ranks hold only among trials that were inferred alike."""
+
     subject: Subject
-    settings: dict[str, Any]  # of their inference
+    settings: dict[str, Any]  # of the `Observer`
+
+
+class Controls(NamedTuple):
+    drivers: Any
     constants: Lasting  # the styles that lasted through them
     scores: np.ndarray  # each one's log Bayes factor, with constants from the others alone
-
-    @property
-    def drivers(self) -> Any:
-        return self.settings["drivers"]
 
     def ranked(self, result: Result, score: float | None) -> Result:
         if score is None:
@@ -38,9 +40,9 @@ class Controls(NamedTuple):
 
 def controls_of(reference: Any, subject: Subject, settings: dict[str, Any], drivers: Any) -> Controls:
     """`reference` is a study. It must have been analysed just as the new trials will be."""
-    if not hasattr(type(reference), "_controls"):
+    if not hasattr(type(reference), "as_controls"):
         raise InferenceError(f"reference must be a result of infer_trials, not a {type(reference).__name__}")
-    theirs, their_settings = reference._first._observer.subject, reference._settings
+    theirs, their_settings = reference.analysis
     difference = first_difference(subject.description(), theirs.description())
     if difference:
         raise InferenceError(f"the reference is from another model: the two differ in {difference}")
@@ -53,7 +55,7 @@ def controls_of(reference: Any, subject: Subject, settings: dict[str, Any], driv
         not isinstance(drivers, str) or drivers not in ("auto", their_settings["drivers"])
     ):
         raise InferenceError("with a reference, drivers are as they were in its study; leave that setting out")
-    controls: Controls = reference._controls
+    controls: Controls = reference.as_controls
     if settings["level"] == 2 and (least := 1 / (len(controls.scores) + 1)) > SIGNIFICANT:
         warnings.warn(
             f"with {len(controls.scores)} controls p cannot fall below {least:.2g}, so no misunderstanding can be "

@@ -77,11 +77,6 @@ class Estimate:
         state: The game's state at the latest sample; None before the first fit, and from a network for a `Model`.
         status: The worst `Status` of the solves behind the best explanation.
         samples: How many steps the observer has been given.
-        desired_speed, desired_speed_interval: (N,) and (N, 2), where the scenario has them inferred.
-        lane_probability: Where drivers want lanes: `[i][j][lane]`, that car i thinks car j wants that lane. The
-            estimate is then the target in the likeliest one.
-        lane_changes: There, at level 2: the latest that had a follower, and when it noticed, in seconds from the
-            first sample. `log_bayes_factor` is the strongest evidence among them that a follower was late.
     """
 
     level: int
@@ -100,10 +95,6 @@ class Estimate:
     explained: bool | None = None
     noise: float | None = None
     changes: tuple[tuple[int, int], ...] = ()
-    desired_speed: Any = None
-    desired_speed_interval: Any = None
-    lane_probability: Any = None
-    lane_changes: tuple[Any, ...] = ()
     log_bayes_factors: dict[str, float] = field(default_factory=dict)
     drivers: str = "exact"
     style: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)

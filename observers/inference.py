@@ -12,8 +12,8 @@ from ..planners.driving.presets import ScenarioLike
 from ..planners.errors import InferenceError
 from ..planners.model import Model
 from .controls import controls_of
+from .driving.estimate import DrivingEstimate
 from .driving.subject import scenario_for, subject_of
-from .estimate import Estimate
 from .method import USUAL_WINDOW
 from .observer import MethodChoice, Noise, Observer, ObserverState, checked_noise, refuse_tracing
 from .rollout import Forecast
@@ -25,7 +25,7 @@ OnProgress = Callable[[int, int], None] | None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Inference(Estimate):
+class Inference(DrivingEstimate):
     """The `Estimate` at the end of a recording, and how it got there.
 
     Attributes:
@@ -34,6 +34,7 @@ class Inference(Estimate):
         observations: The samples on the scenario's time grid, with NaN where missing.
         history, interval_history: `estimate` and `interval` after each step.
         states: Offline only: the smoothed state at each step.
+        observer, observer_state: Where the recording left off, so that `observer.update` can take later samples.
     """
 
     vehicles: tuple[str, ...]
@@ -42,17 +43,17 @@ class Inference(Estimate):
     history: Any
     interval_history: Any = None
     states: Any = None
-    _observer: Observer = field(repr=False)
-    _last: ObserverState = field(repr=False)
+    observer: Observer = field(repr=False)
+    observer_state: ObserverState = field(repr=False)
     _signs: np.ndarray | None = field(default=None, repr=False)  # from the observer's frame to the user's
 
     def summary(self) -> str:
         """Who wants what and who believes what, in plain words."""
-        return self._observer.subject.describe(self, self.vehicles, self.times[0])
+        return self.observer.subject.describe(self, self.vehicles, self.times[0])
 
     def verdict(self) -> str:
         """The summary's sentence on whether there was a misunderstanding."""
-        return self._observer.subject.verdict(self, self.vehicles)
+        return self.observer.subject.verdict(self, self.vehicles)
 
 
 def _signed(values: Any, signs: np.ndarray | None) -> Any:
@@ -137,8 +138,8 @@ def run_observer(
         history=_stacked(history),
         interval_history=None if found.interval is None else _stacked(intervals),
         states=_signed(states, seen.signs),
-        _observer=observer,
-        _last=state,
+        observer=observer,
+        observer_state=state,
         _signs=seen.signs,
     )
 
@@ -163,11 +164,11 @@ def forecast(
         tracks = infer(tracks, level, method, scenario, drivers=drivers)
     elif (
         level not in (2, tracks.level)
-        or method not in ("posterior", tracks.method, tracks._observer._choice)
+        or method not in ("posterior", tracks.method, tracks.observer._choice)
         or drivers != "auto"
     ):
         warnings.warn("level, method and drivers have no effect on a result of infer, whose own hold", stacklevel=2)
-    observer, state = tracks._observer, tracks._last
+    observer, state = tracks.observer, tracks.observer_state
     ahead = observer.forecast(state, seconds) if full_output else observer.forecast(state, seconds, draws=0)
     ahead = _signed_forecast(ahead, tracks._signs)
     return ahead if full_output else ahead.positions

@@ -17,10 +17,10 @@ from ..planners.unknowns import tying
 from ..tracks.notes import say
 from ..tracks.reading import is_source, read_tracks
 from ..tracks.tracks import Tracks
-from .amortised.blueprint import Blueprint
 from .amortised.network import SHIPPED_NAME, Network, network_of
 from .amortised.observer import Amortised
-from .amortised.syllabus import Syllabus, syllabus_of
+from .amortised.simulators import TrainingSetup, training_setup_of
+from .amortised.spec import NetworkSpec
 from .estimate import Estimate, Explanation
 from .gradient import Gradient
 from .method import Method, Request
@@ -81,12 +81,12 @@ class Subject:
         """All that an observer knows of these players, as plain data."""
         return description_of(self.model)
 
-    def blueprint(self, steps: int) -> Blueprint:
-        return Blueprint.of(self.model, self.description(), steps)
+    def spec(self, steps: int) -> NetworkSpec:
+        return NetworkSpec.of(self.model, self.description(), steps)
 
-    def syllabus(self, steps: int, policy: Policy | None) -> Syllabus:
+    def training_setup(self, steps: int, policy: Policy | None) -> TrainingSetup:
         """What a network for them is trained on."""
-        return syllabus_of(self.blueprint(steps), self.model, policy)
+        return training_setup_of(self.spec(steps), self.model, policy)
 
     def with_players(self, request: Request, drivers: Drivers) -> Request:
         """With the kinds of players to weigh, and what is known of their styles."""

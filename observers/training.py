@@ -18,18 +18,18 @@ from ..planners.batch import Policy
 from ..planners.driving.presets import ScenarioLike
 from ..planners.errors import InferenceError
 from ..planners.model import Model
-from .amortised.examination import calibration_in_words, with_limits
+from .amortised.datasets import SHARD, concatenated, simulate_shards, with_constants_known
 from .amortised.fitting import fitted, untrained
 from .amortised.layers import WIDTH
-from .amortised.lots import LOT, joined_lots, simulate_lots, with_constants_known
 from .amortised.network import Network, Provenance
-from .amortised.syllabus import Population, Simulator, Syllabus, chosen_sources
+from .amortised.simulators import Population, Simulator, TrainingSetup, chosen_sources
+from .amortised.validation import calibration_in_words, with_limits
 from .driving.subject import subject_of
 
 USUAL_EPISODES, USUAL_UPDATES = 40_000, 4000
-_LIMITS = {"steps": (4, 3000), "episodes": (LOT, 10**7), "updates": (1, 10**7), "seed": (0, 2**32 - 1)}
+_LIMITS = {"steps": (4, 3000), "episodes": (SHARD, 10**7), "updates": (1, 10**7), "seed": (0, 2**32 - 1)}
 _MOST_NUMBERS = 10**9  # in all the simulated paths, which are held in memory
-_HELD_BACK, _MOST_HELD_BACK = 0.05, 16  # of a source's lots, for the limits of `explained`; as many again are scored
+_HELD_BACK, _MOST_HELD_BACK = 0.05, 16  # of a source's shards, for the limits of `explained`; as many again are scored
 
 
 def _digest(*settings: Any) -> str:
@@ -77,7 +77,7 @@ def train(
         quiet: Print nothing. `network.summary()` has the calibration.
     """
     refuse_if_forked()
-    env: Any = scenario if hasattr(scenario, "_troupe") else None
+    env: Any = scenario if hasattr(scenario, "batch_simulator") else None
     if env and (outsiders or simulators):
         raise InferenceError("an environment has its own outsiders and its own players; leave out those settings")
     subject = (
@@ -91,40 +91,40 @@ def train(
     _check({"steps": steps, "episodes": episodes, "updates": updates, "seed": seed}, model, policy)
     steps, episodes, updates, seed = map(int, (steps, episodes, updates, seed))
     if env:
-        syllabus = Syllabus(
-            subject.blueprint(steps), model, [Population("environment's", 1.0, env._troupe(policy))], None
+        setup = TrainingSetup(
+            subject.spec(steps), model, [Population("environment's", 1.0, env.batch_simulator(policy))], None
         )
         description = description | {
             "environment": _digest([np.ravel(each).tolist() for each in jax.tree.leaves(env.task)])
         }
     else:
-        syllabus = subject.syllabus(steps, policy)
-    blueprint, sources = syllabus.blueprint, chosen_sources(syllabus, drivers, simulators)
+        setup = subject.training_setup(steps, policy)
+    spec, sources = setup.spec, chosen_sources(setup, drivers, simulators)
 
     # What was simulated or fitted for other settings is never taken up.
     folder = None if checkpoint is None else Path(checkpoint) / _digest(description, steps, seed, policy is None)
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
-    fit = _digest(episodes, updates, blueprint.noise.tolist(), [source.name for source in sources])
-    kept_fit = folder and folder / f"fit-{fit}.safetensors"
-    counts = [max(round(source.share * episodes / LOT), 1) for source in sources]
+    fit = _digest(episodes, updates, spec.noise.tolist(), [source.name for source in sources])
+    kept_fit = folder and folder / f"weights-{fit}.safetensors"
+    counts = [max(round(source.share * episodes / SHARD), 1) for source in sources]
     spare = [min(max(round(_HELD_BACK * count), 1), _MOST_HELD_BACK) for count in counts]
     wanted = [(source, count + 2 * more) for source, count, more in zip(sources, counts, spare, strict=True)]
     with progress("Simulating", quiet=quiet) as report:
-        lots = simulate_lots(blueprint, wanted, seed, folder, report)
+        shards = simulate_shards(spec, wanted, seed, folder, report)
 
     with jax.enable_x64(False):
-        studied = joined_lots([lot for its, count in zip(lots, counts, strict=True) for lot in its[:count]])
+        studied = concatenated([dataset for its, count in zip(shards, counts, strict=True) for dataset in its[:count]])
         with progress("Fitting", quiet=quiet) as report:
-            network = untrained(with_constants_known(blueprint, studied), model, studied, WIDTH, seed)
+            network = untrained(with_constants_known(spec, studied), model, studied, WIDTH, seed)
             network = fitted(network, model, studied, updates, seed, kept_fit, report)
-        held_back = [its[count:] for its, count in zip(lots, counts, strict=True)]
-        network = with_limits(network, model, joined_lots([lot for its in held_back for lot in its[::2]]))
-        scored = {source.name: joined_lots(its[1::2]) for source, its in zip(sources, held_back, strict=True)}
+        held_back = [its[count:] for its, count in zip(shards, counts, strict=True)]
+        network = with_limits(network, model, concatenated([dataset for its in held_back for dataset in its[::2]]))
+        scored = {source.name: concatenated(its[1::2]) for source, its in zip(sources, held_back, strict=True)}
         opening = (
             f"Trained on {len(studied.lengths):,} episodes of up to {steps} steps: {updates:,} updates, seed {seed}."
         )
         summary = "\n".join([opening, *calibration_in_words(network, model, scored)])
     if not quiet:
         print(summary)
-    return replace(network, provenance=Provenance(summary, None if blueprint.scenario else model))
+    return replace(network, provenance=Provenance(summary, None if spec.scenario else model))

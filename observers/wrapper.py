@@ -204,9 +204,7 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if found.interval is not None and found.has_fit:
             if self._shown_forecast is None or found.samples >= self._shown_forecast[0] + _FORECAST_EVERY:
                 dt = self.observer.model.dt
-                most = (
-                    network.blueprint.horizon if (network := network_of(self.observer._choice)) else _MOST_SHOWN_AHEAD
-                )
+                most = network.spec.horizon if (network := network_of(self.observer._choice)) else _MOST_SHOWN_AHEAD
                 seconds = np.clip(_SHOWN_SECONDS, (_FORECAST_EVERY + 1) * dt, most * dt)
                 self._shown_forecast = found.samples, self.forecast(seconds, draws=_SHOWN_DRAWS)
             made, ahead = self._shown_forecast

@@ -22,10 +22,10 @@ from .loop import Play, Rules, imagine, moved, read_plans
 from .model import Model, per_parameter
 
 Policy = Callable[[Array, Array, Array, Any], Any]  # (key, step, state, own parameters) -> control
-_WHIM_SECONDS = 1.0  # for which an outsider without a policy keeps to a control
+_EXPLORATION_SECONDS = 1.0  # for which an outsider without a policy keeps to a control
 
 
-class Cast(NamedTuple):
+class EpisodeSetup(NamedTuple):
     """All that makes one episode."""
 
     opening: Opening
@@ -36,7 +36,7 @@ class Cast(NamedTuple):
     drift: Any  # (N, numbers a player): that of a parameter's change in one step
 
     @classmethod
-    def of(cls, model: Model, opening: Opening) -> "Cast":
+    def of(cls, model: Model, opening: Opening) -> "EpisodeSetup":
         """Players who are just as the model says."""
         players = model.game.players
         return cls(
@@ -75,17 +75,17 @@ class _PlayAndPlans(NamedTuple):
     play: Play
     plans: Any  # packed
     ages: Any  # of each player's plan
-    whims: Any  # of outsiders without a policy, in units of their straying
+    exploration: Any  # the noise that drives outsiders without a policy, in units of their straying
     is_sound: Any
 
 
 @dataclass(frozen=True, eq=False)
-class Ensemble:
-    """Plays the episodes that `cast(key, is_level_two)` draws. `game` may have more parameters than the model's."""
+class ClosedLoopSimulator:
+    """Plays the episodes that `draw_setup(key, is_level_two)` draws. `game` may extend the model's parameters."""
 
     model: Model
     game: Game
-    cast: Callable[[Array, Array], Cast]
+    draw_setup: Callable[[Array, Array], EpisodeSetup]
     policy: Policy | None = None
 
     def play(self, keys: np.ndarray, is_level_two: np.ndarray, lengths: np.ndarray, longest: int) -> Episodes:
@@ -103,19 +103,19 @@ class Ensemble:
         return outermost_jit(jax.vmap(self._episode, (None, 0, 0, 0, None)))
 
     def _episode(self, problem: Problem, key: Array, is_level_two: Array, length: Array, steps: Array) -> Episodes:
-        for_cast, for_play = jax.random.split(key)
-        cast, layout = self.cast(for_cast, is_level_two), problem.layout
+        for_setup, for_play = jax.random.split(key)
+        setup, layout = self.draw_setup(for_setup, is_level_two), problem.layout
 
         def advance(now: _PlayAndPlans, step: Array) -> tuple[_PlayAndPlans, Any]:
             seen = jnp.where(step < length, jnp.ravel(self.model.sensor(now.play.state)), jnp.nan)
-            now = self._replanned(problem, cast, now._replace(play=now.play._replace(step=step)), step < length - 1)
+            now = self._replanned(problem, setup, now._replace(play=now.play._replace(step=step)), step < length - 1)
             beliefs = now.play.beliefs
-            return self._moved(problem, cast, now, jax.random.fold_in(for_play, step)), (seen, beliefs)
+            return self._moved(problem, setup, now, jax.random.fold_in(for_play, step)), (seen, beliefs)
 
-        play = Play(steps[0], *cast.opening)
-        no_plans = jnp.zeros_like(jax.eval_shape(imagine, problem, *cast.opening, cast.rules.modes))
+        play = Play(steps[0], *setup.opening)
+        no_plans = jnp.zeros_like(jax.eval_shape(imagine, problem, *setup.opening, setup.rules.modes))
         first = _PlayAndPlans(
-            play, no_plans, jnp.zeros(layout.players, int), jnp.zeros(cast.straying.shape), jnp.array(True)
+            play, no_plans, jnp.zeros(layout.players, int), jnp.zeros(setup.straying.shape), jnp.array(True)
         )
         last, (seen, beliefs) = jax.lax.scan(advance, first, steps)
         is_finite = jnp.all(jnp.isfinite(seen).all(axis=1) | (steps >= length))
@@ -124,15 +124,15 @@ class Ensemble:
     def _on_the_clock(self, problem: Problem, step: Array) -> Problem:
         return problem.starting_at(step - step % self.model.replan_every) if self.model.clock == "episode" else problem
 
-    def _replanned(self, problem: Problem, cast: Cast, now: _PlayAndPlans, goes_on: Array) -> _PlayAndPlans:
+    def _replanned(self, problem: Problem, setup: EpisodeSetup, now: _PlayAndPlans, goes_on: Array) -> _PlayAndPlans:
         step, state, beliefs = now.play
-        is_due = (((step + cast.phases) % cast.periods == 0) | (step == 0)) & goes_on & now.is_sound
-        modes = jnp.where(is_due, cast.rules.modes, SKIP)
+        is_due = (((step + setup.phases) % setup.periods == 0) | (step == 0)) & goes_on & now.is_sound
+        modes = jnp.where(is_due, setup.rules.modes, SKIP)
         # A player who believes just what the first does need not solve the same game again.
         is_copy = jnp.all(beliefs == beliefs[:1], axis=(1, 2)) & (modes == modes[0]) & (np.arange(len(modes)) > 0)
-        is_copy &= cast.rules.planner is None
+        is_copy &= setup.rules.planner is None
         problem = self._on_the_clock(problem, step)
-        fresh = imagine(problem, state, beliefs, jnp.where(is_copy, SKIP, modes), cast.rules.planner)
+        fresh = imagine(problem, state, beliefs, jnp.where(is_copy, SKIP, modes), setup.rules.planner)
         fresh = jnp.where(is_copy[:, None], fresh[:1], fresh)
         has_failed = read_plans(problem.layout, fresh, modes).status == Status.FAILED.value
         return now._replace(
@@ -141,19 +141,28 @@ class Ensemble:
             is_sound=now.is_sound & ~has_failed.any(),
         )
 
-    def _moved(self, problem: Problem, cast: Cast, now: _PlayAndPlans, key: Array) -> _PlayAndPlans:
+    def _moved(self, problem: Problem, setup: EpisodeSetup, now: _PlayAndPlans, key: Array) -> _PlayAndPlans:
         for_strays, for_drift, for_policy = jax.random.split(key, 3)
         play, players = now.play, np.arange(len(now.ages))
-        expected = read_plans(problem.layout, now.plans, cast.rules.modes).controls[players, now.ages]
-        pushes, kept = jax.random.normal(for_strays, now.whims.shape), np.exp(-self.model.dt / _WHIM_SECONDS)
-        whims = kept * now.whims + np.sqrt(1 - kept**2) * pushes
-        controls = expected[players, players] + cast.straying * pushes
+        expected = read_plans(problem.layout, now.plans, setup.rules.modes).controls[players, now.ages]
+        pushes, kept = (
+            jax.random.normal(for_strays, now.exploration.shape),
+            np.exp(-self.model.dt / _EXPLORATION_SECONDS),
+        )
+        exploration = kept * now.exploration + np.sqrt(1 - kept**2) * pushes
+        controls = expected[players, players] + setup.straying * pushes
         for outsider in self.model.outsiders:
-            chosen = (cast.straying * whims)[outsider] if self.policy is None else self._act(for_policy, play, outsider)
+            chosen = (
+                (setup.straying * exploration)[outsider]
+                if self.policy is None
+                else self._act(for_policy, play, outsider)
+            )
             controls = controls.at[outsider].set(chosen)
         age = play.step % self.model.replan_every
-        play = moved(self._on_the_clock(problem, play.step), cast.rules, play, expected, age, controls)
-        return now._replace(play=play._replace(beliefs=self._drifted(cast, play.beliefs, for_drift)), whims=whims)
+        play = moved(self._on_the_clock(problem, play.step), setup.rules, play, expected, age, controls)
+        return now._replace(
+            play=play._replace(beliefs=self._drifted(setup, play.beliefs, for_drift)), exploration=exploration
+        )
 
     def _act(self, key: Array, play: Play, player: int) -> Array:
         layout = self.model.parameter_layout
@@ -167,13 +176,13 @@ class Ensemble:
             self.game.control_shape[1:],
         )
 
-    def _drifted(self, cast: Cast, beliefs: Array, key: Array) -> Array:
+    def _drifted(self, setup: EpisodeSetup, beliefs: Array, key: Array) -> Array:
         """A drifting parameter takes every belief about it along."""
-        if not np.any(cast.drift):
+        if not np.any(setup.drift):
             return beliefs
-        lower, upper = (bound.reshape(cast.drift.shape) for bound in self.model.bounds)
-        pushes = jax.random.normal(key, cast.drift.shape)
+        lower, upper = (bound.reshape(setup.drift.shape) for bound in self.model.bounds)
+        pushes = jax.random.normal(key, setup.drift.shape)
         pushes = jnp.where(self.model.mask("shared_parameters"), pushes[:1], pushes)
         by_holder = jnp.where(self.model.mask("projected_parameters")[None], pushes[:, None], pushes[None])
-        drifted = jnp.clip(beliefs[..., : lower.shape[1]] + cast.drift * by_holder, lower, upper)
+        drifted = jnp.clip(beliefs[..., : lower.shape[1]] + setup.drift * by_holder, lower, upper)
         return beliefs.at[..., : lower.shape[1]].set(drifted)

@@ -21,7 +21,7 @@ def check_episode(job: dict[str, Any]) -> dict[str, Any]:
     from ..planners.driving.scenario import Scenario
 
     scenario = Scenario(**tomllib.loads(job["scenario"]))
-    observer = Observer(scenario, drivers=job["drivers"], method=options.method_of(job.get("method", "posterior")))
+    observer = Observer(scenario, drivers=job["drivers"], method=options.method_of(job["method"]))
     return run_trial(observer, None, job["steps"], job["seed"])._asdict()
 
 
@@ -62,10 +62,10 @@ def run(
     from .shared.jobs import check_some_succeeded, run_jobs
 
     check_sizes(episodes, steps)
-    shared: dict[str, Any] = {"scenario": load_scenario(scenario).to_toml(), "drivers": drivers.value, "steps": steps}
-    if method != "posterior":
-        Observer(load_scenario(scenario), drivers=drivers.value, method=options.method_of(method))
-        shared |= {"method": method, "saved": Path(method).is_file() and Path(method).stat().st_mtime}
+    loaded = load_scenario(scenario)
+    Observer(loaded, drivers=drivers.value, method=options.method_of(method))  # to refuse them before any job runs
+    shared: dict[str, Any] = {"scenario": loaded.to_toml(), "drivers": drivers.value, "steps": steps, "method": method}
+    shared["saved"] = Path(method).is_file() and Path(method).stat().st_mtime
     jobs = [shared | {"seed": [seed, episode]} for episode in range(episodes)]
     records = run_jobs(check_episode, jobs, out, "Checking", *workers)
     check_some_succeeded(records)

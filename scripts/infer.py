@@ -108,6 +108,7 @@ def _line(time: float, found: Estimate, vehicles: tuple[str, ...]) -> str:
 def _follow(stream: Stream, scenario: Scenario, settings: dict[str, Any], as_json: bool, plot: Path | None) -> None:
     import numpy as np
 
+    from ..observers.driving.estimate import DrivingEstimate
     from ..observers.driving.plausibility import check_direction, check_on_road
     from ..observers.observer import Observer
     from ..planners.errors import InferenceError
@@ -137,8 +138,7 @@ def _follow(stream: Stream, scenario: Scenario, settings: dict[str, Any], as_jso
             print(_line(time, found, vehicles), flush=True)
     if observer is None or not found.has_fit:
         raise InferenceError(f"the stream ended before the {settings['method']} method had enough samples for a fit")
-    streamed = found
-    _, found = observer.conclude(state)
+    streamed, found = DrivingEstimate.of(found), DrivingEstimate.of(observer.conclude(state)[1])
     if as_json and (found.lane_changes, found.withheld) != (streamed.lane_changes, streamed.withheld):
         print_json({"time": time} | record_of(found, vehicles, first))
     if not as_json:

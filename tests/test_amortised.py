@@ -12,7 +12,7 @@ from individual_drivers import fresh_trial
 from scipy.stats import norm
 
 import level2
-from level2.observers.amortised import fitting, lots, sensing, storage
+from level2.observers.amortised import datasets, fitting, sensing, storage
 from level2.observers.amortised.layers import Normals
 from level2.observers.amortised.network import SHIPPED
 from level2.observers.driving.subject import subject_of
@@ -48,7 +48,7 @@ def toy(model, folder):
         with pytest.raises(KeyboardInterrupt):
             level2.train(model, **TOY, checkpoint=folder)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lots, "_simulated", None)
+        patch.setattr(datasets, "_simulated", None)
         patch.setattr(fitting, "_batch", lambda *given, batch=fitting._batch: batches.append(0) or batch(*given))
         network = level2.train(model, **TOY, checkpoint=folder)
     assert len(batches) == TOY["updates"] // 2
@@ -94,8 +94,8 @@ def test_quantiles_of_two_modes_are_those_of_scipy():
 def test_training_sees_just_what_a_stream_does(shipped, seen):
     gappy = seen.reshape(-1, 4).astype("f")
     gappy[20:27, :2] = np.nan
-    lot = lots.Lot(gappy, np.zeros((30, len(shipped.blueprint.mean))), True, len(gappy))
-    asked = fitting.questions(shipped, jax.device_put(sensing.Sensed(lot, gappy, gappy)), np.array([33]))
+    dataset = datasets.Dataset(gappy, np.zeros((30, len(shipped.spec.mean))), True, len(gappy))
+    asked = fitting.questions(shipped, jax.device_put(sensing.Sensed(dataset, gappy, gappy)), np.array([33]))
     state = shipped.init()
     for sample in gappy[:34]:
         state, _ = shipped.update(state, sample.reshape(2, 2))
@@ -226,9 +226,9 @@ def test_a_faulty_simulator_is_named(model, simulator, cause):
 
 def test_a_batch_plays_as_simulate_does_and_a_policy_drives_the_outsider(model):
     def batch(model, policy=None):
-        troupe = subject_of(model).syllabus(STEPS, policy).sources[0].troupe
+        simulator = subject_of(model).training_setup(STEPS, policy).sources[0].simulator
         keys = np.arange(8, dtype=np.uint32).reshape(4, 2)
-        return troupe.play(keys, np.arange(4) % 2 == 1, np.full(4, STEPS + 1), STEPS + 1)
+        return simulator.play(keys, np.arange(4) % 2 == 1, np.full(4, STEPS + 1), STEPS + 1)
 
     steady = replace(model, control_noise=1e-12)
     for path, beliefs, _ in zip(*batch(steady), strict=True):

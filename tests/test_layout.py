@@ -52,8 +52,7 @@ def test_generic_code_knows_nothing_of_driving():
             assert not any(map(is_of_driving, imports_of(module))), module
             names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
             driving_words = {name for name in names if re.search(r"(^|_)(lane|car|target)s?(_|$)", name)}
-            # Estimate's fields are released.
-            assert module == ("observers", "estimate") or not driving_words, module
+            assert not driving_words, module
 
 
 def test_no_two_classes_share_a_name():

@@ -39,16 +39,16 @@ class Path(NamedTuple):
     steps: np.ndarray  # by how much a fault offsets the track from each sample on; mostly zero
     length: float
 
-    def mended(self, start: float, anchor: float, end: float) -> "Path":
-        """The part from `start` to `end` without its steps, placed as it was recorded at the time `anchor`.
+    def mended(self, start: float, fixed_at: float, end: float) -> "Path":
+        """The part from `start` to `end` without its steps, placed as it was recorded at the time `fixed_at`.
 
         It stops short where the track may pass to another vehicle.
         """
         part = slice(np.searchsorted(self.time, start - 1e-6), np.searchsorted(self.time, end + 1e-6))
         time, steps = self.time[part], self.steps[part]
-        offsets = np.cumsum(steps, axis=0) - steps[time <= anchor].sum(axis=0)
+        offsets = np.cumsum(steps, axis=0) - steps[time <= fixed_at].sum(axis=0)
         pieces = np.cumsum(np.linalg.norm(steps, axis=1) > _OTHER_VEHICLE)
-        own = pieces == pieces[time <= anchor].max(initial=0)
+        own = pieces == pieces[time <= fixed_at].max(initial=0)
         return Path(time[own], (self.positions[part] - offsets)[own], np.zeros_like(steps[own]), self.length)
 
 

@@ -127,13 +127,13 @@ class DriveTask(RoadTask):
     def cut_short(self, state: Array) -> Array:
         return (state[np.array(self.agents), 1] > self.state_bounds[1, 1]).any()
 
-    def wandering(self, state: Array, whims: Array) -> Array:
+    def wandering(self, state: Array, exploration: Array) -> Array:
         """About the lane line beside each car's start, and about its desired speed."""
         edges, starts = jnp.asarray(self.lane_edges), self.starts.mean(axis=0)[:, 0]
         lines = edges[1:-1] if len(edges) > 2 else edges
         middles = (starts + lines[jnp.abs(starts[:, None] - lines).argmin(axis=1)]) / 2
-        aims = jnp.clip(middles + _ROAMING[0] * (edges[1] - edges[0]) * whims[:, 0], edges[0], edges[-1])
-        speeds = self.terms.desired_speed * (1 + _ROAMING[1] * whims[:, 1])
+        aims = jnp.clip(middles + _ROAMING[0] * (edges[1] - edges[0]) * exploration[:, 0], edges[0], edges[-1])
+        speeds = self.terms.desired_speed * (1 + _ROAMING[1] * exploration[:, 1])
         wanted = _AIM_GAINS[1] * (jnp.column_stack([_AIM_GAINS[0] * (aims - state[:, 0]), speeds]) - state[:, 2:])
         return wanted / jnp.where(wanted > 0, self.control_bounds[1], -self.control_bounds[0])
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ...planners.model import TURN
-from .blueprint import Blueprint
+from .spec import NetworkSpec
 
 QUICK, MIDDLING, SLOW = range(3)
 _AGITATIONS = np.array([[30.0], [1.0], [1 / 30]], np.float32)  # each filter's process noise, over the typical
@@ -30,13 +30,13 @@ class ChannelMotion(NamedTuple):
     bend: Any  # that of a second difference
 
     @classmethod
-    def of(cls, blueprint: Blueprint, paths: np.ndarray) -> "ChannelMotion":
+    def of(cls, spec: NetworkSpec, paths: np.ndarray) -> "ChannelMotion":
         """`paths` are (episode, step, channel), and may end in NaN."""
-        steps = np.asarray(wrapped(blueprint, np.diff(paths, axis=1)))
+        steps = np.asarray(wrapped(spec, np.diff(paths, axis=1)))
         slope, bend = (np.sqrt(np.nanmean(each**2, axis=(0, 1))) for each in (steps, np.diff(steps, axis=1)))
-        alike = blueprint.of_channels.source
+        alike = spec.of_channels.source
         slope, bend = slope[alike].mean(axis=0), bend[alike].mean(axis=0)
-        noise = np.maximum(blueprint.noise, _FINEST * slope)
+        noise = np.maximum(spec.noise, _FINEST * slope)
         return cls(*np.array([noise, np.maximum(slope, _FINEST * noise), np.maximum(bend, _FINEST * noise)], "f"))
 
 
@@ -61,10 +61,10 @@ class ChannelFilters(NamedTuple):
         return cls(*[by_gain] * 2, by_gain + 1, by_gain, by_gain + 1, no, ~no, no, zero, zero + 1, zero + 1)  # type: ignore[call-arg]
 
 
-def wrapped(blueprint: Blueprint, differences: Any) -> Any:
-    if not blueprint.is_angle.any():
+def wrapped(spec: NetworkSpec, differences: Any) -> Any:
+    if not spec.is_angle.any():
         return differences
-    return differences - np.float32(TURN) * blueprint.is_angle * (differences / TURN).round()
+    return differences - np.float32(TURN) * spec.is_angle * (differences / TURN).round()
 
 
 def predicted(filters: ChannelFilters, motion: ChannelMotion) -> ChannelFilters:
@@ -84,11 +84,11 @@ def expected_sample(filters: ChannelFilters, motion: ChannelMotion) -> tuple[Arr
     return ahead.level[QUICK], motion.noise * jnp.sqrt(ahead.level_variance[QUICK] + 1)
 
 
-def filtered(blueprint: Blueprint, motion: ChannelMotion, filters: ChannelFilters, sample: Array) -> ChannelFilters:
+def filtered(spec: NetworkSpec, motion: ChannelMotion, filters: ChannelFilters, sample: Array) -> ChannelFilters:
     """A lone far sample is set aside. At a second in a row the track has moved, and the filters start afresh."""
     ahead, is_given = predicted(filters, motion), jnp.isfinite(sample)
     sample = jnp.where(is_given, sample, 0.0)
-    misses, total = wrapped(blueprint, sample - ahead.level), ahead.level_variance + 1
+    misses, total = wrapped(spec, sample - ahead.level), ahead.level_variance + 1
     innovation = misses[QUICK] / (motion.noise * jnp.sqrt(total[QUICK]))
     is_tracking = filters.has_begun & (ahead.level_variance[MIDDLING] < _LOST)
     is_far = innovation**2 > _OUTLIER**2 * jnp.maximum(filters.roughness, 1.0)
@@ -117,20 +117,20 @@ def filtered(blueprint: Blueprint, motion: ChannelMotion, filters: ChannelFilter
     )
 
 
-def features_of(blueprint: Blueprint, filters: ChannelFilters, age: Array) -> Array:
+def features_of(spec: NetworkSpec, filters: ChannelFilters, age: Array) -> Array:
     """`age` is 0 at the first sample."""
-    level, slope, is_angle = filters.level[MIDDLING], filters.slope[MIDDLING], blueprint.is_angle
-    one, other = blueprint.pairs.T
+    level, slope, is_angle = filters.level[MIDDLING], filters.slope[MIDDLING], spec.is_angle
+    one, other = spec.pairs.T
     gaps = jnp.where(is_angle[one], jnp.sin(level[one] - level[other]), level[one] - level[other])
-    played = jnp.minimum(age, blueprint.steps).astype(level.dtype) / blueprint.steps
-    since_a_tick = (age % blueprint.stride).astype(level.dtype)
+    played = jnp.minimum(age, spec.steps).astype(level.dtype) / spec.steps
+    since_a_tick = (age % spec.stride).astype(level.dtype)
     return jnp.concatenate(
         [
-            level[blueprint.is_placed & ~is_angle],
+            level[spec.is_placed & ~is_angle],
             jnp.sin(level[is_angle]),
             jnp.cos(level[is_angle]),
             slope,
-            *(wrapped(blueprint, filters.level[gain] - level) for gain in (QUICK, SLOW)),
+            *(wrapped(spec, filters.level[gain] - level) for gain in (QUICK, SLOW)),
             *(filters.slope[gain] - slope for gain in (QUICK, SLOW)),
             gaps * filters.has_begun[one] * filters.has_begun[other],
             slope[one] - slope[other],

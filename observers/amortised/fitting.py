@@ -16,12 +16,12 @@ from jax import Array
 
 from ...planners.errors import InferenceError
 from ...planners.model import Model
-from .blueprint import Blueprint
+from .datasets import Dataset
 from .features import ChannelFilters, ChannelMotion, Envelope, expected_sample, features_of, filtered, wrapped
 from .layers import Layers
-from .lots import Lot
-from .network import Network, Provenance, Strains, coasting
+from .network import MisfitStatistics, Network, Provenance, coasting
 from .sensing import Sensed, sensed
+from .spec import NetworkSpec
 from .storage import filled, named_arrays, read_arrays, write_arrays
 
 _BATCH = 128  # episodes, half of each level
@@ -37,46 +37,48 @@ _SAVE_EVERY = 20.0  # s
 _FAR = 4.0  # standard deviations from which an error costs in proportion, so that one cannot wreck a batch
 
 
-def _tracked(blueprint: Blueprint, motion: ChannelMotion, seen: Array) -> ChannelFilters:
+def _tracked(spec: NetworkSpec, motion: ChannelMotion, seen: Array) -> ChannelFilters:
     """After each sample of one episode."""
 
     def advance(filters: ChannelFilters, sample: Array) -> tuple[ChannelFilters, ChannelFilters]:
-        return (filtered(blueprint, motion, filters, sample),) * 2
+        return (filtered(spec, motion, filters, sample),) * 2
 
     return jax.lax.scan(advance, ChannelFilters.before_any(seen.shape[-1]), seen)[1]
 
 
-def _features_at(blueprint: Blueprint, filters: ChannelFilters, steps: Any) -> tuple[ChannelFilters, Array]:
+def _features_at(spec: NetworkSpec, filters: ChannelFilters, steps: Any) -> tuple[ChannelFilters, Array]:
     chosen = jax.tree.map(lambda part: part[steps], filters)
-    return chosen, jax.vmap(partial(features_of, blueprint))(chosen, steps)
+    return chosen, jax.vmap(partial(features_of, spec))(chosen, steps)
 
 
 def _later(values: Array, steps: Array) -> Array:
     return values.at[steps].get(mode="fill", fill_value=np.nan)
 
 
-def _forecast_errors(blueprint: Blueprint, filters: ChannelFilters, path: Array, step: Array) -> Array:
-    return wrapped(blueprint, _later(path, step + np.arange(1, blueprint.horizon + 1)) - coasting(blueprint, filters))
+def _forecast_errors(spec: NetworkSpec, filters: ChannelFilters, path: Array, step: Array) -> Array:
+    return wrapped(spec, _later(path, step + np.arange(1, spec.horizon + 1)) - coasting(spec, filters))
 
 
-def untrained(blueprint: Blueprint, model: Model, lot: Lot, width: int, seed: int) -> Network:
+def untrained(spec: NetworkSpec, model: Model, dataset: Dataset, width: int, seed: int) -> Network:
     """With its scales set from these simulations."""
     random = np.random.default_rng(seed)
-    survey = sensed(blueprint, model, lot.part(random.permutation(len(lot.lengths))[:_SURVEYED]), random)
-    motion = ChannelMotion.of(blueprint, survey.lot.paths)
+    survey = sensed(spec, model, dataset.part(random.permutation(len(dataset.lengths))[:_SURVEYED]), random)
+    motion = ChannelMotion.of(spec, survey.dataset.paths)
 
     @jax.jit
     @jax.vmap
     def surveyed(seen: Array, path: Array, steps: Array) -> tuple[Array, Array]:
-        filters, features = _features_at(blueprint, _tracked(blueprint, motion, seen), steps)
-        return features, jax.vmap(partial(_forecast_errors, blueprint), (0, None, 0))(filters, path, steps)
+        filters, features = _features_at(spec, _tracked(spec, motion, seen), steps)
+        return features, jax.vmap(partial(_forecast_errors, spec), (0, None, 0))(filters, path, steps)
 
-    steps = random.integers(survey.lot.lengths[:, None], size=(len(survey.seen), 4 * _READINGS))
-    features, errors = jax.device_get(surveyed(survey.seen, survey.lot.paths, steps))
+    steps = random.integers(survey.dataset.lengths[:, None], size=(len(survey.seen), 4 * _READINGS))
+    features, errors = jax.device_get(surveyed(survey.seen, survey.dataset.paths, steps))
     envelope = Envelope.of(features.reshape(-1, features.shape[-1]))
     unit = np.maximum(np.nanmean(np.abs(errors), axis=(0, 1)), motion.bend)
-    layers = Layers(blueprint, features.shape[-1], width, jax.random.key(seed))
-    return Network(blueprint, layers, motion, envelope, unit, np.full(len(Strains._fields), np.inf, "f"), Provenance())
+    layers = Layers(spec, features.shape[-1], width, jax.random.key(seed))
+    return Network(
+        spec, layers, motion, envelope, unit, np.full(len(MisfitStatistics._fields), np.inf, "f"), Provenance()
+    )
 
 
 def _mean_where(is_counted: Any, values: Array) -> Array:
@@ -102,9 +104,9 @@ class Question(NamedTuple):
 
 def questions(network: Network, episode: Sensed, steps: Array) -> Question:
     """At these steps. The inputs are just those of `Network.advanced`, computed only where they are needed."""
-    blueprint, envelope, lot = network.blueprint, network.envelope, episode.lot
-    tracked = _tracked(blueprint, network.motion, episode.seen)
-    at_ticks = _features_at(blueprint, tracked, np.arange(0, len(episode.seen), blueprint.stride))[1]
+    spec, envelope, dataset = network.spec, network.envelope, episode.dataset
+    tracked = _tracked(spec, network.motion, episode.seen)
+    at_ticks = _features_at(spec, tracked, np.arange(0, len(episode.seen), spec.stride))[1]
     memories = jax.lax.scan(
         lambda memory, features: (network.layers.remembered(memory, features),) * 2,
         jnp.zeros(network.layers.memory.hidden_size, "f"),
@@ -112,26 +114,28 @@ def questions(network: Network, episode: Sensed, steps: Array) -> Question:
     )[1]
 
     def question(step: Array, filters: ChannelFilters, features: Array) -> Question:
-        tick, (centre, unit) = step // blueprint.stride, expected_sample(filters, network.motion)
-        miss = wrapped(blueprint, _later(episode.noisy, step + 1) - centre) / unit
-        ahead = _forecast_errors(blueprint, filters, lot.paths, step) / network.forecast_unit
+        tick, (centre, unit) = step // spec.stride, expected_sample(filters, network.motion)
+        miss = wrapped(spec, _later(episode.noisy, step + 1) - centre) / unit
+        ahead = _forecast_errors(spec, filters, dataset.paths, step) / network.forecast_unit
         later = (jnp.where(filters.has_begun, each, np.nan) for each in (miss, ahead))
-        return Question(memories[tick], envelope.standardised(features), lot.is_level_two, lot.truths[tick], *later)
+        return Question(
+            memories[tick], envelope.standardised(features), dataset.is_level_two, dataset.truths[tick], *later
+        )
 
-    return jax.vmap(question)(steps, *_features_at(blueprint, tracked, steps))
+    return jax.vmap(question)(steps, *_features_at(spec, tracked, steps))
 
 
 def _loss(network: Network, asked: Question) -> Array:
-    blueprint = network.blueprint
-    answer = network.layers.answer(blueprint, asked.memory, asked.features)
+    spec = network.spec
+    answer = network.layers.answer(spec, asked.memory, asked.features)
     unknowns = jax.tree.map(lambda part: jnp.where(asked.is_level_two, part[1], part[0]), answer.unknowns)
-    is_open = jnp.isfinite(asked.truth) & (blueprint.spread > 0) & (asked.is_level_two | ~blueprint.is_belief)
-    surprises = -unknowns.log_density(jnp.where(is_open, asked.truth, blueprint.mean.astype("f")))
+    is_open = jnp.isfinite(asked.truth) & (spec.spread > 0) & (asked.is_level_two | ~spec.is_belief)
+    surprises = -unknowns.log_density(jnp.where(is_open, asked.truth, spec.mean.astype("f")))
     mean, spread = network.layers.expected(asked.memory, asked.features)
     losses = {
         "evidence": optax.sigmoid_binary_cross_entropy(answer.log_bayes_factor, asked.is_level_two.astype("f")),
-        "wishes": _mean_where(is_open & ~blueprint.is_style, surprises),
-        "styles": _mean_where(is_open & blueprint.is_style, surprises),
+        "wishes": _mean_where(is_open & ~spec.is_style, surprises),
+        "styles": _mean_where(is_open & spec.is_style, surprises),
         "next sample": _normal_loss(asked.next_sample, mean, jnp.log(spread)),
         "forecast": _normal_loss(asked.later_path, *answer.forecast),
     }
@@ -152,21 +156,21 @@ def _optimiser(updates: int) -> Any:
     return optax.apply_if_finite(optax.chain(optax.clip_by_global_norm(_FAR), muon), updates)
 
 
-def _batch(network: Network, model: Model, lot: Lot, random: np.random.Generator) -> tuple[Sensed, np.ndarray]:
+def _batch(network: Network, model: Model, dataset: Dataset, random: np.random.Generator) -> tuple[Sensed, np.ndarray]:
     """The levels are even, which makes the network's logit the log Bayes factor."""
-    blueprint = network.blueprint
-    chosen = [random.choice(np.flatnonzero(lot.is_level_two == level), _BATCH // 2) for level in (False, True)]
-    lot = lot.part(np.concatenate(chosen))
-    if blueprint.stride > 1 and random.random() < _CUT_SHORT:
-        lot = lot.cut_at(int(_OPENING * blueprint.steps))
-    episodes = sensed(blueprint, model, lot, random)
-    return episodes, random.integers(lot.lengths[:, None], size=(_BATCH, _READINGS), dtype=np.int32)
+    spec = network.spec
+    chosen = [random.choice(np.flatnonzero(dataset.is_level_two == level), _BATCH // 2) for level in (False, True)]
+    dataset = dataset.part(np.concatenate(chosen))
+    if spec.stride > 1 and random.random() < _CUT_SHORT:
+        dataset = dataset.cut_at(int(_OPENING * spec.steps))
+    episodes = sensed(spec, model, dataset, random)
+    return episodes, random.integers(dataset.lengths[:, None], size=(_BATCH, _READINGS), dtype=np.int32)
 
 
 def fitted(
     network: Network,
     model: Model,
-    lot: Lot,
+    dataset: Dataset,
     updates: int,
     seed: int,
     checkpoint: Path | None,
@@ -191,7 +195,7 @@ def fitted(
         now = filled(now, read_arrays(checkpoint)[1]) if checkpoint else now
     saved, first = time.monotonic(), int(now.updates)
     for update in range(first, updates):
-        batch = _batch(network, model, lot, np.random.default_rng([seed, update]))
+        batch = _batch(network, model, dataset, np.random.default_rng([seed, update]))
         now = improved(jax.block_until_ready(now), *batch)  # The next batch is drawn while this one is fitted.
         if update >= first + _COMPILING:
             progress(update + 1, updates)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .blueprint import Blueprint
+from .spec import NetworkSpec
 
 MODES = 3  # normals for each unknown
 WIDTH = 96  # of the memory; the other layers follow it
@@ -73,45 +73,45 @@ class Answer(NamedTuple):
 
 
 class Layers(eqx.Module):
-    intake: eqx.nn.Linear
+    encoder: eqx.nn.Linear
     memory: eqx.nn.GRUCell
-    lookout: eqx.nn.Linear  # small, as it runs at every sample even where no answer is read
+    predictor: eqx.nn.Linear  # small, as it runs at every sample even where no answer is read
     next_sample: eqx.nn.Linear
     trunk: list[eqx.nn.Linear]
     unknowns: eqx.nn.Linear
     evidence: eqx.nn.Linear
     forecast: eqx.nn.Linear
 
-    def __init__(self, blueprint: Blueprint, features: int, width: int, key: Array) -> None:
-        keys, channels, wide = iter(jax.random.split(key, 8 + _BLOCKS)), len(blueprint.noise), 3 * width // 2
+    def __init__(self, spec: NetworkSpec, features: int, width: int, key: Array) -> None:
+        keys, channels, wide = iter(jax.random.split(key, 8 + _BLOCKS)), len(spec.noise), 3 * width // 2
 
         def linear(inputs: int, outputs: int, scale: float = 1.0) -> eqx.nn.Linear:
             layer = eqx.nn.Linear(inputs, outputs, dtype=jnp.float32, key=next(keys))
             return jax.tree.map(lambda weights: scale * weights, layer)
 
-        self.intake = linear(features, 2 * width // 3)
+        self.encoder = linear(features, 2 * width // 3)
         self.memory = eqx.nn.GRUCell(2 * width // 3, width, dtype=jnp.float32, key=next(keys))
-        self.lookout = linear(width + features, width // 2)
+        self.predictor = linear(width + features, width // 2)
         self.next_sample = linear(width // 2, 2 * channels, _QUIET_START)
         self.trunk = [linear(width + features, wide), *(linear(wide, wide) for _ in range(_BLOCKS))]
-        self.unknowns = linear(wide, 2 * len(blueprint.mean) * 3 * MODES, _QUIET_START)
+        self.unknowns = linear(wide, 2 * len(spec.mean) * 3 * MODES, _QUIET_START)
         self.evidence = linear(wide, 1, _QUIET_START)
-        self.forecast = linear(wide, 2 * blueprint.horizon * channels, _QUIET_START)
+        self.forecast = linear(wide, 2 * spec.horizon * channels, _QUIET_START)
 
     def remembered(self, memory: Array, features: Array) -> Array:
-        return self.memory(jax.nn.silu(self.intake(features)), memory)
+        return self.memory(jax.nn.silu(self.encoder(features)), memory)
 
     def expected(self, memory: Array, features: Array) -> tuple[Array, Array]:
         """(mean, standard deviation) of the next sample, in units of the quick filter's own."""
-        mean, log_spread = self.next_sample(jax.nn.silu(self.lookout(jnp.append(memory, features)))).reshape(2, -1)
+        mean, log_spread = self.next_sample(jax.nn.silu(self.predictor(jnp.append(memory, features)))).reshape(2, -1)
         return mean, jnp.exp(jnp.clip(log_spread, *_LOG_SPREADS))
 
-    def answer(self, blueprint: Blueprint, memory: Array, features: Array) -> Answer:
+    def answer(self, spec: NetworkSpec, memory: Array, features: Array) -> Answer:
         hidden = jax.nn.silu(self.trunk[0](jnp.append(memory, features)))
         for block in self.trunk[1:]:
             hidden += jax.nn.silu(block(hidden))
         logits, shifts, log_spreads = self.unknowns(hidden).reshape(3, 2, -1, MODES)
-        lower, upper, mean, spread = np.array([blueprint.lower, blueprint.upper, blueprint.mean, blueprint.spread], "f")
+        lower, upper, mean, spread = np.array([spec.lower, spec.upper, spec.mean, spec.spread], "f")
         unit = np.where(spread > 0, spread, upper - lower)[:, None]
         unknowns = Normals(
             jax.nn.softmax(logits),
@@ -119,4 +119,4 @@ class Layers(eqx.Module):
             unit * jnp.exp(jnp.clip(log_spreads - 0.5, *_LOG_SPREADS)),
             *(jnp.broadcast_to(bound, logits.shape[:-1]) for bound in (lower, upper)),
         )
-        return Answer(unknowns, self.evidence(hidden)[0], self.forecast(hidden).reshape(2, blueprint.horizon, -1))
+        return Answer(unknowns, self.evidence(hidden)[0], self.forecast(hidden).reshape(2, spec.horizon, -1))

@@ -16,9 +16,9 @@ from ...planners.description import first_difference
 from ...planners.errors import InferenceError
 from ..estimate import QUANTILES
 from . import storage
-from .blueprint import Blueprint, Relabelling
 from .features import MIDDLING, ChannelFilters, ChannelMotion, Envelope, expected_sample, features_of, filtered, wrapped
 from .layers import Layers, Normals
+from .spec import NetworkSpec, Relabelling
 
 SHIPPED = Path(__file__).parents[1] / "driving" / "paper_road.safetensors"
 SHIPPED_NAME = "amortised"
@@ -26,12 +26,12 @@ SHIPPED_NAME = "amortised"
 _ANY_VALUE_SERVES = {"noise", "cells", "resolution", "greatest_acceleration"} | {
     f"the scenario's {name}" for name in ("noise", "learning", "road.length")
 }
-_STRAIN_MEMORY = 12  # samples
-_GREATEST_SURPRISE = 3.0  # standard deviations: one sample cannot strain the model by more
+_ERROR_MEMORY = 12  # samples
+_GREATEST_SURPRISE = 3.0  # standard deviations: one sample counts for no more
 _EXCESS_MEMORY = 3  # samples
 
 
-class Strains(NamedTuple):
+class MisfitStatistics(NamedTuple):
     """The ways in which a track can be unlike the simulations."""
 
     misfit: Any  # the recent mean square of the errors in predicting a sample, in standard deviations
@@ -48,7 +48,7 @@ class NetworkState(NamedTuple):
     memory: Any
     errors: Any  # (mean or mean square, channel), of recent predictions
     excess: Any
-    worst: Any  # each strain's peak, which fades over an episode's length
+    worst: Any  # each misfit statistic's peak, which fades over an episode's length
 
 
 class Finding(NamedTuple):
@@ -91,19 +91,19 @@ class Network:
     state, found = network.update(network.init(), sample)
     """
 
-    blueprint: Blueprint = field(metadata={"static": True})
+    spec: NetworkSpec = field(metadata={"static": True})
     layers: Layers
     motion: ChannelMotion
     envelope: Envelope
     forecast_unit: Any  # (step, channel): a filter's typical error
-    limits: Any  # of each strain
+    limits: Any  # of each misfit statistic
     provenance: Provenance = field(metadata={"static": True})
 
     def __deepcopy__(self, _: Any) -> "Network":
         return self  # It never changes, and a copy would be compiled again.
 
     def __repr__(self) -> str:
-        return f"Network(observations of shape {self.blueprint.observation_shape}, {self.blueprint.steps} steps)"
+        return f"Network(observations of shape {self.spec.observation_shape}, {self.spec.steps} steps)"
 
     def summary(self) -> str:
         """What it was trained on, and how it did on fresh simulations."""
@@ -111,20 +111,20 @@ class Network:
 
     def save(self, path: str | PathLike[str]) -> None:
         """As one safetensors file, with what it was trained for."""
-        storage.write_network(path, self.blueprint, self, self.provenance.summary)
+        storage.write_network(path, self.spec, self, self.provenance.summary)
 
     @classmethod
     def load(cls, path: str | PathLike[str] | None = None) -> "Network":
         """With no path, the network that ships for the paper's road."""
         stored = storage.read_network(SHIPPED if path is None else path)
-        blueprint = stored.blueprint
+        spec = stored.spec
         width, features = len(stored.arrays[".layers.memory.bias_n"]), len(stored.arrays[".envelope.mean"])
-        layers = jax.eval_shape(lambda: Layers(blueprint, features, width, jax.random.key(0)))
-        blank = cls(blueprint, layers, ChannelMotion(0, 0, 0), Envelope(0, 0, 0, 0), 0, 0, Provenance(stored.summary))
+        layers = jax.eval_shape(lambda: Layers(spec, features, width, jax.random.key(0)))
+        blank = cls(spec, layers, ChannelMotion(0, 0, 0), Envelope(0, 0, 0, 0), 0, 0, Provenance(stored.summary))
         return storage.filled(blank, stored.arrays)
 
     def check_fits(self, description: dict[str, Any]) -> None:
-        if difference := first_difference(description, self.blueprint.description, _ANY_VALUE_SERVES):
+        if difference := first_difference(description, self.spec.description, _ANY_VALUE_SERVES):
             raise InferenceError(
                 f"this network was trained for another game: yours differs in {difference}. "
                 "Train one for it with level2.train"
@@ -132,12 +132,12 @@ class Network:
 
     def appendix(self, found: Finding) -> Array:
         """What a policy is given: each entry's estimate, and then its interval's width."""
-        estimate, interval = (self.blueprint.parameter_layout.joined(part, jnp) for part in found[:2])
+        estimate, interval = (self.spec.parameter_layout.joined(part, jnp) for part in found[:2])
         return jnp.append(estimate, jnp.diff(interval))
 
     def init(self) -> NetworkState:
         """The state before any sample."""
-        channels, copies = len(self.blueprint.noise), len(self.blueprint.of_channels.source)
+        channels, copies = len(self.spec.noise), len(self.spec.of_channels.source)
         one = NetworkState(
             age=None,
             filters=ChannelFilters.before_any(channels),
@@ -145,15 +145,15 @@ class Network:
             memory=np.zeros(self.layers.memory.hidden_size, "f"),
             errors=np.array([np.zeros(channels), np.ones(channels)], "f"),
             excess=np.float32(0),
-            worst=np.zeros(len(Strains._fields), "f"),
+            worst=np.zeros(len(MisfitStatistics._fields), "f"),
         )
         return jax.tree.map(lambda part: np.stack([part] * copies), one)._replace(age=np.int32(-1))
 
     def update(self, state: NetworkState, sample: Any, level: int = 2) -> tuple[NetworkState, Finding]:
         """Take the next step's observation, in which NaN marks what is missing. Each step costs the same."""
-        if np.shape(sample) != self.blueprint.observation_shape:
+        if np.shape(sample) != self.spec.observation_shape:
             raise InferenceError(
-                f"this network takes observations of shape {self.blueprint.observation_shape}, not "
+                f"this network takes observations of shape {self.spec.observation_shape}, not "
                 f"{np.shape(sample)}; use jax.vmap for a batch"
             )
         if not is_whole(level, 1) or level > 2:
@@ -164,61 +164,61 @@ class Network:
         """The first half of `update`, for a flat sample."""
         age = state.age + ((state.age >= 0) | jnp.isfinite(sample).any())
         # Far past the training's length only the place between two ticks matters, and a count could overflow.
-        age = jnp.where(age >= 3 * self.blueprint.steps, age - self.blueprint.stride, age)
-        copies = jax.vmap(lambda relabelling: relabelling.of(sample))(_stacked(self.blueprint.of_channels))
+        age = jnp.where(age >= 3 * self.spec.steps, age - self.spec.stride, age)
+        copies = jax.vmap(lambda relabelling: relabelling.of(sample))(_stacked(self.spec.of_channels))
         moved = jax.vmap(self._copy_advanced, (None, 0, 0))(age, state._replace(age=None), copies)
         return jax.tree.map(lambda new, old: jnp.where(age >= 0, new, old), moved._replace(age=age), state)
 
     def _copy_advanced(self, age: Array, state: NetworkState, sample: Array) -> NetworkState:
-        blueprint = self.blueprint
-        filters = filtered(blueprint, self.motion, state.filters, sample)
-        raw = features_of(blueprint, filters, age)
+        spec = self.spec
+        filters = filtered(spec, self.motion, state.filters, sample)
+        raw = features_of(spec, filters, age)
         features = self.envelope.standardised(raw)
-        memory = jnp.where(age % blueprint.stride == 0, self.layers.remembered(state.memory, features), state.memory)
+        memory = jnp.where(age % spec.stride == 0, self.layers.remembered(state.memory, features), state.memory)
 
         centre, unit = expected_sample(state.filters, self.motion)
         mean, spread = self.layers.expected(state.memory, state.features)
-        error = (wrapped(blueprint, sample - centre) / unit - mean) / spread
+        error = (wrapped(spec, sample - centre) / unit - mean) / spread
         error = jnp.clip(error, -_GREATEST_SURPRISE, _GREATEST_SURPRISE)
         change = jnp.where(jnp.isfinite(sample) & state.filters.has_begun, jnp.stack([error, error**2]), state.errors)
-        errors = state.errors + (change - state.errors) / _STRAIN_MEMORY
+        errors = state.errors + (change - state.errors) / _ERROR_MEMORY
         # In a longer stream players drift further apart than any simulation took them, which is no fault.
-        outside = jnp.where(filters.has_begun.all() & (age <= blueprint.steps), self.envelope.excess(raw), 0.0)
+        outside = jnp.where(filters.has_begun.all() & (age <= spec.steps), self.envelope.excess(raw), 0.0)
         excess = state.excess + (outside - state.excess) / _EXCESS_MEMORY
-        strains = jnp.stack(Strains(errors[1].mean(), jnp.abs(errors[0]).max(), excess))
-        worst = jnp.maximum(strains, state.worst * 0.5 ** (1 / (2 * blueprint.steps)))
+        statistics = jnp.stack(MisfitStatistics(errors[1].mean(), jnp.abs(errors[0]).max(), excess))
+        worst = jnp.maximum(statistics, state.worst * 0.5 ** (1 / (2 * spec.steps)))
         return NetworkState(None, filters, features, memory, errors, excess, worst)
 
     def finding(self, state: NetworkState, level: int) -> Finding:
         """The second half of `update`. The copies' answers are pooled, which makes it symmetric."""
-        blueprint = self.blueprint
-        answers = jax.vmap(self.layers.answer, (None, 0, 0))(blueprint, state.memory, state.features)
+        spec = self.spec
+        answers = jax.vmap(self.layers.answer, (None, 0, 0))(spec, state.memory, state.features)
         unknowns = self._pooled(jax.tree.map(lambda part: part[:, level - 1], answers.unknowns))
 
         def summarised(places: np.ndarray) -> Array:
             """Each entry's median and interval."""
-            sought = np.unique(places[blueprint.spread[places] > 0]).astype(np.int32)
+            sought = np.unique(places[spec.spread[places] > 0]).astype(np.int32)
             quantiles = jax.tree.map(lambda part: part[sought], unknowns).quantiles((0.5, *QUANTILES))
-            return jnp.tile(blueprint.mean.astype("f")[:, None], 3).at[sought].set(quantiles)[places.astype(np.int32)]
+            return jnp.tile(spec.mean.astype("f")[:, None], 3).at[sought].set(quantiles)[places.astype(np.int32)]
 
-        places = blueprint.places if level == 2 else blueprint.truth[blueprint.places]
-        beliefs, styles = summarised(places), summarised(blueprint.styles) if blueprint.traits else None
+        places = spec.places if level == 2 else spec.truth[spec.places]
+        beliefs, styles = summarised(places), summarised(spec.styles) if spec.traits else None
         forecast, forecast_spread = self._forecast(state.filters, answers.forecast)
-        motion = jnp.stack([state.filters.level[0, MIDDLING], state.filters.slope[0, MIDDLING] / blueprint.dt])
+        motion = jnp.stack([state.filters.level[0, MIDDLING], state.filters.slope[0, MIDDLING] / spec.dt])
         return Finding(
-            estimate=blueprint.parameter_layout.unflatten(beliefs[..., 0], 2),
-            interval=blueprint.parameter_layout.unflatten(beliefs[..., 1:], 2),
+            estimate=spec.parameter_layout.unflatten(beliefs[..., 0], 2),
+            interval=spec.parameter_layout.unflatten(beliefs[..., 1:], 2),
             log_bayes_factor=jnp.where(state.age >= 0, answers.log_bayes_factor.mean(), 0.0),
             explained=jnp.all(state.worst.mean(axis=0) <= self.limits),
             misfit=state.errors[:, 1].mean(),
             style={
                 trait.name: (trait.value(styles[:, index, 0], jnp), trait.value(styles[:, index, 1:].T, jnp).T)
-                for index, trait in enumerate(blueprint.traits)
+                for index, trait in enumerate(spec.traits)
                 if styles is not None and trait.spread > 0
             },
-            forecast=forecast.reshape(-1, *blueprint.observation_shape),
-            forecast_spread=forecast_spread.reshape(-1, *blueprint.observation_shape),
-            motion=motion.reshape(2, *blueprint.observation_shape),
+            forecast=forecast.reshape(-1, *spec.observation_shape),
+            forecast_spread=forecast_spread.reshape(-1, *spec.observation_shape),
+            motion=motion.reshape(2, *spec.observation_shape),
             modes=jax.tree.map(lambda part: part[places.ravel()], unknowns),
         )
 
@@ -226,16 +226,16 @@ class Network:
         def restored(back: Relabelling, normals: Normals) -> tuple[Array, ...]:
             return normals.weights[back.source], back.of(normals.means.T).T, normals.spreads[back.source]
 
-        parts = jax.vmap(restored)(_stacked(self.blueprint.of_unknowns), copies)
+        parts = jax.vmap(restored)(_stacked(self.spec.of_unknowns), copies)
         weights, means, spreads = (part.swapaxes(0, 1).reshape(part.shape[1], -1) for part in parts)
         return Normals(weights / len(copies.weights), means, spreads, copies.lower[0], copies.upper[0])
 
     def _forecast(self, filters: ChannelFilters, answers: Array) -> tuple[Array, Array]:
         def restored(back: Relabelling, filters: ChannelFilters, answer: Array) -> tuple[Array, Array]:
-            mean = coasting(self.blueprint, filters) + self.forecast_unit * answer[0]
+            mean = coasting(self.spec, filters) + self.forecast_unit * answer[0]
             return back.of(mean), (self.forecast_unit * jnp.exp(answer[1]))[:, back.source]
 
-        means, spreads = jax.vmap(restored)(_stacked(self.blueprint.of_channels), filters, answers)
+        means, spreads = jax.vmap(restored)(_stacked(self.spec.of_channels), filters, answers)
         return means.mean(axis=0), jnp.sqrt((spreads**2).mean(axis=0) + means.var(axis=0))
 
 
@@ -249,9 +249,9 @@ def network_of(method: Any) -> Network | None:
     return method if isinstance(method, Network) else None
 
 
-def coasting(blueprint: Blueprint, filters: ChannelFilters) -> Array:
+def coasting(spec: NetworkSpec, filters: ChannelFilters) -> Array:
     """(step, channel): the forecast that the network corrects."""
-    return filters.level[MIDDLING] + np.arange(1, blueprint.horizon + 1, dtype="f")[:, None] * filters.slope[MIDDLING]
+    return filters.level[MIDDLING] + np.arange(1, spec.horizon + 1, dtype="f")[:, None] * filters.slope[MIDDLING]
 
 
 @jax.jit(static_argnums=3)

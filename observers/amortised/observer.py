@@ -21,7 +21,7 @@ _BLOCK = 32  # samples replayed in one call
 _FIRST_FIT = 3  # samples
 
 
-class Recollection(NamedTuple):
+class NetworkMemory(NamedTuple):
     state: NetworkState
     found: Finding | None
     samples: int = 0
@@ -32,7 +32,7 @@ def _member(stacked: Any, index: int) -> Any:
 
 
 @dataclass(frozen=True)
-class Amortised(Method[Recollection]):
+class Amortised(Method[NetworkMemory]):
     request: Request
     network: Network
     state_of: Callable[[np.ndarray], np.ndarray | None]  # from a finding's motion
@@ -49,7 +49,7 @@ class Amortised(Method[Recollection]):
         }
         for setting in (setting for setting, is_asked in refusals.items() if is_asked):
             raise InferenceError(f"a trained network takes no {setting}")
-        if (ratio := np.max(model.per_observation(model.noise) / self.network.blueprint.noise)) > NOISE_RANGE[1]:
+        if (ratio := np.max(model.per_observation(model.noise) / self.network.spec.noise)) > NOISE_RANGE[1]:
             raise InferenceError(
                 f"the noise is {ratio:.3g} times that for which this network was trained, and it knows up to "
                 f"{NOISE_RANGE[1]:g} times; train another with level2.train"
@@ -64,30 +64,30 @@ class Amortised(Method[Recollection]):
     def _widest(self) -> np.ndarray:
         return widest_identified(self.request.model, np.diff(self._prior.prior)[..., 0])
 
-    def init(self) -> Recollection:
-        return Recollection(self.network.init(), None)
+    def init(self) -> NetworkMemory:
+        return NetworkMemory(self.network.init(), None)
 
-    def update(self, memory: Recollection, sample: np.ndarray, noise: np.ndarray) -> Recollection:
-        shaped = sample.reshape(self.network.blueprint.observation_shape)
+    def update(self, memory: NetworkMemory, sample: np.ndarray, noise: np.ndarray) -> NetworkMemory:
+        shaped = sample.reshape(self.network.spec.observation_shape)
         state, found = self.network.update(memory.state, shaped, self.request.level)
-        return Recollection(*jax.device_get((state, found)), memory.samples + 1)  # type: ignore[call-arg]
+        return NetworkMemory(*jax.device_get((state, found)), memory.samples + 1)  # type: ignore[call-arg]
 
-    def replay(self, memory: Recollection, samples: np.ndarray, noises: np.ndarray) -> Iterator[Recollection]:
+    def replay(self, memory: NetworkMemory, samples: np.ndarray, noises: np.ndarray) -> Iterator[NetworkMemory]:
         for start in range(0, len(samples), _BLOCK):
             block = samples[start : start + _BLOCK].astype("f")
             padded = np.pad(block, ((0, _BLOCK - len(block)), (0, 0)), constant_values=np.nan)
             stacked = jax.device_get(replayed(self.network, memory.state, padded, self.request.level))
             for index in range(len(block)):
-                memory = Recollection(*_member(stacked, index), memory.samples + 1)  # type: ignore[call-arg]
+                memory = NetworkMemory(*_member(stacked, index), memory.samples + 1)  # type: ignore[call-arg]
                 yield memory
 
-    def conclude(self, memory: Recollection) -> tuple[Recollection, None]:
+    def conclude(self, memory: NetworkMemory) -> tuple[NetworkMemory, None]:
         return memory, None
 
     def _joined(self, arrays: Any) -> np.ndarray:
-        return self.network.blueprint.parameter_layout.joined(arrays).astype(float)
+        return self.network.spec.parameter_layout.joined(arrays).astype(float)
 
-    def report(self, memory: Recollection) -> Estimate:
+    def report(self, memory: NetworkMemory) -> Estimate:
         found = memory.found
         if found is None or memory.state.age < _FIRST_FIT - 1:
             return replace(self._prior, samples=memory.samples)
@@ -103,21 +103,21 @@ class Amortised(Method[Recollection]):
             misfit=float(found.misfit),
             explained=explained,
             style={name: (value.astype(float), ends.astype(float)) for name, (value, ends) in found.style.items()},
-            style_posterior=StylePosterior({}, self.network.blueprint.traits),
+            style_posterior=StylePosterior({}, self.network.spec.traits),
         )
 
-    def futures(self, memory: Recollection, steps: int, draws: int) -> Futures | None:
+    def futures(self, memory: NetworkMemory, steps: int, draws: int) -> Futures | None:
         """A draw keeps one deviation for each channel throughout, and no solve lies behind it."""
         if memory.found is None or not self.report(memory).has_fit:
             return None
-        blueprint = self.network.blueprint
-        if steps > blueprint.horizon:
-            raise InferenceError(f"this network forecasts at most {blueprint.horizon * blueprint.dt:g} s")
+        spec = self.network.spec
+        if steps > spec.horizon:
+            raise InferenceError(f"this network forecasts at most {spec.horizon * spec.dt:g} s")
         mean, spread = (part[:steps].astype(float) for part in (memory.found.forecast, memory.found.forecast_spread))
         strata = ndtri(np.arange(1, max(draws, 1) + 1) / (max(draws, 1) + 1))
         deviations = np.random.default_rng(0).permuted(np.tile(strata, (mean[0].size, 1)), axis=1).T
         return Futures(mean, mean + spread * deviations.reshape(-1, 1, *mean.shape[1:]), None, None)
 
-    def ranks(self, memory: Recollection, values: np.ndarray) -> np.ndarray:
+    def ranks(self, memory: NetworkMemory, values: np.ndarray) -> np.ndarray:
         assert memory.found
         return np.asarray(memory.found.modes.ranks(values.astype("f")), float)

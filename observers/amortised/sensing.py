@@ -6,8 +6,8 @@ import numpy as np
 
 from ...planners.model import Model
 from ..filtering.smooth_error import smooth_error
-from .blueprint import Blueprint
-from .lots import Lot
+from .datasets import Dataset
+from .spec import NetworkSpec
 
 NOISE_RANGE = (0.05, 3.0)  # times the model's
 _USUAL_NOISE, _FAINT_NOISE = 0.65, 0.1  # shares of the episodes; the rest lie between `_FAINT` and the range's top
@@ -19,7 +19,7 @@ _OUTLIER_SIZES = (3.0, 100.0)  # times the noise
 
 
 class Sensed(NamedTuple):
-    lot: Lot
+    dataset: Dataset
     noisy: Any  # without gaps or outliers
     seen: Any
 
@@ -28,15 +28,17 @@ def _log_uniform(random: np.random.Generator, ends: tuple[float, float], size: A
     return np.exp(random.uniform(np.log(ends[0]), np.log(ends[1]), size))
 
 
-def relabelled(blueprint: Blueprint, lot: Lot, random: np.random.Generator) -> Lot:
+def relabelled(spec: NetworkSpec, dataset: Dataset, random: np.random.Generator) -> Dataset:
     """Each episode under a symmetry of its own."""
-    chosen = random.integers(len(blueprint.of_channels.source), size=len(lot.lengths))
+    chosen = random.integers(len(spec.of_channels.source), size=len(dataset.lengths))
 
     def moved(values: np.ndarray, relabellings: Any) -> np.ndarray:
         source, sign, shift = (part[chosen, None] for part in relabellings)
         return (shift + sign * np.take_along_axis(values, source, axis=-1)).astype("f")
 
-    return lot._replace(paths=moved(lot.paths, blueprint.of_channels), truths=moved(lot.truths, blueprint.of_unknowns))
+    return dataset._replace(
+        paths=moved(dataset.paths, spec.of_channels), truths=moved(dataset.truths, spec.of_unknowns)
+    )
 
 
 def _smooth_errors(model: Model, shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
@@ -50,10 +52,10 @@ def _smooth_errors(model: Model, shape: tuple[int, ...], random: np.random.Gener
     return errors
 
 
-def _missing(shape: tuple[int, ...], blueprint: Blueprint, random: np.random.Generator) -> np.ndarray:
+def _missing(shape: tuple[int, ...], spec: NetworkSpec, random: np.random.Generator) -> np.ndarray:
     """Samples are lost for all players at once, for one row of the observation, or for one channel."""
     episodes, steps, channels = shape
-    row = int(np.prod(blueprint.observation_shape[1:]))
+    row = int(np.prod(spec.observation_shape[1:]))
     groups = np.arange(channels) // random.choice([channels, row, row, 1], (episodes, 1, 1))
     rates = (random.random(episodes) < _WITH_DROPOUTS) * random.uniform(0, _MOST_DROPPED, episodes)
     is_dropped = random.random(shape, "f") < rates[:, None, None]
@@ -65,19 +67,23 @@ def _missing(shape: tuple[int, ...], blueprint: Blueprint, random: np.random.Gen
     return is_missing
 
 
-def sensed(blueprint: Blueprint, model: Model, lot: Lot, random: np.random.Generator, *, spoilt: bool = True) -> Sensed:
+def sensed(
+    spec: NetworkSpec, model: Model, dataset: Dataset, random: np.random.Generator, *, spoilt: bool = True
+) -> Sensed:
     """Unless `spoilt`, with just the model's own noise."""
-    lot = relabelled(blueprint, lot, random)
-    shape, each = lot.paths.shape, (len(lot.paths), 1, 1)
+    dataset = relabelled(spec, dataset, random)
+    shape, each = dataset.paths.shape, (len(dataset.paths), 1, 1)
     kind = random.random(each) * spoilt
     faint, other = (_log_uniform(random, ends, each) for ends in ((NOISE_RANGE[0], _FAINT), (_FAINT, NOISE_RANGE[1])))
-    noise = blueprint.noise * np.select([kind < _USUAL_NOISE, kind < _USUAL_NOISE + _FAINT_NOISE], [1.0, faint], other)
-    noisy = (lot.paths + _smooth_errors(model, shape, random) + noise * random.standard_normal(shape, "f")).astype("f")
+    noise = spec.noise * np.select([kind < _USUAL_NOISE, kind < _USUAL_NOISE + _FAINT_NOISE], [1.0, faint], other)
+    noisy = (dataset.paths + _smooth_errors(model, shape, random) + noise * random.standard_normal(shape, "f")).astype(
+        "f"
+    )
     if not spoilt:
-        return Sensed(lot, noisy, noisy)
+        return Sensed(dataset, noisy, noisy)
     rates = (random.random(each) < _WITH_OUTLIERS) * random.uniform(0, _MOST_OUTLIERS, each)
     seen, hit = noisy.copy(), np.nonzero(random.random(shape, "f") < rates)
     sizes = _log_uniform(random, _OUTLIER_SIZES, len(hit[0])) * random.choice([-1, 1], len(hit[0]))
-    seen[hit] += blueprint.noise[hit[-1]] * sizes
-    seen[_missing(shape, blueprint, random)] = np.nan
-    return Sensed(lot, noisy, seen)
+    seen[hit] += spec.noise[hit[-1]] * sizes
+    seen[_missing(shape, spec, random)] = np.nan
+    return Sensed(dataset, noisy, seen)

@@ -15,7 +15,7 @@ from safetensors.numpy import save
 from ...planners.errors import InferenceError
 from ...planners.model import Trait
 from ...tracks.writing import replacing
-from .blueprint import Blueprint, Relabelling
+from .spec import NetworkSpec, Relabelling
 
 Tree = TypeVar("Tree")
 FORMAT, VERSION = "level2 network", 1
@@ -30,14 +30,18 @@ def _checksum(header: str, arrays: dict[str, np.ndarray]) -> str:
     return digest.hexdigest()
 
 
+def _stored_name(path: Any) -> str:
+    """Format 1 has its own names for two layers."""
+    return jax.tree_util.keystr(path).replace(".encoder.", ".intake.").replace(".predictor.", ".lookout.")
+
+
 def named_arrays(tree: Any) -> dict[str, np.ndarray]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path): np.array(leaf, order="C") for path, leaf in leaves}
+    return {_stored_name(path): np.array(leaf, order="C") for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
 def filled(blank: Tree, arrays: dict[str, np.ndarray]) -> Tree:
     """The reverse of `named_arrays`."""
-    return jax.tree.map_with_path(lambda path, _: arrays[jax.tree_util.keystr(path)], blank)
+    return jax.tree.map_with_path(lambda path, _: arrays[_stored_name(path)], blank)
 
 
 def write_arrays(path: str | PathLike[str], header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -61,8 +65,8 @@ def read_arrays(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, np
     return json.loads(metadata["level2"]), arrays
 
 
-def write_network(path: str | PathLike[str], blueprint: Blueprint, weights: Any, summary: str) -> None:
-    settings = {each.name: getattr(blueprint, each.name) for each in fields(blueprint)}
+def write_network(path: str | PathLike[str], spec: NetworkSpec, weights: Any, summary: str) -> None:
+    settings = {each.name: getattr(spec, each.name) for each in fields(spec)}
     tables = {name: settings.pop(name) for name, each in list(settings.items()) if isinstance(each, np.ndarray)}
     tables |= {name: settings.pop(name) for name in _RELABELLINGS}
     header = {"format": FORMAT, "version": VERSION, "blueprint": settings, "summary": summary}
@@ -70,7 +74,7 @@ def write_network(path: str | PathLike[str], blueprint: Blueprint, weights: Any,
 
 
 class StoredNetwork(NamedTuple):
-    blueprint: Blueprint
+    spec: NetworkSpec
     arrays: dict[str, np.ndarray]
     summary: str
 
@@ -86,6 +90,6 @@ def read_network(path: str | PathLike[str]) -> StoredNetwork:
     settings = header["blueprint"]
     settings["observation_shape"] = tuple(settings["observation_shape"])
     settings["traits"] = tuple(Trait(*each)._replace(usual=tuple(each[2])) for each in settings["traits"])
-    blank = {each.name: 0 for each in fields(Blueprint) if each.name not in settings}
+    blank = {each.name: 0 for each in fields(NetworkSpec) if each.name not in settings}
     tables: dict[str, Any] = filled(blank | dict.fromkeys(_RELABELLINGS, Relabelling(0, 0, 0)), arrays)
-    return StoredNetwork(Blueprint(**settings, **tables), arrays, header["summary"])
+    return StoredNetwork(NetworkSpec(**settings, **tables), arrays, header["summary"])

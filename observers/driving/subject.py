@@ -19,9 +19,9 @@ from ...planners.errors import InferenceError
 from ...planners.model import Model, Trait
 from ...tracks.plausibility import as_traffic
 from ...tracks.tracks import Tracks
-from ..amortised.blueprint import Blueprint
 from ..amortised.network import network_of
-from ..amortised.syllabus import Syllabus
+from ..amortised.simulators import TrainingSetup
+from ..amortised.spec import NetworkSpec
 from ..estimate import Estimate, Explanation
 from ..gradient import LEARNING_RATE, Gradient
 from ..highway.observer import Highway
@@ -32,9 +32,10 @@ from ..rollout import Forecast, Futures, forecast_of
 from ..styles import carried_style
 from ..subject import PER_ENTRY, Drivers, MethodChoice, Observations, Subject
 from ..summary import Wording, caveat
+from .estimate import DrivingEstimate
 from .plausibility import check_direction, check_enough_samples, check_on_road
 from .stalls import pairs_abreast, stall_in_words, with_stalls_left_open
-from .syllabus import driving_syllabus
+from .training_setup import driving_training_setup
 from .words import offsets_in_words, styles_in_words
 
 _KIND_COSTS: dict[Any, float] = {"exact": 6.0, "individual": 0.0}  # odds of 20 to 1 against exact drivers
@@ -103,12 +104,12 @@ class Cars(Subject):
     def description(self) -> dict[str, Any]:
         return description_of_road(self.scenario, self.model.game.players, self.model.outsiders)
 
-    def blueprint(self, steps: int) -> Blueprint:
+    def spec(self, steps: int) -> NetworkSpec:
         is_lat = np.tile([True, False], self.model.game.players)
-        return replace(super().blueprint(steps), scenario=self.scenario.to_toml(), is_placed=is_lat)
+        return replace(super().spec(steps), scenario=self.scenario.to_toml(), is_placed=is_lat)
 
-    def syllabus(self, steps: int, policy: Policy | None) -> Syllabus:
-        return driving_syllabus(self.blueprint(steps), self.scenario, self.model, policy)
+    def training_setup(self, steps: int, policy: Policy | None) -> TrainingSetup:
+        return driving_training_setup(self.spec(steps), self.scenario, self.model, policy)
 
     def known_entries(self, known: Any) -> np.ndarray:
         """`known` holds targets alone, even where speeds are inferred too."""
@@ -139,6 +140,7 @@ class Cars(Subject):
 
     def _with_speeds_apart(self, found: Estimate) -> Estimate:
         """Where a car's parameters are (target, desired speed), the speeds get fields of their own."""
+        found = DrivingEstimate.of(found)
         if found.estimate.ndim == 2:
             return found
         fields = {name: getattr(found, name)[:, :, 0] for name in PER_ENTRY if getattr(found, name) is not None}
@@ -156,7 +158,7 @@ class Cars(Subject):
         return replace(forecast_of(futures), **chances(self.scenario, futures.states, targets, first_lat))
 
     def _findings(self, found: Estimate, names: Sequence[str], start: float) -> Iterator[str]:
-        yield from offsets_in_words(found, names, self.scenario)
+        yield from offsets_in_words(DrivingEstimate.of(found), names, self.scenario)
         yield from styles_in_words(found, names)
 
     def verdict(self, found: Estimate, names: Sequence[str]) -> str:
@@ -183,7 +185,7 @@ class HighwayCars(Cars):
     def presented(self, found: Estimate) -> Estimate:
         return self._with_speeds_apart(found)
 
-    def syllabus(self, steps: int, policy: Policy | None) -> Syllabus:
+    def training_setup(self, steps: int, policy: Policy | None) -> TrainingSetup:
         raise InferenceError("train draws targets from anywhere on the road, so it cannot serve drivers who want lanes")
 
     def population(self, request: Request) -> Model:
@@ -193,6 +195,7 @@ class HighwayCars(Cars):
         return super()._on_grid(as_traffic(tracks, self.scenario.road.lane_edges))
 
     def _findings(self, found: Estimate, names: Sequence[str], start: float) -> Iterator[str]:
+        found = DrivingEstimate.of(found)
         if found.lane_probability is None:
             yield from super()._findings(found, names, start)
             return
@@ -203,15 +206,15 @@ class HighwayCars(Cars):
             yield noticing_in_words(seen.noticing.later_by(start), *roles, start + seen.time, seen.abandoned)
 
     def verdict(self, found: Estimate, names: Sequence[str]) -> str:
-        return caveat(found, self.wording) or lane_verdict(found, names)
+        return caveat(found, self.wording) or lane_verdict(DrivingEstimate.of(found), names)
 
 
 def scenario_for(method: MethodChoice, scenario: ScenarioLike | Model) -> ScenarioLike | Model:
     """Where none is given, a network's own."""
     if scenario is not None or not (network := network_of(method)):
         return scenario
-    if network.blueprint.scenario:
-        return _scenario_in(network.blueprint.scenario)
+    if network.spec.scenario:
+        return _scenario_in(network.spec.scenario)
     if network.provenance.model is None:
         raise InferenceError("this network was trained for a Model, which no file can hold; give it as scenario=")
     return network.provenance.model

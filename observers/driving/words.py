@@ -8,6 +8,7 @@ from ...planners.driving.outcome import lane_of
 from ...planners.driving.scenario import Scenario
 from ..estimate import Estimate
 from ..summary import amount_in_words
+from .estimate import DrivingEstimate
 
 _CORE = 1 / 3  # of the way to each end of an interval: if that much is in one lane, it is the likeliest
 _WIDEST_FOR_A_LANE = 1.25  # lane widths
@@ -38,7 +39,7 @@ def _sum(found: Estimate, car: int, other: int) -> str | None:
     return f"{found.estimate.ravel()[pair].sum():.2f} ± {_NINETY * np.sqrt(max(block.sum(), 0)):.2f} m"
 
 
-def offsets_in_words(found: Estimate, names: Sequence[str], scenario: Scenario) -> Iterator[str]:
+def offsets_in_words(found: DrivingEstimate, names: Sequence[str], scenario: Scenario) -> Iterator[str]:
     for car, name in enumerate(names):
         wish = _target(found, (car, car), scenario)
         speed = (

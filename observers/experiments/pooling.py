@@ -30,7 +30,7 @@ class Fit(NamedTuple):
 
 
 def fit_of(result: Inference) -> Fit:
-    lessons = result._observer.method.lessons(result._last.memory)
+    lessons = result.observer.method.lessons(result.observer_state.memory)
     return Fit(result, {level: site_of(*lesson) for level, lesson in lessons.items()})
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...planners.model import Model
 from ...planners.unknowns import tying
-from ..controls import Controls
+from ..controls import Analysis, Controls
 from ..filtering.kalman import Gaussian
 from ..inference import Inference
 from ..method import Lasting
@@ -56,7 +56,7 @@ class Study:
     _pooled: Pooled = field(repr=False)
     _lasting: Lasting = field(repr=False)
     _run: Callable[..., Inference] = field(repr=False)
-    _settings: dict[str, Any] = field(repr=False)
+    analysis: Analysis = field(repr=False)
 
     @classmethod
     def _of(
@@ -65,7 +65,7 @@ class Study:
         count: int,
         lasting: Lasting,
         run: Callable[..., Inference],
-        settings: dict[str, Any],
+        analysis: Analysis,
         controls: Controls | None,
     ) -> "Study":
         results = {index: fit.result for index, fit in pooled.fits.items()}
@@ -77,7 +77,7 @@ class Study:
             elif one and two and len(lasting.entries) and fit.result.log_bayes_factor:
                 results[index] = replace(fit.result, log_bayes_factor=_among_the_others(fit, one, two, lasting.prior))
         trials = tuple(results.get(index) for index in range(count))
-        return cls(trials, dict(sorted(pooled.failures.items())), factor, pooled, lasting, run, settings)
+        return cls(trials, dict(sorted(pooled.failures.items())), factor, pooled, lasting, run, analysis)
 
     @property
     def _results(self) -> dict[int, Inference]:
@@ -89,7 +89,7 @@ class Study:
 
     @property
     def _players(self) -> Model:
-        return self._first._observer.request.players
+        return self._first.observer.request.players
 
     def _total(self, level: int) -> GaussianSite | None:
         return total(list(self._pooled.fits.values()), level)
@@ -108,15 +108,15 @@ class Study:
         return Pool(partial(self._run, level=2), constants, 1).pooled(list(fits), sites)
 
     @cached_property
-    def _controls(self) -> Controls:
-        """These trials as controls. Their constants are fitted at level 1, and each is scored on the others' alone."""
+    def as_controls(self) -> Controls:
+        """For `reference=`. The constants are fitted at level 1, and each trial is scored on the others' alone."""
         constants = self._lasting.part(self._is_marked(tying(self._players, 2).is_style))
         fits = list(self._at_level_one(constants).fits.values())
         site = total(fits, 1)
         measured = informed(constants.prior, site)[0] if site else constants.prior
         scores = np.array([fit.result.log_bayes_factor for fit in fits], float)
         fitted = Lasting(constants.entries, measured, controlled=constants.entries)
-        return Controls(self._first._observer.subject, self._settings, fitted, scores)
+        return Controls(self.analysis.settings["drivers"], fitted, scores)
 
     @cached_property
     def _rivals(self) -> dict[str, float]:
@@ -132,7 +132,9 @@ class Study:
             rivals["level 1"] = informed(usual, one)[1]
             if is_personal.any():
                 rivals[PERSONAL] = informed(prior, one)[1]
-        free = sum(each._observer.method.evidence_of_no_game(each._last.memory) for each in self._results.values())
+        free = sum(
+            each.observer.method.evidence_of_no_game(each.observer_state.memory) for each in self._results.values()
+        )
         if np.isfinite(free).any():
             rivals["free motion with no game"] = float(np.nanmax(free))
         return rivals
@@ -151,7 +153,7 @@ class Study:
             if result is None:
                 yield {"trial": index, "error": self.failures[index]}
                 continue
-            subject, names = result._observer.subject, result.vehicles
+            subject, names = result.observer.subject, result.vehicles
             verdict = {
                 name: getattr(result, name) for name in ("log_bayes_factor", "p_value", "misunderstanding", "explained")
             }
@@ -180,9 +182,7 @@ class Study:
 
     def to_frame(self) -> Any:
         """A pandas table with a row for each trial, holder, subject and parameter. A failed trial has one row."""
-        try:
-            import pandas
-        except ImportError:
-            raise ImportError("to_frame needs pandas: pip install pandas") from None
+        import pandas
+
         rows = list(self._rows())
         return pandas.DataFrame(rows, columns=[*sorted(rows, key=len)[-1]])

@@ -14,7 +14,7 @@ from ...planners.model import Model
 from ...planners.unknowns import tying
 from ...tracks.tracks import TrackError
 from ..amortised.network import network_of
-from ..controls import controls_of
+from ..controls import Analysis, controls_of
 from ..driving.subject import scenario_for, subject_of
 from ..inference import Inference, OnProgress, run_observer, with_matched_styles
 from ..method import USUAL_WINDOW, Lasting, Request
@@ -179,4 +179,4 @@ def infer_trials(
     pooled = Pool(run, prior, level, progress).pooled(range(len(observed)))
     if not pooled.fits:
         raise InferenceError(f"every trial failed; trial 0 with: {pooled.failures[0]}")
-    return Study._of(pooled, len(observed), prior, run, settings, controls)
+    return Study._of(pooled, len(observed), prior, run, Analysis(subject, settings), controls)

@@ -15,7 +15,7 @@ PERSONAL = "level 1 with personal styles"
 
 
 def lasting_in_words(entries: np.ndarray, pooled: Gaussian, trial: Inference) -> Iterator[str]:
-    observer, names = trial._observer, trial.vehicles
+    observer, names = trial.observer, trial.vehicles
     model, noun = observer.request.players, observer.subject.wording.noun
     ties = tying(model, 2)
     yield "The same in every trial:" if len(entries) else "Nothing lasts from trial to trial, so each stands alone."
@@ -44,7 +44,7 @@ def verdicts_in_words(results: Mapping[int, Inference]) -> Iterator[str]:
         result = results[index]
         yield f"Trial {index}: {result.verdict()}"
         if result.confound:
-            yield f"  {confound_in_words(result, result.vehicles, result._observer.subject.wording.noun)}"
+            yield f"  {confound_in_words(result, result.vehicles, result.observer.subject.wording.noun)}"
     if len(judged) > _MOST_TOLD:
         yield f"The table has the other {len(judged) - _MOST_TOLD} trials."
 

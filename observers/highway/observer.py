@@ -16,7 +16,8 @@ from ...tracks.kinematics import motion
 from ...tracks.lane_changes import AFTER, BEFORE, interactions_on
 from ...tracks.road import checked_roads
 from ...tracks.tracks import Tracks
-from ..estimate import CONVINCING, Estimate, before_any_fit
+from ..driving.estimate import DrivingEstimate
+from ..estimate import CONVINCING, before_any_fit
 from ..filtering.noise import LEAST_NOISE, noise_of_each
 from ..filtering.samples import Samples
 from ..filtering.screening import with_faults
@@ -179,13 +180,13 @@ class Highway(Method[LaneMemory]):
             return None
         return memory.filtered[-1]
 
-    def report(self, memory: LaneMemory) -> Estimate:
+    def report(self, memory: LaneMemory) -> DrivingEstimate:
         samples, level = memory.samples, self.request.level
         drivers = "individual" if self._traits else "exact"
         if (latest := self._ready(memory)) is None:
             lanes = len(self.scenario.road.lane_edges) - 1
             any_lane = np.full((self._cars, self._cars, lanes), 1 / lanes)
-            found = before_any_fit(self.request.model, level, None)
+            found = DrivingEstimate.of(before_any_fit(self.request.model, level, None))
             return replace(found, samples=samples.end, drivers=drivers, lane_probability=any_lane)
         noticings = [seen.noticing for seen in memory.lane_changes]
         strongest = max((each.log_bayes_factor for each in noticings), default=0.0)

@@ -13,7 +13,8 @@ from scipy.special import ndtr
 from ...planners.driving.highway_driver import Constants
 from ...planners.driving.scenario import Scenario
 from ...planners.model import Trait
-from ..estimate import Estimate, Explanation, StylePosterior
+from ..driving.estimate import DrivingEstimate
+from ..estimate import Explanation, StylePosterior
 from .axis import POSITION, SPEED, WISH
 from .bank import DEVIATIONS, FilterModel, Filters, LaneBank, claimed_lanes, lane_holding, others_of, plans_along
 
@@ -160,7 +161,7 @@ class LaneReport:
         }
         return style, StylePosterior({"individual": 0.0}, self.traits, mean.ravel(), np.diag(variance.ravel()))
 
-    def estimate(self, squares: float, used: float) -> Estimate:
+    def estimate(self, squares: float, used: float) -> DrivingEstimate:
         found, cars = self._found, len(self._found.wanted)
         probability = found.believed if self.level == 2 else np.tile(found.wanted, (cars, 1, 1))
         estimate = self._targets[np.arange(cars), probability.argmax(axis=-1)]
@@ -171,7 +172,7 @@ class LaneReport:
         explained = bool(misfit < _GREATEST_MISFIT + 4 * np.sqrt(2 / max(used, 1.0)))
         shown = found.acts | np.eye(cars, dtype=bool) | (self.level == 1)
         style, style_posterior = self._style()
-        return Estimate(
+        return DrivingEstimate(
             level=self.level,
             method="posterior",
             samples=0,

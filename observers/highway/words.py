@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 
-from ..estimate import Estimate
+from ..driving.estimate import DrivingEstimate
 from ..summary import odds_in_words
 from .lane_change import Noticing
 
 
-def lanes_in_words(found: Estimate, names: Sequence[str]) -> Iterator[str]:
+def lanes_in_words(found: DrivingEstimate, names: Sequence[str]) -> Iterator[str]:
     """Where drivers want lanes."""
     for car, name in enumerate(names):
         likeliest = [
@@ -51,7 +51,7 @@ def noticing_in_words(found: Noticing, follower: str, changer: str, crossing: fl
     return acted
 
 
-def lane_verdict(found: Estimate, names: Sequence[str]) -> str:
+def lane_verdict(found: DrivingEstimate, names: Sequence[str]) -> str:
     late = [seen for seen in found.lane_changes if seen.noticing.misunderstanding]
     if late:
         seen = max(late, key=lambda seen: seen.noticing.log_bayes_factor)

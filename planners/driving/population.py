@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ...games.game import Game
-from ..batch import Cast, Ensemble, Policy
+from ..batch import ClosedLoopSimulator, EpisodeSetup, Policy
 from ..draws import Opening
 from ..loop import Rules
 from ..model import Model
@@ -103,8 +103,8 @@ def encounter(scenario: Scenario, key: Array, is_level_two: Array, is_standoff: 
         lanes = jnp.broadcast_to((wanted + 1) % (len(scenario.road.lane_edges) - 1), lanes.shape)
     targets = _targets(scenario, next(keys), wanted, _IN_A_LANE)
     believed = _targets(scenario, next(keys), lanes[:-1], _BELIEVED_IN_A_LANE)
-    lots = jnp.where(np.eye(cars, dtype=bool), 1.0, jax.random.uniform(next(keys), (cars, cars)) * (not is_standoff))
-    beliefs = jnp.where(is_level_two & (lots <= jnp.maximum(lots.min(), _GUESSED)), believed, targets)
+    draws = jnp.where(np.eye(cars, dtype=bool), 1.0, jax.random.uniform(next(keys), (cars, cars)) * (not is_standoff))
+    beliefs = jnp.where(is_level_two & (draws <= jnp.maximum(draws.min(), _GUESSED)), believed, targets)
     beliefs = jnp.clip(beliefs, state[:, 0] - known.target_reach, state[:, 0] + known.target_reach)[..., None]
     if not known.speed_reach:
         return Opening(state, beliefs)
@@ -125,13 +125,15 @@ def _change_of_mind(scenario: Scenario, key: Array, steps: int) -> Array:
     return jnp.column_stack(jnp.broadcast_arrays(step, np.arange(cars), about, 0, target)).astype(float)
 
 
-def _cast(kind: str, scenario: Scenario, model: Model, steps: int, key: Array, is_level_two: Array) -> Cast:
+def _episode_setup(
+    kind: str, scenario: Scenario, model: Model, steps: int, key: Array, is_level_two: Array
+) -> EpisodeSetup:
     keys, cars = iter(jax.random.split(key, 7)), scenario.cars
     state, wishes = encounter(scenario, next(keys), is_level_two, kind == "standoff")
     rules = rules_for(kind, scenario, model.outsiders)._replace(schedule=_change_of_mind(scenario, next(keys), steps))
-    cast = Cast.of(model, Opening(state, wishes))._replace(rules=rules)
+    setup = EpisodeSetup.of(model, Opening(state, wishes))._replace(rules=rules)
     if kind in _EXACT:
-        return cast
+        return setup
 
     if kind == "learning":
         rate = jnp.exp(jax.random.uniform(next(keys), (), float, *np.log(_LEARNING_RATES)))
@@ -139,16 +141,16 @@ def _cast(kind: str, scenario: Scenario, model: Model, steps: int, key: Array, i
     thirds = 1 + jax.random.choice(next(keys), len(_PERIOD_SHARES), (cars,), p=np.array(_PERIOD_SHARES))
     periods = jnp.clip(thirds * scenario.replan_every // 3, 1, scenario.horizon - 1)
     straying = jax.random.uniform(next(keys), (), float, *_STRAYING["no game" if rules.planner else "individual"])
-    return cast._replace(
+    return setup._replace(
         opening=Opening(state, jnp.concatenate([wishes, drawn_styles(next(keys), cars)], axis=-1)),
         rules=rules,
         periods=periods,
         phases=jax.random.randint(next(keys), (cars,), 0, periods),
-        straying=jnp.maximum(cast.straying, straying),
+        straying=jnp.maximum(setup.straying, straying),
     )
 
 
-def ensemble_of(kind: str, scenario: Scenario, model: Model, steps: int, policy: Policy | None) -> Ensemble:
+def simulator_of(kind: str, scenario: Scenario, model: Model, steps: int, policy: Policy | None) -> ClosedLoopSimulator:
     """`kind` is one of `SHARES`, and `model` the observer's model of the scenario."""
     game = game_for(kind, scenario, scenario.inference.speed_reach > 0)
-    return Ensemble(model, game, partial(_cast, kind, scenario, model, steps), policy)
+    return ClosedLoopSimulator(model, game, partial(_episode_setup, kind, scenario, model, steps), policy)

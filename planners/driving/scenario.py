@@ -239,7 +239,5 @@ class Scenario(Settings):
 
     def to_toml(self) -> str:
         """The text of a scenario file with every setting."""
-        # Stored results are found by this text, so a setting that format version 1 lacked is left out at its default.
-        settings = self.model_dump(exclude={"information"} if self.information == "open-loop" else None)
-        text = re.sub(r"(?<=\[)\n *|,\n *(?=\])", "", tomli_w.dumps(settings))
+        text = re.sub(r"(?<=\[)\n *|,\n *(?=\])", "", tomli_w.dumps(self.model_dump()))
         return re.sub(r",\n +", ", ", text)  # one line for each setting

@@ -9,45 +9,47 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...planners.batch import Cast, Ensemble, Episodes, Policy
+from ...planners.batch import ClosedLoopSimulator, Episodes, EpisodeSetup, Policy
 from ...planners.draws import Opening, Priors
 from ...planners.errors import InferenceError
 from ...planners.model import Model
-from .blueprint import Blueprint
+from .spec import NetworkSpec
 
 Simulator = Callable[[Any, np.ndarray, int, np.random.Generator], Any]
 Draw = Callable[[Array, Array], Opening]
 
 
-class Troupe(Protocol):
+class BatchSimulator(Protocol):
     def play(self, keys: np.ndarray, is_level_two: np.ndarray, lengths: np.ndarray, longest: int) -> Episodes:
-        """As `Ensemble` does."""
+        """As `ClosedLoopSimulator` does."""
 
 
 class Population(NamedTuple):
     name: str
     share: float
-    troupe: Troupe
-    shows_styles: bool = True  # whether the columns beyond its players' wishes are the blueprint's traits
+    simulator: BatchSimulator
+    shows_styles: bool = True  # whether the columns beyond its players' wishes are the spec's traits
 
 
-class Syllabus(NamedTuple):
-    blueprint: Blueprint
+class TrainingSetup(NamedTuple):
+    spec: NetworkSpec
     model: Model
     sources: list[Population]
     draw: Any  # the starts and beliefs that a user's simulators are given
 
 
-def syllabus_of(blueprint: Blueprint, model: Model, policy: Policy | None) -> Syllabus:
+def training_setup_of(spec: NetworkSpec, model: Model, policy: Policy | None) -> TrainingSetup:
     """For a user's own model."""
     draw = Priors.of(model).opening
-    ensemble = Ensemble(model, model.game, lambda key, is_level_two: Cast.of(model, draw(key, is_level_two)), policy)
-    return Syllabus(blueprint, model, [Population("exact", 1.0, ensemble)], draw)
+    simulator = ClosedLoopSimulator(
+        model, model.game, lambda key, is_level_two: EpisodeSetup.of(model, draw(key, is_level_two)), policy
+    )
+    return TrainingSetup(spec, model, [Population("exact", 1.0, simulator)], draw)
 
 
 @dataclass(frozen=True, eq=False)
 class OwnAgents:
-    """A user's `simulator(beliefs, initial_state, steps, random)`, as a troupe."""
+    """A user's `simulator(beliefs, initial_state, steps, random)`, as a `BatchSimulator`."""
 
     name: str
     simulator: Simulator
@@ -88,10 +90,10 @@ class OwnAgents:
 
 
 def chosen_sources(
-    syllabus: Syllabus, drivers: Sequence[str] | None, simulators: Sequence[Simulator]
+    setup: TrainingSetup, drivers: Sequence[str] | None, simulators: Sequence[Simulator]
 ) -> list[Population]:
     """With shares that sum to 1. A user's simulators together get as many episodes as all the rest."""
-    names = [source.name for source in syllabus.sources]
+    names = [source.name for source in setup.sources]
     kinds = names if drivers is None else [drivers] if isinstance(drivers, str) else list(drivers)
     if strangers := [kind for kind in kinds if kind not in names]:
         raise InferenceError(f"drivers may hold {', '.join(map(repr, names))}, but not {strangers[0]!r}")
@@ -99,9 +101,9 @@ def chosen_sources(
         raise InferenceError("simulators must be a list of functions f(beliefs, initial_state, steps, random)")
     if not kinds and not simulators:
         raise InferenceError("there is nobody to simulate: give some drivers, or simulators")
-    sources = [source for source in syllabus.sources if source.name in kinds]
+    sources = [source for source in setup.sources if source.name in kinds]
     each = (sum(source.share for source in sources) or 1.0) / max(len(simulators), 1)
     for index, simulator in enumerate(simulators):
         name = f"simulator {index} ({getattr(simulator, '__name__', type(simulator).__name__)})"
-        sources.append(Population(name, each, OwnAgents(name, simulator, syllabus.model, syllabus.draw), False))
+        sources.append(Population(name, each, OwnAgents(name, simulator, setup.model, setup.draw), False))
     return [source._replace(share=source.share / sum(each.share for each in sources)) for source in sources]

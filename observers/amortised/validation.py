@@ -1,4 +1,4 @@
-"""A fitted network on simulations that it has not seen: what strains are usual, and how well it is calibrated."""
+"""A fitted network on simulations that it has not seen: what misfit is usual, and how well it is calibrated."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -11,11 +11,11 @@ from jax import Array
 
 from ...planners.model import Model
 from ..estimate import CONVINCING, QUANTILES
-from .lots import Lot
+from .datasets import Dataset
 from .network import Network, NetworkState
 from .sensing import sensed
 
-_USUAL_STRAIN = 0.997  # the share of simulations in which a strain stays within its limit
+_USUAL_SHARE = 0.997  # the share of simulations in which a misfit statistic stays within its limit
 _LEAST_EXCESS = 0.5  # standard deviations outside the envelope that always pass
 _SOUND_COVERAGE = 0.85
 _AT_ONCE = 128  # episodes
@@ -31,22 +31,22 @@ def _ends(network: Network, seen: Array, lengths: Array, truths: Array) -> dict[
 
         first = network.init(), jnp.zeros_like(network.limits)
         state, peaks = jax.lax.scan(advance, first, (np.arange(len(seen)), seen))[0]
-        found, places = network.finding(state, 2), network.blueprint.places.ravel()
-        ranks = found.modes.ranks(truth[(length - 1) // network.blueprint.stride][places])
+        found, places = network.finding(state, 2), network.spec.places.ravel()
+        ranks = found.modes.ranks(truth[(length - 1) // network.spec.stride][places])
         return {"peaks": peaks, "ranks": ranks, "evidence": found.log_bayes_factor, "explained": found.explained}
 
     return jax.vmap(one)(seen, lengths, truths)
 
 
-def _examined(network: Network, model: Model, lot: Lot, *, spoilt: bool) -> dict[str, np.ndarray]:
-    lot, _, seen = sensed(network.blueprint, model, lot, np.random.default_rng(0), spoilt=spoilt)
+def _validated(network: Network, model: Model, dataset: Dataset, *, spoilt: bool) -> dict[str, np.ndarray]:
+    dataset, _, seen = sensed(network.spec, model, dataset, np.random.default_rng(0), spoilt=spoilt)
     blocks = np.resize(np.arange(len(seen)), (-(-len(seen) // _AT_ONCE), _AT_ONCE))
-    parts = [_ends(network, seen[block], lot.lengths[block], lot.truths[block]) for block in blocks]
+    parts = [_ends(network, seen[block], dataset.lengths[block], dataset.truths[block]) for block in blocks]
     return {name: np.concatenate([part[name] for part in parts])[: len(seen)] for name in parts[0]}
 
 
-def with_limits(network: Network, model: Model, lot: Lot) -> Network:
-    limits = np.quantile(_examined(network, model, lot, spoilt=True)["peaks"], _USUAL_STRAIN, axis=0)
+def with_limits(network: Network, model: Model, dataset: Dataset) -> Network:
+    limits = np.quantile(_validated(network, model, dataset, spoilt=True)["peaks"], _USUAL_SHARE, axis=0)
     return replace(network, limits=np.maximum(limits, [0, 0, _LEAST_EXCESS]).astype("f"))
 
 
@@ -57,12 +57,12 @@ def area_under_curve(positives: np.ndarray, negatives: np.ndarray) -> float:
     return float(below.mean() / (2 * len(negatives)))
 
 
-def _scores(network: Network, model: Model, lot: Lot) -> tuple[list[str], float]:
+def _scores(network: Network, model: Model, dataset: Dataset) -> tuple[list[str], float]:
     """A table's cells, and the coverage of all entries."""
-    found, blueprint, is_two = _examined(network, model, lot, spoilt=False), network.blueprint, lot.is_level_two
-    places = blueprint.places.ravel()
+    found, spec, is_two = _validated(network, model, dataset, spoilt=False), network.spec, dataset.is_level_two
+    places = spec.places.ravel()
     is_held = ((found["ranks"] >= QUANTILES[0]) & (found["ranks"] <= QUANTILES[1]))[is_two]
-    is_open, is_belief = blueprint.spread[places] > 0, blueprint.is_belief[places]
+    is_open, is_belief = spec.spread[places] > 0, spec.is_belief[places]
     is_reported = found["explained"] & (found["evidence"] >= CONVINCING)
     coverages = is_held[:, is_open & ~is_belief], is_held[:, is_open & is_belief]
     shares = *coverages, is_reported[~is_two], is_reported[is_two]
@@ -71,8 +71,8 @@ def _scores(network: Network, model: Model, lot: Lot) -> tuple[list[str], float]
     return cells, float(is_held[:, is_open].mean()) if is_open.any() else 1.0
 
 
-def calibration_in_words(network: Network, model: Model, lots: Mapping[str, Lot]) -> Iterator[str]:
-    scores = {name: _scores(network, model, lot) for name, lot in lots.items()}
+def calibration_in_words(network: Network, model: Model, shards: Mapping[str, Dataset]) -> Iterator[str]:
+    scores = {name: _scores(network, model, dataset) for name, dataset in shards.items()}
     header = ["players", "episodes", "own in 90%", "beliefs in 90%", "false alarms", "found", "AUC"]
     rows = [header, *([name, *cells] for name, (cells, _) in scores.items())]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

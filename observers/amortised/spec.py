@@ -33,7 +33,7 @@ class Relabelling(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Blueprint:
+class NetworkSpec:
     """A channel is an entry of a flat observation. An unknown is a number that the network estimates."""
 
     description: dict[str, Any]  # of the subject, to compare with another's
@@ -62,7 +62,7 @@ class Blueprint:
     of_unknowns: Relabelling
 
     @classmethod
-    def of(cls, model: Model, description: dict[str, Any], steps: int) -> "Blueprint":
+    def of(cls, model: Model, description: dict[str, Any], steps: int) -> "NetworkSpec":
         ties, prior = tying(model, 2), Marginals.of(model, 2, None, None)
         mean, spread = prior.moments()
         channels = np.arange(len(model.is_angle))
