@@ -56,8 +56,8 @@ def run(
     if Path("-") in files:
         if len(files) > 1 or experiment != options.Experiment():
             raise ValueError("a stream is one recording; experiments and --reference need files")
+        from ..tracks.formats.files import blamed_on
         from ..tracks.formats.layouts import wanted
-        from ..tracks.reading import blamed_on
         from ..tracks.stream import Stream
 
         if offline or part.start is not None or part.end is not None or reading.map or reading.area:

@@ -19,8 +19,6 @@ from ..tracks.writing import check_writable, write_records
 from .shared.options import Experiment, Part, Reading
 from .shared.terminal import print_json, record_of
 
-_TOP = 4096  # bytes of a file
-
 
 def _by_trial(file: Path, reading: Reading, column: str | None) -> dict[str, Tracks]:
     """A trial column is read as a column of roads, since vehicles in different trials never meet either."""
@@ -28,7 +26,7 @@ def _by_trial(file: Path, reading: Reading, column: str | None) -> dict[str, Tra
     whole = None
     if column:
         whole = reading._replace(columns=columns).tracks(file)
-    elif "road" not in reading.settings()["columns"] and _has_trial_column(file):
+    elif "road" not in reading.settings()["columns"] and file.is_file():  # A pipe can be read only once.
         with suppress(TrackError):
             whole = reading._replace(columns=columns).tracks(file)
     if whole is None:
@@ -40,14 +38,6 @@ def _by_trial(file: Path, reading: Reading, column: str | None) -> dict[str, Tra
         renamed = Tracks(rows.time, np.array(ids)[rows.vehicle], rows.lat, rows.lon, lane_edges=part.lane_edges)
         trials[name] = renamed.described(**part.source._replace(mirrored=frozenset())._asdict())
     return trials
-
-
-def _has_trial_column(file: Path) -> bool:
-    """Whether it might: the word is near the top of a text file, or the file is not plain text."""
-    with suppress(OSError), file.open("rb") as opened:
-        top = opened.read(_TOP)
-        return b"trial" in top.lower() or b"\0" in top
-    return False
 
 
 def trials_in(

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import level2
-from level2.tracks import reading
+from level2.tracks.formats import containers
 
 FILES = Path(__file__).parent / "faults" / "files"
 SCENE = pd.read_csv(FILES / "ok.csv")
@@ -198,7 +198,7 @@ def test_damage_anywhere_in_a_binary_file_is_a_track_error(tmp_path):
 
 
 def test_too_many_rows_are_refused_before_they_are_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(reading, "MOST_ROWS", 50)
+    monkeypatch.setattr(containers, "MOST_ROWS", 50)
     (tmp_path / "t.csv").write_text("time,vehicle,lat,lon\n" + "not,read,at,all\n" * 200)
     with pytest.raises(level2.TrackError, match="split the file"):
         level2.read_tracks(tmp_path / "t.csv")

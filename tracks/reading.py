@@ -1,69 +1,14 @@
 """`read_tracks`: any supported source, recognised by its content."""
 
-import zlib
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from gzip import BadGzipFile
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .formats.columns import TOO_MANY
-from .formats.delimited import TITLE_LINES, TextTable, tracks_of
-from .formats.encodings import container_of, lines_of, unpacked
-from .formats.layouts import Wanted, wanted
-from .formats.vissim import as_a_table
-from .formats.workbook import read_workbook
-from .formats.xml import read_map, read_xml
 from .site import Site, checked_area
-from .tracks import MOST_ROWS, TrackError, Tracks, checked_edges
-
-_CHUNK = 1 << 22  # bytes
-_ROW_MARKS = {"text": (b"\n", b"\r"), "xml": (b"<vehicle ",)}
-
-
-@contextmanager
-def blamed_on(source: Any) -> Iterator[None]:
-    """Errors in reading name their source."""
-    try:
-        yield
-    except (EOFError, zlib.error, BadGzipFile) as error:
-        raise TrackError(f"{source}: the compressed data are broken or cut short: {error}") from None
-    except TrackError as error:
-        raise TrackError(f"{source}: {error}") from None
-
-
-def _check_size(path: Path, marks: Sequence[bytes]) -> None:
-    """Counting rows is a hundred times quicker than reading them."""
-    counts = dict.fromkeys(marks, 0)
-    with path.open("rb") as raw:
-        file = unpacked(raw)
-        while chunk := file.read(_CHUNK):
-            counts = {mark: count + chunk.count(mark) for mark, count in counts.items()}
-            if max(counts.values()) > MOST_ROWS + TITLE_LINES:
-                raise TrackError(TOO_MANY)
-
-
-def _read_file(path: Path, mapping: Wanted) -> Tracks:
-    with path.open("rb") as raw, blamed_on(path):
-        file = unpacked(raw)
-        container = container_of(file)
-        if container in _ROW_MARKS and path.is_file():  # A pipe can be read only once.
-            _check_size(path, _ROW_MARKS[container])
-        if container == "text":
-            table = TextTable(as_a_table(lines_of(file)), mapping)
-            return tracks_of(table.reader, table.rows(), path)
-        if container == "workbook":
-            return read_workbook(file, mapping, path)
-        if container == "parquet":
-            from .formats.arrow import read_parquet
-
-            return read_parquet(file, mapping, path)
-        if mapping.columns or mapping.units:
-            raise TrackError("columns and units apply to tables, not to XML")
-        return read_xml(file, mapping.site)
+from .tracks import TrackError, Tracks, checked_edges
 
 
 def read_tracks(
@@ -88,17 +33,20 @@ def read_tracks(
         map: A Lanelet2 file, whose lanes are taken.
         area: Only what lies within is read: two opposite corners, or a polygon's, as (x, y) or (lon, lat).
     """
+    # Their libraries take a while to load, and most programs read no file.
+    from .formats.containers import read_file, read_map_file
+    from .formats.layouts import wanted
+
     edges, site = checked_edges(lane_edges), Site()
     if map is not None:
         if edges:
             raise TrackError("give a map or lane edges, not both")
-        with Path(map).open("rb") as file, blamed_on(map):
-            site = read_map(unpacked(file))
+        site = read_map_file(Path(map))
     mapping = wanted(columns, units)._replace(site=site._replace(area=checked_area(area)))
     if isinstance(path, str | PathLike):
-        found = _read_file(Path(path), mapping)
+        found = read_file(Path(path), mapping)
     else:
-        from .formats.arrow import read_frame
+        from .formats.frames import read_frame
 
         found = read_frame(path, mapping)
     return (found if found.source.fitted_axes else _on_site(found, mapping.site)).with_lane_edges(edges)

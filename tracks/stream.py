@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .formats.delimited import Row, TextTable, typed
-from .formats.encodings import container_of, lines_of, unpacked
+from .formats.columns import tracks_of, typed, with_decimal_marks
+from .formats.delimited import Row, TextTable
+from .formats.files import container_of, lines_of, unpacked
 from .formats.layouts import Wanted
 from .formats.plain import PLAIN
 from .notes import say
@@ -41,13 +42,13 @@ class Stream:
         self._wanted = vehicles and {clean_id(vehicle) for vehicle in vehicles}
 
     def _rows(self) -> Iterator[Row]:
-        place = list(self._table.layout.places).index("vehicle")
+        place = self._table.layout.places["vehicle"]
         return (row for row in self._table.rows() if not self._wanted or clean_id(row[1][place]) in self._wanted)
 
     def _tracks(self, rows: list[Row]) -> Tracks:
-        if not rows:
+        if not len(cells := self._table.cells_of(rows)):
             raise TrackError("there are no samples of those vehicles" if self._wanted else "there are no samples")
-        tracks = self._table.reader.tracks([typed(self._table.reader, rows)])
+        tracks = tracks_of(self._table.layout, cells)
         if tracks.source.in_degrees:
             raise TrackError("the positions are degrees, and the road's direction needs them all; give the file's path")
         self.source = tracks.source
@@ -62,7 +63,7 @@ class Stream:
             if len(opening) > MOST_ROWS:
                 raise TrackError(f"more than {MOST_ROWS:,} rows came out of order or for one vehicle only")
             if len(opening) > _OPENING_STEPS and (len(opening) <= _EVERY_ROW or len(opening).bit_count() == 1):
-                columns = typed(self._table.reader, opening)
+                columns = typed(self._table.layout, self._table.cells_of(opening)).columns
                 codes, names = columns["vehicle"]
                 time = unwrapped_clock(columns["time"], codes, []) if len(codes) else columns["time"]
                 present = {clean_id(names[code]) for code in set(codes)}
@@ -71,6 +72,18 @@ class Stream:
                 if called and len(present) >= max(len(self._wanted or ()), 2):
                     return opening, True
         return opening, False
+
+    def _later_samples(self, opening: list[Row], rows: Iterator[Row]) -> Iterator[tuple[int, str, float, float, float]]:
+        """(line, vehicle, time, lat, lon). Each row is read with the sample before it, as its date may need that."""
+        table = self._table
+        layout = with_decimal_marks(table.layout, table.cells_of(opening))
+        time = typed(layout, table.cells_of(opening)).columns["time"][-1]
+        previous = next(row for row in opening[::-1] if len(typed(layout, table.cells_of([row])).columns["time"]))
+        for row in rows:
+            pair = typed(layout, table.cells_of([previous, row])).columns
+            if len(pair["time"]) == 2:
+                previous, time, (codes, names) = row, time + np.diff(pair["time"])[0], pair["vehicle"]
+                yield row[0], names[codes[1]], time, pair["lat"][1], pair["lon"][1]
 
     def __iter__(self) -> Iterator[Sample]:
         rows = self._rows()
@@ -103,21 +116,17 @@ class Stream:
             return max(everyone, int(np.floor(max(newest.values()) + 0.5)))
 
         yield from steps_until(complete())
-        for row in rows:
-            columns = typed(self._table.reader, [row])
-            for time, code, lat, lon in zip(
-                columns["time"], columns["vehicle"].codes, columns["lat"], columns["lon"], strict=True
-            ):
-                time = following_on(time, origin + done * dt)
-                name, step = clean_id(columns["vehicle"].names[code]), (time - origin) / dt
-                if name not in vehicles:
-                    raise TrackError(
-                        f"line {row[0]}: vehicle {name} was not there at the start; list the vehicles with --vehicles"
-                    )
-                if step < done - 1.5:
-                    raise TrackError(f"line {row[0]}: time goes back to {time:.10g} s; only a file may be out of order")
-                if step > done + MOST_STEPS:
-                    raise TrackError(f"line {row[0]}: time jumps to {time:.10g} s, over {MOST_STEPS * dt:g} s ahead")
-                recent.append((time, name, lat, lon))
-                yield from steps_until(complete())
+        for line, name, time, lat, lon in self._later_samples(opening, rows):
+            time = following_on(time, origin + done * dt)
+            step = (time - origin) / dt
+            if name not in vehicles:
+                raise TrackError(
+                    f"line {line}: vehicle {name} was not there at the start; list the vehicles with --vehicles"
+                )
+            if step < done - 1.5:
+                raise TrackError(f"line {line}: time goes back to {time:.10g} s; only a file may be out of order")
+            if step > done + MOST_STEPS:
+                raise TrackError(f"line {line}: time jumps to {time:.10g} s, over {MOST_STEPS * dt:g} s ahead")
+            recent.append((time, name, lat, lon))
+            yield from steps_until(complete())
         yield from steps_until(int(np.floor((max(row[0] for row in recent) - origin) / dt + 0.5)) + 1)

@@ -156,8 +156,10 @@ class Tracks:
         place = {name: index for index, name in enumerate(self.vehicles)}
         cars = np.array([place.get(name, -1) for name in names])[codes]
         order = np.lexsort((numbers[0], cars))
-        columns = (numbers[0], cars, *numbers[1:])
-        self.rows = self._without_repeats(np.rec.fromarrays([c[order] for c in columns], dtype=_ROW))
+        rows = np.recarray(len(order), _ROW)
+        rows.time, rows.vehicle = numbers[0][order], cars[order]
+        rows.lat, rows.lon = numbers[1][order], numbers[2][order]
+        self.rows = self._without_repeats(rows)
         self._starts = np.searchsorted(self.rows.vehicle, np.arange(len(self.vehicles) + 1))
         self._place = place
         first_rows = order[np.searchsorted(cars[order], np.arange(len(self.vehicles)))]
@@ -179,7 +181,7 @@ class Tracks:
                     f"vehicle {self.vehicles[row.vehicle]} has two different positions at time {row.time:.10g} s. "
                     "Were times rounded, or two recordings joined?"
                 )
-        return rows[~repeat].view(np.recarray)
+        return rows[~repeat].view(np.recarray) if len(later) else rows
 
     @classmethod
     def from_positions(cls, positions: ArrayLike, dt: float = 0.1, vehicles: Sequence[Any] | None = None) -> Tracks:

@@ -12,7 +12,6 @@ from .lanes import USUAL_WIDTH, edges_from_labels
 from .site import Lanelet, Site, in_metres
 from .tracks import Labels, TrackError, Tracks, told_apart
 
-_EQUATOR_RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.694_379_990_14e-3  # WGS 84
 _LEFTMOST = 0.02  # the quantile of lateral positions that stands for the first lane's centre, where lanes are unknown
 _BOUND_POINTS = 60
 _MOST_NAMED = 5  # roads, in a note
@@ -30,15 +29,10 @@ def groups_of(labels: Labels) -> Iterator[tuple[str, np.ndarray]]:
 def tangent_plane(points: np.ndarray, around: np.ndarray) -> np.ndarray:
     """From (longitude, latitude) to metres east and north of the middle of the points `around`."""
 
-    def from_the_centre(longitude: Any, latitude: Any) -> np.ndarray:
-        radius = _EQUATOR_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(latitude) ** 2)
-        outward, north = radius * np.cos(latitude), radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(latitude)
-        return np.stack([outward * np.cos(longitude), outward * np.sin(longitude), north], axis=-1)
+    from pyproj import Proj
 
-    longitude, latitude = np.radians(np.nanquantile(around, 0.5, axis=0, method="lower"))
-    east = [-np.sin(longitude), np.cos(longitude), 0.0]
-    north = [-np.sin(latitude) * np.cos(longitude), -np.sin(latitude) * np.sin(longitude), np.cos(latitude)]
-    return (from_the_centre(*np.radians(points).T) - from_the_centre(longitude, latitude)) @ np.transpose([east, north])
+    longitude, latitude = np.nanquantile(around, 0.5, axis=0, method="lower")
+    return np.column_stack(Proj(proj="ortho", lon_0=longitude, lat_0=latitude, ellps="WGS84")(*points.T))
 
 
 def from_degrees(time: np.ndarray, vehicle: Labels, points: np.ndarray, site: Site = _NOWHERE, **others: Any) -> Tracks:

@@ -225,16 +225,19 @@ class Scenario(Settings):
     @classmethod
     def from_toml(cls, path: str | PathLike[str]) -> Scenario:
         """Read a scenario file. What it leaves out keeps the paper's value."""
+        import chardet
+
         with Path(path).open("rb") as file:
             data = file.read(_LARGEST_FILE + 1)
         try:
             if len(data) > _LARGEST_FILE:
                 raise ScenarioError("a scenario file may hold at most 1 MB")
-            settings = tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+            encoding = chardet.detect(data, include_encodings=["utf-8", "utf-8-sig", "utf-16", "cp1252"])["encoding"]
+            settings = tomllib.loads(data.decode(encoding or "utf-8", "replace"))
             if settings.get("version", 1) != 1:
                 raise ScenarioError(f"this level2 reads scenario version 1, not {settings['version']!r}")
             return cls(**settings)
-        except (ScenarioError, tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        except (ScenarioError, tomllib.TOMLDecodeError) as error:
             raise ScenarioError(f"{path}: {error}") from None
 
     def to_toml(self) -> str:

@@ -1,6 +1,6 @@
 """From a file or a data frame to `Tracks`.
 
-containers   delimited, workbook, arrow (Parquet and data frames), xml: they find a header and yield cells
+containers   chooses among delimited, workbook, frames (Parquet and data frames) and xml; files makes lines of bytes
 layouts      which format a header shows, and which column holds what
 columns      the one typing step, from cells to metres, seconds and labels; with numbers and times
 formats      plain, ngsim, highd, exid, interaction, sumo, vissim, commonroad: from typed columns to `Tracks`

@@ -19,6 +19,7 @@ class Table(NamedTuple):
     notes: list[str]  # a format adds what it made of the table
     path: Path | None = None
     site: Site = Site()
+    is_on_the_clock: bool = False  # whether its times were dates or times of day
 
 
 class Format(NamedTuple):
@@ -29,6 +30,8 @@ class Format(NamedTuple):
 
 
 def rows_of(columns: Columns, chosen: np.ndarray) -> Columns:
+    if chosen.all():
+        return columns
     return {
         role: column._replace(codes=column.codes[chosen]) if isinstance(column, Labels) else column[chosen]
         for role, column in columns.items()

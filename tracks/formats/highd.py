@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..tracks import Labels, TrackError, Tracks
-from .encodings import lines_of, unpacked
+from .files import lines_of, opened
 from .format import Format, Table
 
 
@@ -22,8 +22,8 @@ def recording_meta(path: Path | None) -> dict[str, str] | None:
     found = [file for file in path.parent.iterdir() if file.name.lower() in (name, f"{name}.gz")] if path else []
     if not found:
         return None
-    with found[0].open("rb") as file:
-        lines = [line for line in lines_of(unpacked(file)) if line.strip(" ,;\t\n")]
+    with opened(found[0]) as file:
+        lines = [line for line in lines_of(file) if line.strip(" ,;\t\n")]
     try:
         header = next(index for index, line in enumerate(lines) if "framerate" in line.lower())
         names, cells = csv.reader(lines[header : header + 2], delimiter=max(",;\t", key=lines[header].count))

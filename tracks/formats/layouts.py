@@ -34,6 +34,8 @@ class ColumnMap(NamedTuple):
     has_header: bool = True
     notes: tuple[str, ...] = ()
     site: Site = Site()
+    decimal_marks: dict[str, str] = {}  # by role, where they are known before the cells are read  # noqa: RUF012
+    noun: str = "line"  # what messages call a row
 
     @property
     def is_wide(self) -> bool:
@@ -169,20 +171,27 @@ def recognise(cells: Sequence[str], mapping: Wanted) -> ColumnMap | None:
     return None
 
 
-def not_recognised(headers: Sequence[Sequence[str]], mapping: Wanted) -> TrackError:
+class NotRecognisedError(TrackError):
+    def __init__(self, message: str, columns_found: int = 0) -> None:
+        super().__init__(message)
+        self.columns_found = columns_found
+
+
+def not_recognised(headers: Sequence[Sequence[str]], mapping: Wanted) -> NotRecognisedError:
     """Names what the likeliest header lacks."""
     if not headers:
-        return TrackError("the file is empty")
+        return NotRecognisedError("the file is empty", -1)
     roles = {role: names for role, names in _roles(PLAIN, mapping).items() if role[0] != "?"}
     cells = max(headers, key=lambda cells: (len(_places(roles, list(map(_name, cells)))), len(cells)))
     header = [_name(cell) for cell in cells]
     if {"framerate", "drivingdirection", "numframes"} & {name.whole for name in header}:
-        return TrackError("this is one of a recording's meta files; give the NN_tracks.csv beside it")
+        return NotRecognisedError("this is one of a recording's meta files; give the NN_tracks.csv beside it")
     missing = [mapping.columns.get(role, role) for role in roles if role not in _places(roles, header)]
     shown = ", ".join(repr(cell.strip()[:30]) for cell in cells[:_MOST_SHOWN])
     more = ", ..." if len(cells) > _MOST_SHOWN else ""
     example = "x=x,y=y" if missing == ["lat", "lon"] else "time=t,vehicle=id,x=x,y=y"
-    return TrackError(
+    return NotRecognisedError(
         f"no column for {', '.join(missing)} among {shown}{more}. Use the header time,vehicle,lat,lon, or map the "
-        f"columns, as in --columns {example}; the road may then run in any direction"
+        f"columns, as in --columns {example}; the road may then run in any direction",
+        len(roles) - len(missing),
     )

@@ -1,83 +1,64 @@
 """Numbers as people write them: decimal commas, thousands separators, and many words for "missing"."""
 
-import re
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..tracks import TrackError
 
-LARGEST = 1e19
-MISSING = frozenset(["", "nat", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "?"])
-_CLEANING = str.maketrans(
-    {"\u2212": "-", "'": None, "\u2019": None, "\xa0": None, "\u202f": None, " ": None, "\t": None}
-)
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
-_OTHER = {",": ".", ".": ","}
+MISSING = ["", "nat", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "?"]
+_SEPARATORS = {".": "[, '\u2019]", ",": "[. '\u2019]"}  # of thousands, by the decimal mark
+Where = Callable[[int], str]  # names a row, for a message
 
 
-def _decimal_mark(cell: str) -> str | None:
-    """The mark that this cell proves to be the decimal one. "1,234" proves nothing."""
-    marks = [character for character in cell if character in ",."]
-    if not marks:
-        return None
-    if not _GROUPED[marks[-1]].fullmatch(cell):
-        return marks[-1]
-    return _OTHER[marks[-1]] if len(marks) > 1 else None
+def _normalised(cells: Any) -> Any:
+    """Missing ones are null."""
+    text = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(cells, "NFKC")))
+    return pc.if_else(pc.is_in(text, pa.array(MISSING)), None, pc.replace_substring(text, "\u2212", "-"))
 
 
-class NumberReader:
-    """Reads one file's columns, batch by batch, and remembers what they showed about the decimal mark."""
+def _are_numbers(text: Any, mark: str) -> np.ndarray:
+    whole = rf"(\d+|[1-9]\d?\d?({_SEPARATORS[mark]}\d\d\d)+)"
+    number = rf"^[-+]?({whole}(\{mark}\d*)?|\{mark}\d+)(e[-+]?\d+)?$"
+    return np.asarray(pc.match_substring_regex(text, number).fill_null(True))
 
-    def __init__(self, noun: str, decimal: str | None = None) -> None:
-        self._noun, self._decimal = noun, decimal
-        self._marks: dict[str, set[str]] = defaultdict(set)
 
-    def read(self, columns: Mapping[str, Sequence[str]], lines: Sequence[int]) -> dict[str, np.ndarray]:
-        texts = {name: "\n".join(cells) for name, cells in columns.items()}
-        plain = not any("," in text for text in texts.values()) and not any(
-            "," in marks for marks in self._marks.values()
-        )
-        if not plain and not self._decimal:
-            for name, cells in columns.items():
-                self._marks[name] |= set(filter(None, (_decimal_mark(cell.translate(_CLEANING)) for cell in cells)))
-        numbers = {}
-        for name, cells in columns.items():
-            mark = self._decimal or ("." if plain else self._mark_of(name, cells, lines))
-            try:
-                if mark == "," or "_" in texts[name]:
-                    raise ValueError
-                numbers[name] = np.array(
-                    [cell.replace(",", "") for cell in cells] if "," in texts[name] else cells, float
-                )
-            except ValueError:
-                numbers[name] = np.array(
-                    [_number(name, cell, mark, self._noun, line) for cell, line in zip(cells, lines, strict=True)]
-                )
-        return numbers
-
-    def _mark_of(self, name: str, cells: Sequence[str], lines: Sequence[int]) -> str:
-        own, anywhere = self._marks[name], set().union(*self._marks.values())
-        if len(own) == 1:
-            return next(iter(own))
-        for cell, line in zip(cells, lines, strict=True):
-            marks = set(cell) & {",", "."}
-            if marks and (own or marks != anywhere) and (own or "," in marks or "," in anywhere):
+def decimal_marks(columns: Mapping[str, Any], where: Where) -> dict[str, str]:
+    """Of each column: the one mark with which all its cells are numbers, or else that of the other columns."""
+    if not any(pc.any(pc.match_substring(cells, ",")).as_py() for cells in columns.values()):
+        return {}
+    marks = {}
+    for name, cells in columns.items():
+        counts = [[_are_numbers(text, mark).sum() for mark in ".,"] for text in map(_normalised, cells.chunks)]
+        with_point, with_comma = np.sum(counts, axis=0)
+        if with_point != with_comma:
+            marks[name] = "." if with_point > with_comma else ","
+    shown = set(marks.values())
+    for name in (name for name in columns if name not in marks):
+        # As in 1,234, which passes only if every other column has decimal commas.
+        doubtful = {mark: pc.index(pc.match_substring(columns[name], mark), True).as_py() for mark in ".,"}
+        for mark, row in doubtful.items():
+            if row >= 0 and shown != {mark}:
                 raise TrackError(
-                    f"{self._noun} {line}: cannot tell the decimal mark from the thousands separator in {name} "
-                    f"({cell!r}). Save the file with one decimal mark and no thousands separators"
+                    f"{where(row)}: cannot tell the decimal mark from the thousands separator in {name} "
+                    f"({columns[name][row].as_py()!r}). Save the file with one decimal mark and no thousands separators"
                 )
-        return "," if anywhere == {","} else "."
+    return dict.fromkeys(columns, shown.pop()) | marks if len(shown) == 1 else marks
 
 
-def _number(name: str, cell: str, mark: str, noun: str, line: int) -> float:
-    text = cell.strip()
-    if text.lower() in MISSING:
-        return np.nan
-    try:
-        if "_" in text or re.search(r" (?!\d{3}\b)", text):
-            raise ValueError
-        return float(text.translate(_CLEANING).replace(_OTHER[mark], "").replace(mark, "."))
-    except ValueError:
-        raise TrackError(f"{noun} {line}: {name} is {cell[:40]!r}, which is not a number") from None
+def numbers_in(name: str, cells: Any, mark: str, where: Where) -> np.ndarray:
+    if mark == ".":
+        with suppress(pa.ArrowInvalid):  # Most columns need no cleaning, which takes thirty times as long.
+            return np.asarray(cells.cast(pa.float64()))
+    numbers: list[np.ndarray] = []
+    for text in map(_normalised, cells.chunks):  # in parts, to spare memory
+        if not (are_numbers := _are_numbers(text, mark)).all():
+            row = sum(map(len, numbers)) + int(are_numbers.argmin())
+            raise TrackError(f"{where(row)}: {name} is {cells[row].as_py()[:40]!r}, which is not a number")
+        plain = pc.replace_substring(pc.replace_substring_regex(text, rf"^\+|{_SEPARATORS[mark]}", ""), mark, ".")
+        numbers.append(np.asarray(plain.cast(pa.float64())))
+    return np.concatenate([[], *numbers])

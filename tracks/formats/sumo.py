@@ -2,6 +2,8 @@
 
 import re
 from array import array
+from collections.abc import Iterator
+from xml.etree.ElementTree import Element
 
 import numpy as np
 
@@ -9,8 +11,9 @@ from ..site import Site
 from ..tracks import MOST_ROWS, Labels, TrackError, Tracks
 from ..units import are_degrees
 from ..world import from_degrees, from_world
-from .format import Format, Table, without_pedestrians
+from .format import Columns, Format, Table, without_pedestrians
 from .plain import PLAIN, READ_AS_PLAIN
+from .times import seconds_of_clock
 
 _LANE_WIDTH = 3.2  # m, SUMO's default
 _PEOPLE = ("person", "container")
@@ -74,40 +77,35 @@ def _bare_to_tracks(table: Table) -> Tracks:
 SUMO_BARE = Format("SUMO", {"time": "time", "lane": "lane"} | _ROLES, _bare_to_tracks)
 
 
-class FloatingCars:
-    """Collects the XML's samples."""
-
-    def __init__(self) -> None:
-        self._time, self._people = np.nan, 0
-        self._numbers, self._codes = array("d"), array("q")
-        self._vehicles: dict[str, int] = {}
-        self._lanes: dict[str, int] = {}
-        self._kinds: dict[str, str] = {}
-
-    def start(self, tag: str, values: dict[str, str]) -> None:
-        if tag == "timestep":
-            parts = reversed(values["time"].split(":"))
-            self._time = sum(float(part) * unit for part, unit in zip(parts, (1, 60, 3600, 86400), strict=False))
-        elif tag in _PEOPLE:
-            self._people += 1
-        elif tag == "vehicle":
-            if len(self._codes) >= 2 * MOST_ROWS:
-                raise TrackError(f"there are more than {MOST_ROWS:,} samples; split the file")
-            self._numbers.extend((self._time, float(values["x"]), float(values["y"])))
-            self._kinds[values["id"]] = values.get("type", "")
-            self._codes.append(self._vehicles.setdefault(values["id"], len(self._vehicles)))
-            self._codes.append(self._lanes.setdefault(values.get("lane", ""), len(self._lanes)))
-
-    def tracks(self, site: Site) -> Tracks:
-        if not self._codes:
-            raise TrackError("there are no vehicle samples")
-        time, x, y = np.reshape(self._numbers, (-1, 3)).T
-        cars, lanes = np.array(self._codes, int).reshape(-1, 2).T
-        labels = {"vehicle": Labels(cars, list(self._vehicles)), "lane": Labels(lanes, list(self._lanes))}
-        notes = ["Read as SUMO."]
-        if self._people:
-            notes.append(f"Rows of pedestrians were left out: {self._people:,}.")
-        found = _to_tracks(Table({"time": time, "x": x, "y": y, **labels}, {}, notes, None, site))
-        return found.described(
-            notes=(*notes, *found.notes), kinds={car: kind for car, kind in self._kinds.items() if kind}
-        )
+def floating_cars(root: Element, elements: Iterator[Element], site: Site) -> Tracks:
+    """From the XML's elements as they open."""
+    time, people, numbers, codes = np.nan, 0, array("d"), array("q")
+    vehicles: dict[str, int] = {}
+    lanes: dict[str, int] = {}
+    kinds: dict[str, str] = {}
+    for element in elements:
+        values = element.attrib
+        try:
+            if element.tag == "vehicle":
+                numbers.extend((time, float(values["x"]), float(values["y"])))
+                kinds[values["id"]] = values.get("type", "")
+                codes.append(vehicles.setdefault(values["id"], len(vehicles)))
+                codes.append(lanes.setdefault(values.get("lane", ""), len(lanes)))
+            elif element.tag == "timestep":
+                time = seconds_of_clock(values["time"])
+                root.clear()  # Earlier steps need not be held.
+            else:
+                people += element.tag in _PEOPLE
+        except (KeyError, ValueError) as error:
+            cause = f"the attribute {error} is missing" if isinstance(error, KeyError) else error
+            raise TrackError(f"in a <{element.tag}> at {time:g} s: {cause}") from None
+        if len(codes) > 2 * MOST_ROWS:
+            raise TrackError(f"there are more than {MOST_ROWS:,} samples; split the file")
+    if not codes:
+        raise TrackError("there are no vehicle samples")
+    columns: Columns = dict(zip(("time", "x", "y"), np.reshape(numbers, (-1, 3)).T, strict=True))
+    car_codes, lane_codes = np.array(codes, int).reshape(-1, 2).T
+    columns |= {"vehicle": Labels(car_codes, list(vehicles)), "lane": Labels(lane_codes, list(lanes))}
+    notes = ["Read as SUMO.", *([f"Rows of pedestrians were left out: {people:,}."] if people else [])]
+    found = _to_tracks(Table(columns, {}, notes, None, site))
+    return found.described(notes=(*notes, *found.notes), kinds={car: kind for car, kind in kinds.items() if kind})

@@ -1,142 +1,103 @@
 """Dates and times of day as people write them, in seconds."""
 
 import re
-from collections.abc import Sequence
 from contextlib import suppress
-from datetime import date, datetime
-from typing import NamedTuple
+from datetime import UTC, datetime
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from dateutil.parser import parse
 
 from ..tracks import TrackError
+from .numbers import MISSING, Where
 
-_DAY = 86400
-_NEAR_MIDNIGHT = 3600  # s within which two dates are plainly consecutive
-_MOMENT = re.compile(
-    r"(?P<date>.*?)[\sT_,]*(?<![\d:])(?P<clock>\d+(?::\d+){1,3})(?P<fraction>[.,]\d*)?\s*(?:(?P<half>[ap])\.?\s?m\.?)?"
-    r"\s*(?P<zone>[a-z]{1,5})?\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?(?:[\s,]+(?P<later_date>.+))?",
-    re.IGNORECASE,
-)
-_NUMERIC_DATE = re.compile(r"(\d{1,4})([-/. ])\s?(\d{1,2})\2\s?(\d{1,4})")
-_ORDERS = {"month first": (2, 0, 1), "day first": (2, 1, 0), "year first": (0, 1, 2)}  # places of year, month and day
-_FIRST_DAY = date(1970, 1, 1).toordinal()
+_EPOCH = datetime(1970, 1, 1)
+_PAST_MIDNIGHT = 7200  # s: two dates whose samples are this near are plainly consecutive
+_DURATION = re.compile(r"(?:(\d+) days?,? )?(\d+(?::\d+){0,3}(?:[.,]\d*)?)")
+_WITH_FRACTION = r"(?s)^(?P<before>.*?:\d+)[.,](?P<fraction>\d*)(?P<after>.*)$"
+_NUMERIC_DATE = re.compile(r"(?<![\d:])(\d{1,4}([-/. ]) ?\d\d?\2 ?\d{1,4})(?![\d:])[T_, ]*")
+_ORDERS = ("%m %d %y", "%d %m %y", "%y %m %d")
 
 
 class _Moment(NamedTuple):
-    date: str
-    seconds: float  # from that date's midnight
-    zone: str = ""  # its name, if it has no offset
+    date: str  # if it is all numbers, whose order the whole column must show
+    seconds: float  # from its midnight, or else from 1970
+    zone: str | None = None  # its name, if it has no offset
 
 
-def _moment(cell: str) -> _Moment:
-    if _NUMERIC_DATE.fullmatch(cell):  # as a spreadsheet writes midnight
-        return _Moment(cell, 0.0)
-    if not (found := _MOMENT.fullmatch(cell)):
-        return _Moment("", float(cell.replace(",", ".")))
-    day, texts = found["date"] or found["later_date"] or "", found["clock"].split(":")
-    parts, seconds = list(map(int, texts)), float(f"0{found['fraction'] or ''}".replace(",", "."))
-    if len(parts) == 4 and found["fraction"]:  # days first, as SUMO writes it
-        seconds += _DAY * parts.pop(0)
-    elif len(parts) == 4 and len(texts[-1]) == 3:
-        seconds += parts.pop() / 1000
-    elif len(parts) == 2:
-        parts = [*parts, 0] if day or found["half"] else [0, *parts]
-    hours, minutes, whole = parts
-    if found["half"]:
-        hours = hours % 12 + (12 if found["half"].lower() == "p" else 0)
-    if found["sign"]:
-        seconds -= int(f"{found['sign']}1") * (3600 * int(found["hours"]) + 60 * int(found["minutes"] or 0))
-    if span := re.fullmatch(r"(\d+) days?", day):
-        day, seconds = "", seconds + _DAY * int(span[1])
-    zone = "" if found["sign"] else (found["zone"] or "").upper()
-    return _Moment(day, 3600 * hours + 60 * minutes + whole + seconds, zone)
+def seconds_of_clock(text: str) -> float:
+    """Of seconds, minutes:seconds and so on, up to days first as SUMO writes them."""
+    return sum(float(part) * unit for part, unit in zip(text.split(":")[::-1], (1, 60, 3600, 86400), strict=False))
 
 
-def _days(text: str) -> dict[str, int]:
-    """Since 1970, by each order in which the date can be read."""
-    if not (found := _NUMERIC_DATE.fullmatch(text)):
-        from dateutil.parser import parse
-
-        if not re.search(r"[a-zA-Z]{3}|^\d{8}$", text):
-            raise ValueError
-        return dict.fromkeys(_ORDERS, parse(text, default=datetime(1972, 1, 1)).toordinal() - _FIRST_DAY)
-    parts, days = (found[1], found[3], found[4]), {}
-    for order, (year, month, day) in _ORDERS.items():
-        is_unusual = (order == "month first" and found[2] == ".") or len(parts[year]) not in (2, 4)
-        with suppress(ValueError):
-            full_year = int(parts[year]) + (2000 if len(parts[year]) == 2 else 0)
-            if not is_unusual:
-                days[order] = date(full_year, int(parts[month]), int(parts[day])).toordinal() - _FIRST_DAY
-    if not days:
+@lru_cache(maxsize=4096)
+def _moment(text: str) -> _Moment:
+    if (text := " ".join(text.split())).lower() in MISSING:
+        return _Moment("", np.nan)
+    if duration := _DURATION.fullmatch(text):
+        return _Moment("", 86400 * int(duration[1] or 0) + seconds_of_clock(duration[2].replace(",", ".")))
+    date, rest = _NUMERIC_DATE.search(text), _NUMERIC_DATE.sub("", text, 1) or "0:00"
+    if ":" not in rest or re.search(r"\d[/.]\d", rest):  # dateutil would guess
         raise ValueError
-    return dict.fromkeys(_ORDERS, days["year first"]) if len(parts[0]) == 4 else days
+    rest = re.sub(r"(GMT|UTC)(?=[-+])", "", rest)  # dateutil takes GMT+2 to be behind Greenwich.
+    moment = parse(rest, default=_EPOCH, tzinfos=lambda name, offset: offset or 0)
+    return _Moment(date[1] if date else "", moment.timestamp(), None if moment.utcoffset() else moment.tzname())
 
 
-def is_written_time(cell: str) -> bool:
-    return ":" in cell
+@lru_cache(maxsize=4096)
+def _midnight(date: str, order: str) -> float:
+    """NaN if the date cannot be in this order. None with dots has its month first."""
+    for written in () if order.startswith("%m") and "." in date else (order.replace("y", "Y"), order):
+        with suppress(ValueError):
+            return datetime.strptime(" ".join(re.findall(r"\d+", date)), written).replace(tzinfo=UTC).timestamp()
+    return np.nan if date else 0.0
 
 
-class TimeReader:
-    """Reads one column, batch by batch.
+def _midnights(dates: list[str], seconds: np.ndarray, notes: list[str]) -> np.ndarray:
+    """In Unix time. If the first date can be read in several ways, they count from that one."""
 
-    A date that can be read in one way gives Unix time. If the first can be read in several, seconds count from its
-    midnight, so that the order of day and month matters only once the date changes.
-    """
+    def passes_midnight(midnights: np.ndarray) -> bool:
+        order = np.argsort(midnights + seconds)
+        return bool(np.any((np.diff((midnights + seconds)[order]) < _PAST_MIDNIGHT) & (np.diff(midnights[order]) > 0)))
 
-    def __init__(self, notes: list[str]) -> None:
-        self._notes, self._orders = notes, set(_ORDERS)
-        self._days: dict[str, dict[str, int]] = {}
-        self._spans: dict[str, tuple[float, float]] = {}  # the first and last second seen on each date
-        self._origin: dict[str, int] | None = None
-        self._zones: set[str] = set()
+    readings = np.array([[_midnight(date, order) for date in dates] for order in _ORDERS])
+    if not len(possible := readings[np.isfinite(readings).all(axis=1)]):
+        date = dates[np.isnan(readings).sum(axis=0).argmax()]
+        raise TrackError(f"{date!r} is no date, or has another order than the rest; write dates as in 2024-05-03")
+    possible = np.array(list(filter(passes_midnight, possible)) or possible)
+    first = next(row for row, date in enumerate(dates) if date)
+    if np.ptp(possible[:, first]):
+        notes.append(f"Times count from midnight on {dates[first]}, in which day and month cannot be told apart.")
+        possible -= possible[:, [first]]
+    for row in np.flatnonzero(np.ptp(possible, axis=0) * np.isfinite(seconds)):
+        raise TrackError(f"cannot tell the day from the month in {dates[row]!r}; write dates as in 2024-05-03")
+    return possible[0]
 
-    def read(self, cells: Sequence[str], places: Sequence[int], noun: str) -> np.ndarray:
-        """An empty cell gives NaN."""
-        moments = {"": _Moment("", np.nan)}
-        for cell, place in zip(cells, places, strict=True):
-            if cell not in moments:
-                try:
-                    moments[cell] = self._learn(_moment(cell))
-                except (ValueError, OverflowError):
-                    raise TrackError(f"{noun} {place}: time is {cell[:40]!r}, which is no time or date") from None
-        if len(self._zones) > 1:
-            raise TrackError(f"the time zone changes ({', '.join(sorted(self._zones))}); write offsets, as in +02:00")
-        midnights = self._midnights()
-        seconds = {cell: midnights[moment.date] + moment.seconds for cell, moment in moments.items()}
-        return np.array([seconds[cell] for cell in cells])
 
-    def _learn(self, moment: _Moment) -> _Moment:
-        if moment.zone:
-            self._zones.add(moment.zone)
-        if moment.date:
-            if moment.date not in self._days:
-                self._days[moment.date] = _days(moment.date)
-                self._orders &= set(self._days[moment.date])
-            first, last = self._spans.get(moment.date, (np.inf, -np.inf))
-            self._spans[moment.date] = min(first, moment.seconds), max(last, moment.seconds)
-        return moment
+def _without_fractions(cells: Any) -> tuple[Any, np.ndarray]:
+    """The cells, and their fractions of a second. Many then are equal, and dateutil is slow."""
+    cells = pc.replace_substring_regex(cells, r"(:\d\d:\d\d):(\d{3})\b", r"\1.\2")  # milliseconds after a colon
+    before, digits, after = pc.extract_regex(cells, _WITH_FRACTION).flatten()
+    fractions = pc.binary_join_element_wise("0.", digits.fill_null(""), "").cast(pa.float64())
+    return pc.coalesce(pc.binary_join_element_wise(before, after, ""), cells).dictionary_encode(), np.asarray(fractions)
 
-    def _passes_midnight(self, order: str) -> bool:
-        ends = {self._days[text][order] for text, span in self._spans.items() if span[1] > _DAY - _NEAR_MIDNIGHT}
-        return any(
-            self._days[text][order] - 1 in ends for text, span in self._spans.items() if span[0] < _NEAR_MIDNIGHT
-        )
 
-    def _midnights(self) -> dict[str, int]:
-        """For each date so far."""
-        if not self._days:
-            return {"": 0}
-        self._orders = set(filter(self._passes_midnight, self._orders)) or self._orders
-        if self._origin is None:
-            text, first = next(iter(self._days.items()))
-            is_ambiguous = len({first[order] for order in self._orders}) > 1
-            self._origin = first if is_ambiguous else dict.fromkeys(_ORDERS, 0)
-            if is_ambiguous:
-                self._notes.append(f"Times count from midnight on {text}, in which day and month cannot be told apart.")
-        midnights = {"": 0}
-        for text, days in self._days.items():
-            readings = {days[order] - self._origin[order] for order in self._orders}
-            if len(readings) != 1:
-                raise TrackError(f"cannot tell the day from the month in {text!r}; write dates as in 2024-05-03")
-            midnights[text] = _DAY * readings.pop()
-        return midnights
+def seconds_in(cells: Any, where: Where, notes: list[str]) -> np.ndarray:
+    """Of a column of text. An empty cell gives NaN."""
+    whole_seconds, fractions = zip(*map(_without_fractions, cells.chunks), strict=True)
+    coded, moments = pa.concat_arrays(whole_seconds), []
+    for code, text in enumerate(coded.dictionary.to_pylist()):
+        try:
+            moments.append(_moment(text))
+        except (ValueError, OverflowError):
+            row = coded.indices.index(code).as_py()
+            raise TrackError(f"{where(row)}: time is {cells[row].as_py()[:40]!r}, which is no time or date") from None
+    if len(zones := {moment.zone for moment in moments} - {None}) > 1:
+        raise TrackError(f"the time zone changes ({', '.join(sorted(map(str, zones)))}); write offsets, as in +02:00")
+    dates, seconds = [moment.date for moment in moments], np.array([moment.seconds for moment in moments])
+    return (seconds + _midnights(dates, seconds, notes) if any(dates) else seconds)[coded.indices] + np.concatenate(
+        fractions
+    )

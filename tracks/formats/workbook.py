@@ -1,65 +1,50 @@
-"""Excel's .xlsx workbooks. The first sheet that holds tracks is read."""
+"""Excel's .xlsx workbooks. The first sheet that holds tracks is read, as the text that Excel would export."""
 
+import csv
+import io
 import warnings
 import zipfile
 from collections.abc import Iterator
-from datetime import timedelta
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import openpyxl
+
 from ..tracks import TrackError, Tracks
-from .columns import ColumnReader
-from .delimited import TITLE_LINES, Row, tracks_of
-from .layouts import ColumnMap, Wanted, not_recognised, recognise
+from .columns import tracks_of
+from .delimited import TextTable
+from .layouts import NotRecognisedError, Wanted
 
 _MOST_BYTES = 2_000_000_000  # unpacked
 _SHEET_ROWS = 1_048_576  # Excel's own limit
 
 
-def _text(value: Any) -> str:
-    if isinstance(value, timedelta):
-        return f"0:{value.total_seconds():f}"
-    return "" if value is None else str(value)
-
-
-def _rows(sheet: Any) -> Iterator[tuple[int, list[str]]]:
+def _as_lines(sheet: Any) -> Iterator[str]:
     sheet.reset_dimensions()  # Many programs write them wrongly.
-    for number, values in enumerate(islice(sheet.iter_rows(values_only=True), _SHEET_ROWS), 1):
-        if any(cells := [_text(value) for value in values]):
-            yield number, cells
-
-
-def _table_in(sheet: Any, mapping: Wanted, tried: list[list[str]]) -> tuple[ColumnMap, Iterator[Row]] | None:
-    rows = _rows(sheet)
-    for number, header in islice(rows, TITLE_LINES):
-        if layout := recognise(header, mapping):
-            rows = rows if layout.has_header else chain([(number, header)], rows)
-            places, again = list(layout.places.values()), header if layout.has_header else None
-            return layout, (
-                (number, tuple(cells[place] if place < len(cells) else "" for place in places))
-                for number, cells in rows
-                if cells != again
-            )
-        tried.append(header)
-    return None
+    for values in islice(sheet.values, _SHEET_ROWS):
+        csv.writer(line := io.StringIO(), quoting=csv.QUOTE_ALL).writerow(values)
+        yield line.getvalue()
 
 
 def _read(book: Any, mapping: Wanted, path: Path) -> Tracks:
-    tried: list[list[str]] = []
-    tables = {sheet.title: table for sheet in book.worksheets if (table := _table_in(sheet, mapping, tried))}
+    tables, refusals = {}, []
+    for sheet in book.worksheets:
+        try:
+            tables[sheet.title] = TextTable(_as_lines(sheet), mapping, allows_side_notes=True)
+        except NotRecognisedError as refusal:
+            refusals.append(refusal)
     if not tables:
-        raise not_recognised(tried, mapping)
-    (name, (layout, rows)), *others = tables.items()
+        raise max(refusals, key=lambda refusal: refusal.columns_found)
+    (name, table), *others = tables.items()
+    layout = table.layout._replace(noun="row")
     if others:
         note = f"Only the sheet {name!r} was read; tracks are on {', '.join(repr(name) for name, _ in others)} too."
         layout = layout._replace(notes=(*layout.notes, note))
-    return tracks_of(ColumnReader(layout, "row"), rows, path)
+    return tracks_of(layout, table.whole(), path)
 
 
 def read_workbook(file: BinaryIO, mapping: Wanted, path: Path) -> Tracks:
-    import openpyxl
-
     try:
         with zipfile.ZipFile(file) as archive:
             if not any(name.endswith("workbook.xml") for name in archive.namelist()):
