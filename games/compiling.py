@@ -1,4 +1,4 @@
-"""Compile programs before their first call: several at once, and saying so if it takes long."""
+"""Compile programs before their first call: several at once, and saying so on a terminal."""
 
 import gc
 import os
@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from .jax_internals import outermost_jit
-from .progress import saying_if_slow
+from .progress import progress
 
-_WAITING = "compiling for this game; level2.use_cache() keeps that for the next run"
+_WAITING = "Compiling for this game (level2.use_cache() keeps it for the next run)"
 _compiled: set[Hashable] = set()
 
 
@@ -53,7 +53,7 @@ def compile_together(key: Hashable, calls: Callable[[], Iterable[Call]]) -> None
         with jax.enable_x64(True):
             lowered.compile()
 
-    with saying_if_slow(_WAITING), _without_collection(), ThreadPoolExecutor(os.cpu_count()) as threads:
+    with progress(_WAITING, quiet=None), _without_collection(), ThreadPoolExecutor(os.cpu_count()) as threads:
         with jax.enable_x64(True):
             jobs = [threads.submit(compile_in_float64, call.compiled.lower(*call.arguments)) for call in calls()]
         for job in jobs:

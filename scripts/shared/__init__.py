@@ -1,1 +1,1 @@
-"""What the commands share: options, progress, jobs and the compilation cache."""
+"""What the commands share: options, jobs and JSON."""
