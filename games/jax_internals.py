@@ -18,8 +18,7 @@ OLDEST_TESTED = (0, 10, 1)  # In 0.10.0 XLA aborts on a kernel inside a short lo
 NEWEST_TESTED = (0, 12)
 LIBRARY_REDUCTION = 4096  # XLA hands reductions of this many elements to a library.
 _OPTIONS = {
-    "xla_backend_optimization_level": 1,  # The solver runs a sixth faster than at the usual one, and compiles sooner.
-    "xla_cpu_prefer_vector_width": 512,  # A fifth faster with eight cars, on a CPU that has such vectors.
+    "xla_backend_optimization_level": 1  # The solver runs a sixth faster than at the usual one, and compiles sooner.
 }
 # The operations that XLA compiles itself, without calling into a library.
 _PLAIN_NAMES = """

@@ -52,7 +52,7 @@ def _described(thing: Any) -> Any:
     if isinstance(thing, NoneType | bool | int | float | str | np.dtype):
         return repr(thing)
     if isinstance(thing, type | FunctionType):
-        is_own = thing.__module__.startswith(_OWN_MODULES) and "<" not in thing.__qualname__
+        is_own = (thing.__module__ or "").startswith(_OWN_MODULES) and "<" not in thing.__qualname__
         if not (is_own or thing in _CONTAINERS):
             raise _ForeignCodeError
         return thing.__module__, thing.__qualname__
