@@ -62,11 +62,6 @@ class TaskEnv(gym.Env):
         self._spec = spec and replace(spec, kwargs=_as_json(spec.kwargs))
 
     @property
-    def outsiders(self) -> tuple[int, ...]:
-        """The players who play no game."""
-        return self.task.outsiders
-
-    @property
     def window_closed(self) -> bool:
         return self.display.closed_by_user
 

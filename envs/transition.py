@@ -28,16 +28,6 @@ class State(NamedTuple):
     def step(self) -> Any:
         return self.play.step
 
-    @property
-    def cars(self) -> Any:
-        """On a road, (N, 4)."""
-        return self.play.state
-
-    @property
-    def beliefs(self) -> Any:
-        """On a road, (N, N) targets."""
-        return self.play.beliefs[..., 0]
-
 
 class Result(NamedTuple):
     """For one agent. Its `info` lacks the plans and their status."""

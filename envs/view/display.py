@@ -85,7 +85,7 @@ class Display:
                 outsiders=task.outsiders,
                 lane_end=getattr(task, "lane_end", math.inf),
                 step=state.step,
-                cars=state.cars,
+                cars=state.play.state,
                 plans=plans,
                 outcome=OUTCOMES[state.progress.outcome[task.scenario.merging_car]],
                 crashed=report.mishaps,

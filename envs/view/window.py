@@ -45,7 +45,7 @@ class _Screen:
 class Window:
     """Each environment has its own, so closing one leaves the others alone. If pygame quits, it opens again."""
 
-    def __init__(self, size: tuple[int, int] = SIZE) -> None:
+    def __init__(self, size: tuple[int, int]) -> None:
         self._size = size
         self._window = self._opened()
         self._events: list[pygame.event.Event] = []
