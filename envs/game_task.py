@@ -22,7 +22,7 @@ from ..planners.description import description_of
 from ..planners.draws import Opening, Priors
 from ..planners.loop import Play, Rules, true_parameters
 from ..planners.model import Model
-from .task import Task, given_options, task_class
+from .task import Task, checked_range, given_options, task_class
 from .transition import Result
 
 _USUAL_STEPS = 100
@@ -170,16 +170,10 @@ def _checked_agents(model: Model, controlled: Any) -> tuple[int, ...]:
     return tuple(map(int, chosen))
 
 
-def _checked_range(model: Model, agents: tuple[int, ...], action_range: Bounds | None) -> np.ndarray:
+def _action_range(model: Model, agents: tuple[int, ...], action_range: Bounds | None) -> np.ndarray:
     shape, problem = model.game.control_shape, problem_of(model.game)
     if action_range is not None:
-        try:
-            lowest, highest = (np.broadcast_to(np.asarray(end, float), shape) for end in action_range)
-        except (TypeError, ValueError):
-            raise GameError(f"action_range must be (lowest, highest), each broadcastable to shape {shape}") from None
-        if not np.all(np.isfinite(lowest) & np.isfinite(highest) & (lowest <= highest)):
-            raise GameError("action_range must be finite, with the lowest first")
-        return np.stack([lowest, highest])
+        return checked_range("action_range", action_range, shape)
     typical = np.mean(model.bounds, axis=0).ravel()
     bounds = eagerly(lambda: np.asarray(Stages.of(problem, typical).bounds))  # type: ignore[arg-type]
     is_free = (np.abs(problem.layout.split(bounds)[1]) >= FAR).any(axis=(0, 1))
@@ -233,6 +227,6 @@ def game_task(
         priors=Priors.of(model),
         is_level_two=level == 2,
         fixed=Opening(*(np.full(shape, np.nan) for shape in shapes)),
-        action_range=_checked_range(model, agents, action_range),
+        action_range=_action_range(model, agents, action_range),
     )
     return task.with_options({"beliefs": beliefs, "initial_state": initial_state})

@@ -168,6 +168,17 @@ def given_options(options: dict[str, Any] | None, error: type[ValueError] = Game
     return {name: value for name, value in (options or {}).items() if value is not None}
 
 
+def checked_range(name: str, given: Any, shape: tuple[int, ...], error: type[ValueError] = GameError) -> np.ndarray:
+    """(lowest or highest, *shape)."""
+    try:
+        low, high = (np.broadcast_to(np.asarray(end, float), shape) for end in given)
+    except (TypeError, ValueError):
+        raise error(f"{name} must be (lowest, highest), each broadcastable to shape {shape}") from None
+    if not np.all(np.isfinite(low) & np.isfinite(high) & (low <= high)):
+        raise error(f"{name} must be finite, with the lowest first")
+    return np.stack([low, high])
+
+
 def joint_actions(task: Task, actions: Any, players: tuple[int, ...], arrays: Any = np) -> Any:
     """(players, control size), from these players' rows. The rest is zero."""
     rows = actions.reshape(len(players), -1)

@@ -18,7 +18,7 @@ from ...planners.driving.population import DriverKind, rules_for
 from ...planners.driving.presets import ScenarioLike
 from ...planners.driving.scenario import Scenario, ScenarioError
 from ...planners.loop import Play, Rules
-from ..task import task_class
+from ..task import checked_range, task_class
 from .road import Events, RoadTask, scenario_with
 
 _MOST_CARS = 4
@@ -51,14 +51,18 @@ class DriveTask(RoadTask):
         scenario: Scenario,
         usual: Mapping[str, Any],
         drivers: DriverKind,
+        own_fields: Mapping[str, Any],
+        /,
         *,
         state_range: Bounds | None = None,
         target_range: Bounds | None = None,
         belief_range: Bounds | None = None,
         reward_weights: Mapping[str, float] | None = None,
-        **others: Any,
     ) -> Self:
-        """Starts, targets and beliefs are drawn at each reset. `usual` has the three ranges' defaults."""
+        """Starts, targets and beliefs are drawn at each reset. `usual` has the three ranges' defaults.
+
+        The keywords are the user's settings that all these tasks share. `own_fields` are those that a subclass adds.
+        """
         cars, bounds = scenario.cars, state_bounds(scenario)
         starts = _range("state_range", state_range, usual["state"], (cars, 4))
         if np.any((starts < bounds[0]) | (starts > bounds[1])):
@@ -66,7 +70,7 @@ class DriveTask(RoadTask):
         beliefs = _range("belief_range", belief_range, usual["belief"], (cars, cars))
         beliefs[:, range(cars), range(cars)] = _range("target_range", target_range, usual["target"], (cars,))
         weights = _checked_weights(cls.usual_weights, reward_weights or {})
-        numbers = {"starts": starts, "beliefs": beliefs, "reward_weights": weights, **others}
+        numbers = {"starts": starts, "beliefs": beliefs, "reward_weights": weights, **own_fields}
         task = cls.of(scenario, (scenario.merging_car,), drivers, **numbers)
         return replace(task, terms=task.terms._replace(gap=None))  # A policy pays for the buffer instead.
 
@@ -147,13 +151,7 @@ def _checked_weights(usual: dict[str, float], given: Mapping[str, float]) -> dic
 
 
 def _range(name: str, given: Bounds | None, default: Any, shape: tuple[int, ...]) -> np.ndarray:
-    try:
-        low, high = (np.broadcast_to(np.asarray(end, float), shape) for end in (default if given is None else given))
-    except (TypeError, ValueError):
-        raise ScenarioError(f"{name} must be (lowest, highest), each broadcastable to shape {shape}") from None
-    if not np.all(np.isfinite(low) & np.isfinite(high) & (low <= high)):
-        raise ScenarioError(f"{name} must be finite, with the lowest first")
-    return np.stack([low, high])
+    return checked_range(name, default if given is None else given, shape, ScenarioError)
 
 
 def around_the_start(scenario: Scenario, jitter: Any) -> np.ndarray:
@@ -187,15 +185,12 @@ def drive_task(
     scenario: ScenarioLike = None,
     *,
     cars: int | None = None,
-    state_range: Bounds | None = None,
-    target_range: Bounds | None = None,
-    belief_range: Bounds | None = None,
     beliefs: ArrayLike | None = None,
     initial_state: ArrayLike | None = None,
     steps: int | None = None,
     learning: bool | float | None = None,
     drivers: DriverKind = "exact",
-    reward_weights: Mapping[str, float] | None = None,
+    **settings: Any,
 ) -> DriveTask:
     loaded = scenario_with(scenario, learning, steps=steps)
     asked = cars_asked_for(cars, initial_state, beliefs)
@@ -206,6 +201,5 @@ def drive_task(
         "target": np.diag(loaded.beliefs) + _EITHER_WAY[:, None] * _TARGET_JITTER,
         "belief": sides - _EITHER_WAY * _BELIEF_MARGIN * np.ptp(sides),
     }
-    ranges = {"state_range": state_range, "target_range": target_range, "belief_range": belief_range}
-    task = DriveTask.drawing_from(loaded, usual, drivers, reward_weights=reward_weights, **ranges)
+    task = DriveTask.drawing_from(loaded, usual, drivers, {}, **settings)
     return task.with_options({"beliefs": beliefs, "initial_state": initial_state})

@@ -1,6 +1,5 @@
 """The tasks of `LaneChangeL2Ramp`: the policy's lane ends beside a queue, which it must persuade to let it in."""
 
-from collections.abc import Mapping
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from ...games.game import Bounds, Game
+from ...games.game import Game
 from ...planners.driving.population import DriverKind, check_kind
 from ...planners.driving.presets import ScenarioLike
 from ...planners.driving.queue import QueueLaw
@@ -105,17 +104,14 @@ def ramp_task(
     /,
     *,
     cars: int | None = None,
-    state_range: Bounds | None = None,
-    target_range: Bounds | None = None,
-    belief_range: Bounds | None = None,
     beliefs: ArrayLike | None = None,
     initial_state: ArrayLike | None = None,
     steps: int | None = None,
     learning: bool | float | None = True,
     drivers: DriverKind = "individual",
-    reward_weights: Mapping[str, float] | None = None,
     lane_end: float = 90.0,
     willing: float = 0.7,
+    **settings: Any,
 ) -> RampTask:
     check_kind(drivers, ("exact", "individual"))  # Only in the ramp's own game do drivers open gaps.
     asked = cars_asked_for(cars, initial_state, beliefs)
@@ -136,13 +132,12 @@ def ramp_task(
         "target": [np.diag(loaded.beliefs)] * 2,
         "belief": believed,
     }
-    ranges = {"state_range": state_range, "target_range": target_range, "belief_range": belief_range}
-    numbers: dict[str, Any] = {
+    own_fields = {
         "buffer": np.multiply(_BUFFER, loaded.car_size),
         "lane_end": float(lane_end),
         "willing": float(willing),
+        "least_believed": least,
     }
-    numbers["least_believed"] = least
-    task = kind.drawing_from(loaded, usual, drivers, reward_weights=reward_weights, **ranges, **numbers)
+    task = kind.drawing_from(loaded, usual, drivers, own_fields, **settings)
     task = task.driven_from_outside(task.outsiders)
     return task.with_options({"beliefs": beliefs, "initial_state": initial_state})
