@@ -14,7 +14,7 @@ from jax import Array
 
 from .best_response import first_control_gains
 from .game import control_bounds
-from .scenario import Scenario
+from .scenario import Assumptions, Scenario, Weights
 
 _PASSING_TIME = 1.0  # s: of two cars side by side, the one that will be ahead by then counts as ahead
 _PASSING_LENGTH = 1.0  # m over which that verdict turns
@@ -64,13 +64,8 @@ class Constants(NamedTuple):
 # Where a scenario keeps each constant that is one of its settings: (section, name).
 SETTING_OF = {
     **{name: ("", name) for name in ("dt", "time_gap", "standstill_gap")},
-    **{name: ("weights", name) for name in ("lane", "velocity", "control", "following", "gap", "courtesy")},
-    **{name: ("inference", name) for name in ("lag", "acceleration_noise", "correlated_noise", "correlation_time")},
-    **{name: ("inference", name) for name in ("lane_offset", "target_drift", "speed_reach", "speed_drift")},
-    **{
-        name: ("inference", name)
-        for name in ("clean_lag", "clean_acceleration_noise", "lane_change_rate", "noticing_time")
-    },
+    **{name: ("weights", name) for name in Weights.model_fields if name in Constants._fields},
+    **{name: ("inference", name) for name in Assumptions.model_fields if name in Constants._fields},
     **{f"{name}_spread": ("style", name) for name in ("lane_weight", "time_gap", "gap_weight")},
 }
 
