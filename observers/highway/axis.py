@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from ...planners.driving.highway_driver import Constants
 from ..filtering import kalman
@@ -22,7 +23,6 @@ from ..filtering.smooth_error import smooth_error
 LAT, LON = 0, 1
 POSITION, SPEED, ACCELERATION, WISH = range(4)
 SIZE = 7
-_ERROR = slice(4, SIZE)
 SEEN = np.array([1.0, 0, 0, 0, 0, 0, 1])  # a sample is the position plus the last stage of the error
 IS_ROUGH = np.array([1.0, 1.0, 0.0, 0.0])  # for each grade
 _NOISE_SHARES = np.array([1.0, 0.4, 1.0, 0.2])  # of the scenario's error, straying and drift
@@ -52,9 +52,6 @@ def dynamics_of(constants: Constants, axis: int) -> Dynamics:
         wish_kept = jnp.ones(())
     error_transition, push, error_settled = smooth_error(jnp.exp(-dt / constants.correlation_time[axis]))
 
-    def joined(car: Array, error: Array) -> Array:
-        return jnp.zeros((SIZE, SIZE)).at[:4, :4].set(car).at[_ERROR, _ERROR].set(error)
-
     first = jnp.diag(jnp.array([*_FIRST_SPREADS[axis], reach]) ** 2)
     if axis == LON:  # The desired speed lies within its reach of the first speed.
         tie = np.eye(4)
@@ -64,12 +61,12 @@ def dynamics_of(constants: Constants, axis: int) -> Dynamics:
     pushes = (_NOISE_SHARES * straying) ** 2 * (1 - inertia**2)
     drifts = (_NOISE_SHARES * drift) ** 2 * dt
     noise = [
-        joined(jnp.diag(jnp.array([0, 0, pushes[grade], drifts[grade]])), errors[grade] * jnp.outer(push, push))
+        block_diag(jnp.diag(jnp.array([0, 0, pushes[grade], drifts[grade]])), errors[grade] * jnp.outer(push, push))
         for grade in range(GRADES)
     ]
     coasting = jnp.array([[1, dt, 0, 0], [0, 1, dt, 0], [0, 0, 0, 0], [0, 0, 0, wish_kept]])
-    firsts = [joined(first, error * error_settled) for error in errors]
-    return Dynamics(joined(coasting, error_transition), inertia, jnp.stack(noise), jnp.stack(firsts))
+    firsts = [block_diag(first, error * error_settled) for error in errors]
+    return Dynamics(block_diag(coasting, error_transition), inertia, jnp.stack(noise), jnp.stack(firsts))
 
 
 def moved(dynamics: Dynamics, means: Array, planned: Array, inertia: Array) -> Array:

@@ -113,9 +113,8 @@ def noticing(interaction: Interaction, scenario: Scenario) -> Noticing:
     heeding = (window.time[:, None] >= np.append(onsets, np.inf)) & (window.time[:, None] < until)
     noise = max(float(noise_of_each(follower.positions)[1]), scenario.noise)
     constants = constants_of(scenario)._replace(
-        car_length=np.array(interaction.paths["changer"].length), lane_edges=None
+        car_length=np.array(interaction.paths["changer"].length), lane_edges=None, clean_lag=np.full(2, _BRAKING_LAG)
     )
-    constants = constants._replace(clean_lag=np.full(2, _BRAKING_LAG))
     with jax.enable_x64(True):
         found = _filtered(constants, scenario.horizon, window, heeding.astype(float), noise)
     log_likelihoods, squares, style_prior, cautious_braking = map(np.asarray, found)
