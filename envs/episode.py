@@ -48,7 +48,7 @@ class _OnDevice(NamedTuple):
     task: Packed
 
 
-class Moment(NamedTuple):
+class Snapshot(NamedTuple):
     state: State
     report: StepReport
     plans: Plans
@@ -59,7 +59,7 @@ class EpisodeRunner:
 
     def __init__(self, task: Task) -> None:
         self.defaults = self.task = task
-        self._now: Moment | None = None
+        self._now: Snapshot | None = None
         self._on_device: _OnDevice | None = None
         self._packed: Packed | None = None  # the state and the report
         self._packed_plans: Any = None
@@ -72,7 +72,7 @@ class EpisodeRunner:
         vars(self).update(saved, _packed=saved["_packed"] and Packed.of(saved["_packed"]))
 
     @property
-    def now(self) -> Moment:
+    def now(self) -> Snapshot:
         if self._now is None:
             raise gym.error.ResetNeeded("call reset() first")
         return self._now
@@ -107,7 +107,7 @@ class EpisodeRunner:
             plans = read_plans(problem.layout, self._packed_plans, task.rules.modes)
         else:
             plans = self.now.plans
-        self._now = Moment(state, report._replace(results=[]), plans)
+        self._now = Snapshot(state, report._replace(results=[]), plans)
         for agent, result in zip(task.agents, report.results, strict=True):
             result.info.update(task.in_python(result.info, state.progress, agent))
             result.info.update(plans=task.visible(plans.states).copy(), status=plans.status.copy())

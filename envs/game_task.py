@@ -27,10 +27,10 @@ from .transition import Result
 
 _USUAL_STEPS = 100
 _LARGEST = 1e12  # of an observation's entries: Gymnasium's checks object to an unbounded space
-Ending = Callable[[Array], Any]
+Termination = Callable[[Array], Any]
 
 
-class Consequences(NamedTuple):
+class GameEvents(NamedTuple):
     """Of one step."""
 
     costs: Any  # each player's, at the state that was left
@@ -41,7 +41,7 @@ class Consequences(NamedTuple):
 @task_class
 class GameTask(Task):
     model: Model
-    ending: Ending | None
+    termination: Termination | None
     is_team: bool  # whether a lone policy's action has a row for each agent
     priors: Priors
     is_level_two: Any
@@ -57,7 +57,7 @@ class GameTask(Task):
         return self.model
 
     @property
-    def wish_size(self) -> int:
+    def reported_size(self) -> int:
         return self.model.parameter_layout.size
 
     def description(self) -> dict[str, Any]:
@@ -79,10 +79,10 @@ class GameTask(Task):
         return (int(np.broadcast_to(self.game.control_size, self.players)[player]),)
 
     @property
-    def lone_action_shape(self) -> tuple[int, ...]:
+    def single_agent_action_shape(self) -> tuple[int, ...]:
         return (len(self.agents), self.game.control_shape[1]) if self.is_team else self.action_shape(self.agents[0])
 
-    def lone_result(self, results: list[Result], arrays: Any = np) -> Result:
+    def single_agent_result(self, results: list[Result], arrays: Any = np) -> Result:
         """A team sees each member's own parameters, and earns the sum of their rewards."""
         first, *others = results
         if not others:
@@ -119,14 +119,16 @@ class GameTask(Task):
         commanded = jnp.clip((lowest + highest) / 2 + actions * (highest - lowest) / 2, *allowed)
         return jnp.where(self.rules.modes[:, None] == SKIP, commanded, planned)
 
-    def happened(self, problem: Problem, before: Play, controls: Array, after: Play, *, stepped: bool) -> Consequences:
+    def step_events(self, problem: Problem, before: Play, controls: Array, after: Play, *, stepped: bool) -> GameEvents:
         if not stepped:
-            return Consequences(jnp.zeros(self.players), jnp.zeros(()), jnp.array(False))
+            return GameEvents(jnp.zeros(self.players), jnp.zeros(()), jnp.array(False))
         stages, age = Stages.of(problem, true_parameters(before.beliefs)), before.step % self.replan_every
         stage = jnp.concatenate([controls.ravel(), before.state.ravel()])
         costs = jnp.stack([stages.cost(player, stage, age) for player in range(self.players)])
-        has_ended = jnp.asarray(False if self.ending is None else self.ending(self.model.visible(after.state)), bool)
-        return Consequences(costs, worst_violation(stages, stage, age), has_ended)
+        has_ended = jnp.asarray(
+            False if self.termination is None else self.termination(self.model.visible(after.state)), bool
+        )
+        return GameEvents(costs, worst_violation(stages, stage, age), has_ended)
 
     def sensed(self, key: Array, state: Array) -> tuple[Array, Array]:
         clean = self.clean_sample(state)
@@ -136,14 +138,14 @@ class GameTask(Task):
     def observation(self, seen: Array, beliefs: Array, player: int) -> Array:
         return jnp.append(seen, beliefs[player, player]).clip(-_LARGEST, _LARGEST).astype(np.float32)
 
-    def reward_terms(self, events: Consequences, player: int) -> dict[str, Array]:
+    def reward_terms(self, events: GameEvents, player: int) -> dict[str, Array]:
         return {"cost": -events.costs[player]}
 
-    def info(self, play: Play, progress: Any, events: Consequences, player: int) -> dict[str, Any]:
+    def info(self, play: Play, progress: Any, events: GameEvents, player: int) -> dict[str, Any]:
         beliefs = self.model.parameter_layout.unflatten(play.beliefs)
         return {"state": self.visible(play.state), "beliefs": beliefs, "violation": events.violation}
 
-    def terminated(self, events: Consequences) -> Array:
+    def terminated(self, events: GameEvents) -> Array:
         return events.has_ended
 
     def clean_sample(self, state: Array) -> Array:
@@ -154,7 +156,7 @@ class GameTask(Task):
         right = unknowns[self.priors.truth][self.priors.places]
         return play._replace(beliefs=jnp.where(is_level_two, play.beliefs, right))
 
-    def wishes(self, own: Array) -> Any:
+    def reported_parameters(self, own: Array) -> Any:
         return self.model.parameter_layout.unflatten(own)
 
 
@@ -185,9 +187,9 @@ def _action_range(model: Model, agents: tuple[int, ...], action_range: Bounds | 
     return np.stack([np.full(shape, -FAR), np.full(shape, FAR)])
 
 
-def _check_ending(model: Model, ending: Ending) -> None:
+def _check_termination(model: Model, termination: Termination) -> None:
     try:
-        shape = jax.eval_shape(lambda state: jnp.asarray(ending(state)), np.zeros(model.game.state_shape)).shape
+        shape = jax.eval_shape(lambda state: jnp.asarray(termination(state)), np.zeros(model.game.state_shape)).shape
     except Exception as error:
         raise GameError(f"terminated(state) must be written in JAX; it fails with: {error}") from error
     if shape:
@@ -201,7 +203,7 @@ def game_task(
     steps: int = _USUAL_STEPS,
     level: int = 2,
     action_range: Bounds | None = None,
-    terminated: Ending | None = None,
+    terminated: Termination | None = None,
     beliefs: Any = None,
     initial_state: Any = None,
 ) -> GameTask:
@@ -210,7 +212,7 @@ def game_task(
     if not is_whole(steps, 1) or level not in (1, 2):
         raise GameError(f"steps must be a whole number from 1 up, and level 1 or 2; not {steps!r} and {level!r}")
     if terminated is not None:
-        _check_ending(model, terminated)
+        _check_termination(model, terminated)
     agents, players = _checked_agents(model, controlled), model.game.players
     modes = np.where(np.isin(np.arange(players), agents), SKIP, model.modes).astype(np.int32)
     shapes = model.first_state_prior[0].shape, (players, players, model.parameter_layout.size)
@@ -222,7 +224,7 @@ def game_task(
         steps=steps,
         replan_every=model.replan_every,
         model=model,
-        ending=terminated,
+        termination=terminated,
         is_team=np.ndim(controlled) > 0,
         priors=Priors.of(model),
         is_level_two=level == 2,

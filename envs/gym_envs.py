@@ -48,7 +48,7 @@ class TaskEnv(gym.Env):
         self.metadata = self.metadata | {"render_fps": 1 / task.dt}
         low, high = task.observation_bounds()
         self.observation_space = gym.spaces.Box(low, high, dtype=low.dtype)
-        self.action_space = gym.spaces.Box(-1.0, 1.0, task.lone_action_shape, np.float32)
+        self.action_space = gym.spaces.Box(-1.0, 1.0, task.single_agent_action_shape, np.float32)
         self._episode = EpisodeRunner(task)
         self._spec: EnvSpec | None = None
 
@@ -81,13 +81,15 @@ class TaskEnv(gym.Env):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
-        result = self.task.lone_result(self._episode.reset(self.np_random, options))
+        result = self.task.single_agent_result(self._episode.reset(self.np_random, options))
         self.display.record(self._episode, result.info)
         return result.observation, result.info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        actions = joint_actions(self.task, checked_action(action, self.task.lone_action_shape), self.task.agents)
-        result = self.task.lone_result(self._episode.step(actions))
+        actions = joint_actions(
+            self.task, checked_action(action, self.task.single_agent_action_shape), self.task.agents
+        )
+        result = self.task.single_agent_result(self._episode.step(actions))
         self.display.record(self._episode, result.info)
         return result.observation, result.reward, result.terminated, result.truncated or self.window_closed, result.info
 
@@ -150,7 +152,7 @@ class LaneChangeEnv(RoadEnv):
             one episode.
         learning: Whether drivers revise their beliefs from what they see, or at what rate each second.
         drivers: "individual" draws each driver's style at each reset, from the scenario's `style`. "reactive",
-            "rule-based" and "optimising" drivers solve no game, and get a temper at each reset.
+            "rule-based" and "optimising" drivers solve no game, and get their own gains at each reset.
     """
 
     def __init__(

@@ -35,7 +35,7 @@ class JaxEnv:
 
     def __init__(self, task: Task, observer: Any = None) -> None:
         self.task, self._problem, self._observer = task, problem_of(task.game, traced=True), observer
-        self.action_shape = task.lone_action_shape
+        self.action_shape = task.single_agent_action_shape
         if observer is not None:
             if not hasattr(observer, "check_fits"):
                 raise GameError(f"observer must be a level2.Network, not {observer!r}; no other runs under jit")
@@ -48,7 +48,7 @@ class JaxEnv:
         return state._replace(plans=fresh if state.plans is None else jnp.where(due, fresh, state.plans))
 
     def _arrived(self, state: State, report: StepReport) -> tuple[State, Result]:
-        state, result = self._replanned(state), self.task.lone_result(report.results, jnp)
+        state, result = self._replanned(state), self.task.single_agent_result(report.results, jnp)
         plans = read_plans(self._problem.layout, state.plans, self.task.rules.modes)
         result = result._replace(info=result.info | {"plans": self.task.visible(plans.states), "status": plans.status})
         return (state, result) if self._observer is None else self._observed(state, result)
@@ -99,7 +99,7 @@ class EnvSimulator:
 
     def _actions(self, key: Array, state: State, exploration: Array) -> Array:
         task, policy = self._env.task, self._policy
-        actions = task.wandering(state.play.state, exploration)
+        actions = task.exploratory_actions(state.play.state, exploration)
         for agent in task.agents if policy else ():
             actions = actions.at[agent].set(
                 checked_control(
@@ -107,7 +107,7 @@ class EnvSimulator:
                     key,
                     state.play._replace(state=task.visible(state.play.state)),
                     agent,
-                    task.wishes,
+                    task.reported_parameters,
                     exploration.shape[1:],
                 )
             )

@@ -42,7 +42,7 @@ class ParallelTaskEnv(ParallelEnv):
         self.action_spaces = {
             agent: gym.spaces.Box(-1.0, 1.0, task.action_shape(player)) for agent, player in self._players.items()
         }
-        size = np.prod(task.game.state_shape) + task.players**2 * task.wish_size
+        size = np.prod(task.game.state_shape) + task.players**2 * task.reported_size
         self.state_space = gym.spaces.Box(-np.inf, np.inf, (int(size),), np.float64)
 
     def observation_space(self, agent: str) -> gym.Space:
@@ -84,7 +84,7 @@ class ParallelTaskEnv(ParallelEnv):
     def state(self) -> np.ndarray:
         """The true states and beliefs, flattened, for a centralised critic."""
         play = self._episode.now.state.play
-        return np.append(self._episode.task.visible(play.state), play.beliefs[..., : self._episode.task.wish_size])
+        return np.append(self._episode.task.visible(play.state), play.beliefs[..., : self._episode.task.reported_size])
 
     def render(self) -> np.ndarray | None:
         return self._display.render(self._episode)

@@ -15,7 +15,7 @@ from ..planners.draws import Opening
 from ..planners.loop import Play, Rules
 
 # Compiled code is made for each value of these.
-_STATIC = ("outsiders", "agents", "drivers", "model", "ending", "is_team")
+_STATIC = ("outsiders", "agents", "drivers", "model", "termination", "is_team")
 Kind = TypeVar("Kind", bound=type)
 
 
@@ -57,7 +57,7 @@ class Task:
         raise NotImplementedError
 
     @property
-    def wish_size(self) -> int:
+    def reported_size(self) -> int:
         """How many of a player's parameters are reported; the rest are its hidden style."""
         return 1
 
@@ -91,11 +91,11 @@ class Task:
         raise NotImplementedError
 
     @property
-    def lone_action_shape(self) -> tuple[int, ...]:
+    def single_agent_action_shape(self) -> tuple[int, ...]:
         """Where one policy drives all the agents."""
         return self.action_shape(self.agents[0])
 
-    def lone_result(self, results: list[Any], arrays: Any = np) -> Any:
+    def single_agent_result(self, results: list[Any], arrays: Any = np) -> Any:
         """What that policy is given."""
         return results[0]
 
@@ -115,7 +115,7 @@ class Task:
         """What the task remembers of the episode. At a reset `earlier` is None."""
         return ()
 
-    def happened(self, problem: Problem, before: Play, controls: Array, after: Play, *, stepped: bool) -> Any:
+    def step_events(self, problem: Problem, before: Play, controls: Array, after: Play, *, stepped: bool) -> Any:
         """The events of one step. At a reset nothing has `stepped`."""
         raise NotImplementedError
 
@@ -140,7 +140,7 @@ class Task:
         """Whether the episode is truncated, whatever the time limit."""
         return jnp.array(False)
 
-    def mishaps(self, events: Any) -> Array:
+    def crashed(self, events: Any) -> Array:
         """For each player, whether the picture should mark it."""
         return jnp.zeros(self.players, bool)
 
@@ -153,11 +153,11 @@ class Task:
         """With every belief true, unless `is_level_two`."""
         raise NotImplementedError
 
-    def wishes(self, own: Array) -> Any:
+    def reported_parameters(self, own: Array) -> Any:
         """A player's own flat parameters, in the user's form."""
         raise NotImplementedError
 
-    def wandering(self, state: Array, exploration: Array) -> Array:
+    def exploratory_actions(self, state: Array, exploration: Array) -> Array:
         """Actions that explore. `exploration` is slowly changing noise, with unit variance."""
         return jnp.tanh(exploration / 2)
 

@@ -42,7 +42,7 @@ class Result(NamedTuple):
 class StepReport(NamedTuple):
     results: list[Result]  # for each of the task's agents
     sample: Any  # with noise
-    mishaps: Any
+    crashed: Any
     cut_short: Any
 
 
@@ -63,7 +63,7 @@ def _reported(task: Task, state: State, controls: Array, events: Any) -> tuple[S
         return Result(observation, sum(terms.values()), task.terminated(events), truncated, info)
 
     results = [result(player) for player in task.agents]
-    return state._replace(key=key), StepReport(results, sample, task.mishaps(events), cut_short)
+    return state._replace(key=key), StepReport(results, sample, task.crashed(events), cut_short)
 
 
 def reset(problem: Problem, task: Task, key: Array) -> tuple[State, StepReport]:
@@ -71,7 +71,7 @@ def reset(problem: Problem, task: Task, key: Array) -> tuple[State, StepReport]:
     step, opening = jnp.zeros((), int), task.opening(for_start, for_beliefs)
     play = Play(step, opening.state, scheduled(task.rules, step, opening.beliefs))
     controls = jnp.zeros((task.players, problem.layout.control_size), play.state.dtype)
-    events = task.happened(problem, play, controls, play, stepped=False)
+    events = task.step_events(problem, play, controls, play, stepped=False)
     return _reported(task, State(key, play, task.progress(None, play)), controls, events)
 
 
@@ -83,4 +83,4 @@ def step(problem: Problem, task: Task, state: State, actions: Array) -> tuple[St
     controls = task.controls(problem, before, plans.own_controls[age], actions)
     after = moved(problem, task.rules, before, plans.controls[:, age], age, controls)
     following = state._replace(play=after, progress=task.progress(state.progress, after))
-    return _reported(task, following, controls, task.happened(problem, before, controls, after, stepped=True))
+    return _reported(task, following, controls, task.step_events(problem, before, controls, after, stepped=True))

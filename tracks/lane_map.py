@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .lanes import USUAL_WIDTH, Riding, apart, edges_around, group_medians
+from .lanes import USUAL_WIDTH, LaneSamples, apart, edges_around, group_medians
 from .tracks import Edges
 
 _STATION = 5.0  # m
@@ -86,7 +86,7 @@ def _kept_apart(edges: np.ndarray, core: int) -> np.ndarray:
     return least + np.maximum.accumulate(np.hstack([inner, (edges - least)[:, core + 1 :]]), axis=1)
 
 
-def lanes_ridden(nominal: Edges, riding: Riding, *, all_exist: bool) -> LaneMap:
+def lanes_ridden(nominal: Edges, riding: LaneSamples, *, all_exist: bool) -> LaneMap:
     """Each lane's centre follows the vehicles that ride in it, where there are enough of them."""
     from scipy.ndimage import median_filter, uniform_filter1d
 

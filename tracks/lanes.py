@@ -62,7 +62,7 @@ def edges_from_labels(lat: np.ndarray, lanes: np.ndarray, usual_width: float = U
     return edges_around(apart(centres[steady], counts[steady]), usual_width) if steady.any() else None
 
 
-class Riding(NamedTuple):
+class LaneSamples(NamedTuple):
     """Samples at even distances along each track. One that stands still has none, and so shapes no lane."""
 
     lat: np.ndarray
@@ -72,7 +72,7 @@ class Riding(NamedTuple):
     is_steady: np.ndarray  # whether the vehicle is keeping to a lane
 
     @classmethod
-    def of(cls, tracks: Tracks) -> "Riding":
+    def of(cls, tracks: Tracks) -> "LaneSamples":
         rows = tracks.rows[np.isfinite(tracks.rows.lat) & np.isfinite(tracks.rows.lon)]
         points, cars = np.column_stack([rows.lat, rows.lon]), rows.vehicle
         # Each side of a leap is in a lane, however briefly.
@@ -87,7 +87,7 @@ class Riding(NamedTuple):
         return cls(*points[kept].T, cars[kept], slopes, (slopes <= steepest) | is_beside[kept])  # type: ignore[call-arg]
 
 
-def _centres(riding: Riding) -> np.ndarray:
+def _centres(riding: LaneSamples) -> np.ndarray:
     """At the peaks of the steady samples' density."""
     from scipy.ndimage import gaussian_filter1d
 
@@ -104,7 +104,7 @@ def _centres(riding: Riding) -> np.ndarray:
     return apart(places[is_lane], density[peaks][is_lane], least) if is_lane.any() else np.array([middle])
 
 
-def edges_ridden(riding: Riding, *, is_fitted: bool) -> tuple[Edges, Riding]:
+def edges_ridden(riding: LaneSamples, *, is_fitted: bool) -> tuple[Edges, LaneSamples]:
     """Midway between the lanes in which vehicles ride; and `riding`, with all that vouches for a lane marked steady."""
     vehicles = len(np.unique(riding.cars))
     if is_fitted and vehicles < _RIDERS and np.ptp(riding.lat) > _WIDEST_SWEEP * USUAL_WIDTH:
@@ -122,7 +122,7 @@ def edges_ridden(riding: Riding, *, is_fitted: bool) -> tuple[Edges, Riding]:
     return edges_around(np.array(centres), USUAL_WIDTH), riding._replace(is_steady=is_steady)
 
 
-def doubts_about(edges: Edges, riding: Riding) -> str | None:
+def doubts_about(edges: Edges, riding: LaneSamples) -> str | None:
     """Why lanes that were found from these samples may be wrong. Hopeless ones are refused."""
     centres = np.convolve(edges, [0.5, 0.5], "valid")
     lat = riding.lat[(riding.slopes < _SHALLOW) & (riding.lat > edges[0]) & (riding.lat < edges[-1])]
@@ -136,4 +136,4 @@ def doubts_about(edges: Edges, riding: Riding) -> str | None:
 
 
 def estimate_edges(tracks: Tracks) -> Edges:
-    return edges_ridden(Riding.of(tracks), is_fitted=tracks.source.fitted_axes)[0]
+    return edges_ridden(LaneSamples.of(tracks), is_fitted=tracks.source.fitted_axes)[0]

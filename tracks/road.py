@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .lane_map import LaneMap, lanes_ridden, stations_along
-from .lanes import Riding, doubts_about, edges_ridden
+from .lanes import LaneSamples, doubts_about, edges_ridden
 from .manoeuvres import Manoeuvre, manoeuvres, turning, uncounted_ends
 from .plausibility import as_traffic
 from .quality import Fault, Path, checked_paths
@@ -19,14 +19,14 @@ OTHER_TYPES = "*"
 Lengths = float | Mapping[str, float]
 
 
-class Bodies(NamedTuple):
+class VehicleDefaults(NamedTuple):
     """What is assumed of vehicles where the source is silent."""
 
     lengths: Mapping[str, float]  # by type
     reference_point: str | None
 
     @classmethod
-    def of(cls, tracks: Tracks, lengths: Lengths, reference_point: str | None) -> "Bodies":
+    def of(cls, tracks: Tracks, lengths: Lengths, reference_point: str | None) -> "VehicleDefaults":
         by_type = {OTHER_TYPES: USUAL_LENGTH} | (
             dict(lengths) if isinstance(lengths, Mapping) else {OTHER_TYPES: lengths}
         )
@@ -34,11 +34,11 @@ class Bodies(NamedTuple):
             if not isinstance(length, int | float | np.number) or not 0 <= length <= _LONGEST:
                 raise TrackError(f"the vehicle length must be from 0 to {_LONGEST:g} m, not {length!r}")
         kinds = sorted(set(tracks.source.kinds.values()))
-        if strangers := set(by_type) - {OTHER_TYPES, *kinds}:
+        if unknown := set(by_type) - {OTHER_TYPES, *kinds}:
             known = (
                 f"the types are {', '.join(kinds)}" if kinds else "the file has none; map one with --columns type=NAME"
             )
-            raise TrackError(f"no vehicle is of type {min(map(str, strangers))!r}: {known}")
+            raise TrackError(f"no vehicle is of type {min(map(str, unknown))!r}: {known}")
         if reference_point not in (None, *_TO_THE_FRONT):
             raise TrackError(f"the reference point must be front, centre or rear, not {reference_point!r}")
         if reference_point and tracks.source.has_fronts:
@@ -63,7 +63,7 @@ def _lanes_of(name: str, tracks: Tracks, default_edges: Edges | None) -> tuple[L
         return source.lane_maps[name], "the map", None
     if (edges or default_edges) and not (edges and source.edges_are_labelled):
         return LaneMap.even(edges or default_edges or (), stations_along(tracks.rows.lon)), "the given edges", None
-    riding = Riding.of(tracks)
+    riding = LaneSamples.of(tracks)
     if edges:
         return lanes_ridden(edges, riding, all_exist=True), "the file's lane column", None
     edges, riding = edges_ridden(riding, is_fitted=source.fitted_axes)
@@ -78,7 +78,7 @@ def _lanes_of(name: str, tracks: Tracks, default_edges: Edges | None) -> tuple[L
 class CheckedRoad:
     """`paths` have their lanes straightened, so that `edges` hold all along; `recorded` are as they were."""
 
-    def __init__(self, name: str, tracks: Tracks, default_edges: Edges | None, bodies: Bodies) -> None:
+    def __init__(self, name: str, tracks: Tracks, default_edges: Edges | None, defaults: VehicleDefaults) -> None:
         self.name, source = name, tracks.source
         self.lon_sign = -1.0 if name in source.mirrored else 1.0
         self.lanes, self.lanes_source, self.doubt = _lanes_of(name, tracks, default_edges)
@@ -91,8 +91,8 @@ class CheckedRoad:
         self.off_road, self.assumed_lengths, self.driven = 0, 0, 0.0
         for vehicle, path in self.recorded.items():
             kind = source.kinds.get(vehicle) or source.kinds.get(vehicle.partition("@")[0])
-            self.assumed_lengths += bool(np.isnan(path.length) and kind not in bodies.lengths)
-            self.paths[vehicle] = bodies.completed(self._read(vehicle, path), kind)
+            self.assumed_lengths += bool(np.isnan(path.length) and kind not in defaults.lengths)
+            self.paths[vehicle] = defaults.completed(self._read(vehicle, path), kind)
         self.faults_of: dict[str, list[Fault]] = {}
         for fault in self.faults:
             self.faults_of.setdefault(fault.vehicle, []).append(fault)
@@ -122,5 +122,8 @@ def checked_roads(
     vehicle_length: Lengths = USUAL_LENGTH,
     reference_point: str | None = None,
 ) -> list[CheckedRoad]:
-    bodies, roads = Bodies.of(tracks, vehicle_length, reference_point), as_traffic(tracks, default_edges).roads()
-    return [CheckedRoad(name, part, default_edges, bodies) for name, part in roads.items()]
+    defaults, roads = (
+        VehicleDefaults.of(tracks, vehicle_length, reference_point),
+        as_traffic(tracks, default_edges).roads(),
+    )
+    return [CheckedRoad(name, part, default_edges, defaults) for name, part in roads.items()]

@@ -27,7 +27,10 @@ _TARGET_JITTER = 0.25  # m
 _BELIEF_MARGIN = 0.125  # of the road's width, on each side
 _QUEUE_SPACING = 1.75  # buffers
 _EITHER_WAY = np.array([-1, 1])
-_ROAMING = (0.3, 0.3)  # standard deviations of an exploring policy's aims, in lane widths and desired speeds
+_EXPLORATION_SPREADS = (
+    0.3,
+    0.3,
+)  # standard deviations of an exploring policy's aims, in lane widths and desired speeds
 _AIM_GAINS = (1.3, 2.5)  # a second: from a distance to a speed, and from a speed to an acceleration
 
 
@@ -80,7 +83,7 @@ class DriveTask(RoadTask):
     def rules_with(self, outsiders: tuple[int, ...]) -> Rules:
         return rules_for(self.drivers, self.scenario, outsiders)
 
-    def _seats(self, car: int) -> np.ndarray:
+    def _ego_first(self, car: int) -> np.ndarray:
         return np.array([car, *(other for other in range(self.players) if other != car)])
 
     def controls(self, problem: Problem, play: Play, planned: Array, actions: Array) -> Array:
@@ -94,9 +97,9 @@ class DriveTask(RoadTask):
         return np.clip(acceleration / np.where(acceleration > 0, highest, -lowest), -1, 1).astype(np.float32)
 
     def observation(self, seen: Array, beliefs: Array, car: int) -> Array:
-        seats = seen[self._seats(car)]
-        seats = seats.at[1:, 1].subtract(seats[0, 1])
-        return jnp.append(seats.ravel(), beliefs[car, car, 0].clip(*self.observed_bounds[:, 0])).astype(np.float32)
+        rows = seen[self._ego_first(car)]
+        rows = rows.at[1:, 1].subtract(rows[0, 1])
+        return jnp.append(rows.ravel(), beliefs[car, car, 0].clip(*self.observed_bounds[:, 0])).astype(np.float32)
 
     def observation_bounds(self) -> np.ndarray:
         own = self.observed_bounds
@@ -108,7 +111,7 @@ class DriveTask(RoadTask):
         """(N, 4), in the cars' order."""
         seen = arrays.asarray(observation, float)[:-1].reshape(-1, 4)
         seen = seen + seen[0, 1] * np.outer(np.arange(self.players) > 0, [0.0, 1.0, 0.0, 0.0])
-        return seen[np.argsort(self._seats(self.agents[0]))]
+        return seen[np.argsort(self._ego_first(self.agents[0]))]
 
     def sample_in(self, observation: Any, arrays: Any = np) -> Any:
         return self.states_in(observation, arrays)[:, :2]
@@ -131,13 +134,15 @@ class DriveTask(RoadTask):
     def cut_short(self, state: Array) -> Array:
         return (state[np.array(self.agents), 1] > self.state_bounds[1, 1]).any()
 
-    def wandering(self, state: Array, exploration: Array) -> Array:
+    def exploratory_actions(self, state: Array, exploration: Array) -> Array:
         """About the lane line beside each car's start, and about its desired speed."""
         edges, starts = jnp.asarray(self.lane_edges), self.starts.mean(axis=0)[:, 0]
         lines = edges[1:-1] if len(edges) > 2 else edges
         middles = (starts + lines[jnp.abs(starts[:, None] - lines).argmin(axis=1)]) / 2
-        aims = jnp.clip(middles + _ROAMING[0] * (edges[1] - edges[0]) * exploration[:, 0], edges[0], edges[-1])
-        speeds = self.terms.desired_speed * (1 + _ROAMING[1] * exploration[:, 1])
+        aims = jnp.clip(
+            middles + _EXPLORATION_SPREADS[0] * (edges[1] - edges[0]) * exploration[:, 0], edges[0], edges[-1]
+        )
+        speeds = self.terms.desired_speed * (1 + _EXPLORATION_SPREADS[1] * exploration[:, 1])
         wanted = _AIM_GAINS[1] * (jnp.column_stack([_AIM_GAINS[0] * (aims - state[:, 0]), speeds]) - state[:, 2:])
         return wanted / jnp.where(wanted > 0, self.control_bounds[1], -self.control_bounds[0])
 

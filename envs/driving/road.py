@@ -136,14 +136,14 @@ class RoadTask(Task):
         targets = jnp.where(is_level_two, play.beliefs[..., 0], targets_in(play.beliefs))
         return play._replace(beliefs=play.beliefs.at[..., 0].set(targets))
 
-    def wishes(self, own: Array) -> Array:
+    def reported_parameters(self, own: Array) -> Array:
         return own[0]
 
     def progress(self, earlier: Progress | None, play: Play) -> Progress:
         earlier = earlier or Progress(*(jnp.full(self.players, value, int) for value in Progress()))
         return track_progress(earlier, play.step, play.state, targets_in(play.beliefs), self.lane_edges, self.dt)
 
-    def happened(self, problem: Problem, before: Play, controls: Array, after: Play, *, stepped: bool) -> Events:
+    def step_events(self, problem: Problem, before: Play, controls: Array, after: Play, *, stepped: bool) -> Events:
         events = self.events(before.state, controls, after.state, targets_in(before.beliefs))
         if stepped:
             return events._replace(is_last=after.step == self.steps)
@@ -180,7 +180,7 @@ class RoadTask(Task):
             "off_road": events.off_road[player],
         }
 
-    def mishaps(self, events: Events) -> Array:
+    def crashed(self, events: Events) -> Array:
         return events.contact | events.off_road
 
 

@@ -88,7 +88,7 @@ class Display:
                 cars=state.play.state,
                 plans=plans,
                 outcome=OUTCOMES[state.progress.outcome[task.scenario.merging_car]],
-                crashed=report.mishaps,
+                crashed=report.crashed,
                 positions=samples,
                 beliefs=beliefs[..., 0],
                 overlay=self._overlay,

@@ -91,7 +91,7 @@ class LaneBank(NamedTuple):
         return (self.along.samples >= _SETTLING) & (self.across.samples > 0) & (self.unseen < _LONGEST_UNSEEN)
 
 
-class Surprise(NamedTuple):
+class Innovation(NamedTuple):
     """Of one step's samples; each is (cars, axis)."""
 
     log_likelihood: Any
@@ -217,7 +217,7 @@ def predicted(filter_model: FilterModel, bank: LaneBank) -> LaneBank:
 
 def _with_sample(
     filter_model: FilterModel, which: int, filters: Filters, sample: Array, noise: Array, jump: Array
-) -> tuple[Filters, Surprise]:
+) -> tuple[Filters, Innovation]:
     """For one car."""
     constants, seen = filter_model.constants, jnp.isfinite(sample)
     sample, is_first = jnp.where(seen, sample, 0.0), seen & (filters.samples == 0)
@@ -239,17 +239,17 @@ def _with_sample(
     log_weights = jnp.log(weights + _TINY**2) + update.log_likelihoods
     log_likelihood = jax.nn.logsumexp(log_weights)
     weights = jnp.exp(log_weights - log_likelihood)
-    surprise = Surprise(log_likelihood, (weights * update.squares).sum(), seen)
-    return Filters(update.means, weights, update.covariances, filters.inertia, filters.samples + seen), surprise
+    innovation = Innovation(log_likelihood, (weights * update.squares).sum(), seen)
+    return Filters(update.means, weights, update.covariances, filters.inertia, filters.samples + seen), innovation
 
 
 @jax.jit
 def step(
     filter_model: FilterModel, bank: LaneBank, sample: Array, noise: Array, jumps: Array
-) -> tuple[LaneBank, Surprise]:
+) -> tuple[LaneBank, Innovation]:
     """`sample`, its white `noise` and the tracks' `jumps` at this step are (cars, 2). NaN marks what is missing."""
     bank = predicted(filter_model, bank)
-    (across, surprise_across), (along, surprise_along) = (
+    (across, innovation_across), (along, innovation_along) = (
         jax.vmap(partial(_with_sample, filter_model, which))(
             filters, sample[:, which], noise[:, which], jumps[:, which]
         )
@@ -258,5 +258,5 @@ def step(
     is_new = (bank.across.samples == 0)[:, None]
     earlier, former = (jnp.where(is_new, across.modes, lanes) for lanes in (bank.earlier_lanes, bank.former_lanes))
     unseen = jnp.where(jnp.isfinite(sample[:, LON]), 0.0, bank.unseen)
-    surprise = jax.tree.map(lambda *axes: jnp.stack(axes, axis=1), surprise_across, surprise_along)
-    return LaneBank(across, along, unseen, earlier, former), surprise
+    innovation = jax.tree.map(lambda *axes: jnp.stack(axes, axis=1), innovation_across, innovation_along)
+    return LaneBank(across, along, unseen, earlier, former), innovation

@@ -150,8 +150,8 @@ def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Sco
     def filtered(positions: Any, noise: Any, road: Any) -> Any:
         @jax.checkpoint
         def advance(bank: LaneBank, sample: Array) -> tuple[LaneBank, Any]:
-            bank, surprise = step(on_road(road), bank, sample, noise, jnp.zeros(noise.shape))
-            return bank, (pooled(bank), surprise)
+            bank, innovation = step(on_road(road), bank, sample, noise, jnp.zeros(noise.shape))
+            return bank, (pooled(bank), innovation)
 
         return jax.lax.scan(advance, first_bank(on_road(road), np.tile(DEVIATION_WEIGHTS, (cars, 3, 1))), positions)[1]
 
@@ -165,7 +165,7 @@ def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Sco
         weights = then * (now + _MISSED_CHANGE * (1 - now))
         return (weights * jax.nn.sigmoid(_SHARPNESS * (0.5 - banks.across.modes[:-soon]))).sum(axis=-1)
 
-    history, surprise = jax.vmap(filtered)(batch.positions, batch.noise, batch.roads)
+    history, innovation = jax.vmap(filtered)(batch.positions, batch.noise, batch.roads)
     recording, now = batch.forecast_starts.T
     forecast_starts, truth = (
         jax.tree.map(lambda each: each[recording, now], history),
@@ -185,10 +185,10 @@ def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Sco
         return jnp.where(where, values, 0.0).sum() / jnp.maximum(where.sum(), 1)
 
     distance = mean(jnp.sqrt((misses**2).sum(axis=-1) + 1e-6), counted)
-    near = mean(-2 * surprise.log_likelihood, surprise.used)
+    near = mean(-2 * innovation.log_likelihood, innovation.used)
     far = mean((misses**2 / variances + jnp.log(variances)).mean(axis=-1), counted)
     loss = near + far + _DISTANCE_WEIGHT * jnp.log(distance + _LEAST_DISTANCE) + _LANE_WEIGHT * mean(lanes, lanes_seen)
-    return Score(distance, mean(surprise.square, surprise.used), counted.sum(), loss)
+    return Score(distance, mean(innovation.square, innovation.used), counted.sum(), loss)
 
 
 def _with_logs(constants: Constants, logs: Any) -> Constants:

@@ -23,7 +23,7 @@ _CROSSING_ERROR = 0.35  # of the distance to its target
 # Real changes take anything from 2 to 10 s, and drivers speed up or brake to make room for them.
 _PACE_SPREAD = 0.7  # of the log of a changer's pace
 _POWERS_OF_PACE = np.array([2, 1, 1])  # the same path in less time: for the gain on distance, then the two on speed
-_JOSTLING = 1.5  # m/s², while it changes
+_CHANGER_ACCELERATION_SPREAD = 1.5  # m/s², while it changes
 _TINY = 1e-12
 
 
@@ -93,8 +93,8 @@ def _one_future(
     others = others_of(filter_model, bank)
     cars = np.arange(len(filter_model.plays))
 
-    for_across, for_along, for_aim, for_steps, for_manner = jax.random.split(key, 5)
-    haste, jostling = jax.random.normal(for_manner, (2, len(cars)))
+    for_across, for_along, for_aim, for_steps, for_change = jax.random.split(key, 5)
+    pace_draw, acceleration_draw = jax.random.normal(for_change, (2, len(cars)))
     first = _drawn(for_across, bank.across, roots[LAT]), _drawn(for_along, bank.along, roots[LON])
     first_lanes = lane_holding(constants, first[LAT].state[:, POSITION]).argmax(axis=1)
     to_go = constants.centres[first[LAT].mode] - first[LAT].state[:, POSITION]
@@ -124,10 +124,13 @@ def _one_future(
 
         targets = constants.centres[across.mode] + across.state[:, WISH] + aims_off
         is_changing = across.mode != first_lanes
-        pace = jnp.exp(_PACE_SPREAD * haste * is_changing)[:, None]
+        pace = jnp.exp(_PACE_SPREAD * pace_draw * is_changing)[:, None]
         gains = filter_model.gains.lateral[across.style] * pace**_POWERS_OF_PACE
         steering = steer(constants, gains, lat, across.state[:, SPEED], targets)
-        accelerations = jax.vmap(plan)(along.state, along.style, others, heeds) + _JOSTLING * jostling * is_changing
+        accelerations = (
+            jax.vmap(plan)(along.state, along.style, others, heeds)
+            + _CHANGER_ACCELERATION_SPREAD * acceleration_draw * is_changing
+        )
         across, along = moved(LAT, across, steering, keys[1]), moved(LON, along, accelerations, keys[2])
         both = jnp.stack([across.state, along.state], axis=1)
         return (across, along), (both @ SEEN, jnp.concatenate([both[..., POSITION], both[..., SPEED]], axis=1))

@@ -146,8 +146,8 @@ class Highway(Method[LaneMemory]):
         by_car = (part.reshape(-1, 2) for part in (sample, samples.noise[row], samples.jumps[row]))
         filter_model, kept = self._filter_model, 1 - 1 / _MISFIT_MEMORY
         with jax.enable_x64(True):
-            bank, surprise = step(filter_model, last.bank, *by_car)
-        squares, used = (float(np.sum(np.asarray(part))) for part in (surprise.square, surprise.used))
+            bank, innovation = step(filter_model, last.bank, *by_car)
+        squares, used = (float(np.sum(np.asarray(part))) for part in (innovation.square, innovation.used))
         return Filtered(bank, kept * last.squares + squares, kept * last.used + used)
 
     def _reviewed(self, memory: LaneMemory) -> LaneMemory:

@@ -38,7 +38,7 @@ _COURTESY_PRIOR = (-0.4, 0.6)  # mean and spread
 
 
 @dataclass(frozen=True, eq=False)
-class _SprungCars(BufferedCars):
+class _SoftBufferedCars(BufferedCars):
     buffer_trait: Trait
 
     def row_among(self, players: np.ndarray, row: np.ndarray) -> np.ndarray:
@@ -54,11 +54,11 @@ class _SprungCars(BufferedCars):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _RoughModel(DrivingModel):
+class _IndividualModel(DrivingModel):
     @cached_property
     def crowd(self) -> BufferedCars | None:
         cars, trait = super().crowd, next(trait for trait in self.traits if trait.name == "buffer")
-        return cars and _SprungCars(cars.game, cars.buffer, cars.desired_speeds, trait)
+        return cars and _SoftBufferedCars(cars.game, cars.buffer, cars.desired_speeds, trait)
 
     @cached_property
     def modes(self) -> np.ndarray:
@@ -67,12 +67,12 @@ class _RoughModel(DrivingModel):
         return np.where(usual == NEAREST, IMPARTIAL, usual).astype(np.int32)
 
 
-class Room(NamedTuple):
+class SoftBuffer(NamedTuple):
     buffer: Any
     penalty: Any
 
 
-def _crowding(room: Room, car: int, state: Array, scale: Array) -> Array:
+def _proximity_cost(room: SoftBuffer, car: int, state: Array, scale: Array) -> Array:
     """A spring against each car that is inside the buffer, whose pull levels off at the scenario's penalty."""
     total, width = jnp.zeros(()), room.buffer[0]
     reach = room.penalty * width / _STIFFNESS
@@ -90,7 +90,7 @@ class _SpringCost:
 
     def __call__(
         self,
-        room: Room | None,
+        room: SoftBuffer | None,
         planning: Planning,
         usual: CostTerms,
         state: Array,
@@ -107,7 +107,9 @@ class _SpringCost:
         if room is None:
             return total
         share = jnp.where(jnp.abs(imagined_by - self.car) < 0.5, 1.0, (1 + courtesy) / (1 - courtesy))
-        return total + share * _crowding(room, self.car, state, jnp.exp(changes_of(planning.spreads, styled).buffer))
+        return total + share * _proximity_cost(
+            room, self.car, state, jnp.exp(changes_of(planning.spreads, styled).buffer)
+        )
 
 
 def _move(styled_move: Partial, state: Array, control: Array, *, step: Array, parameters: Array) -> Array:
@@ -117,7 +119,7 @@ def _move(styled_move: Partial, state: Array, control: Array, *, step: Array, pa
 @lru_cache(maxsize=64)
 def _with_springs(plain: Game, planning: Planning, buffer: tuple[float, float]) -> Game:
     styled: Any = with_styles(plain, planning, buffer)
-    room = Room(np.array(buffer), plain.penalty) if buffer[0] else None
+    room = SoftBuffer(np.array(buffer), plain.penalty) if buffer[0] else None
     # Nothing says which way a driver who is not the scenario's can steer the harder.
     limits = np.array(plain.control_bounds)
     limits[:, 0] = np.abs(limits[:, 0]).max() * np.array([-1, 1])
@@ -160,7 +162,7 @@ def individual_model(scenario: Scenario, cars: int, outsiders: tuple[int, ...] =
     courtesy = Trait("expected_courtesy", traits[-1].column + 1, (1.0,) * cars, shared=True)
     mean, spread = _COURTESY_PRIOR
     return replace(
-        _RoughModel(**{each.name: getattr(exact, each.name) for each in fields(exact)}),
+        _IndividualModel(**{each.name: getattr(exact, each.name) for each in fields(exact)}),
         game=_with_springs(exact.game, planning_of(scenario), scenario.buffer),
         named_traits=(*traits, courtesy),
         parameter_bounds=_within(exact, *exact.bounds),
