@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from ...planners.driving.game import driving_model
 from ...planners.driving.highway_driver import SETTING_OF, Constants, constants_of
@@ -192,11 +193,8 @@ def _score(constants: Constants, batch: _Batch, horizon: int, ahead: int) -> Sco
 
 
 def _with_logs(constants: Constants, logs: Any) -> Constants:
-    changes, used = {}, 0
-    for name in _FITTED:
-        old = getattr(constants, name)
-        changes[name] = jnp.exp(logs[used : used + old.size]).reshape(old.shape)
-        used += old.size
+    _, unravel = ravel_pytree([getattr(constants, name) for name in _FITTED])
+    changes = {name: jnp.exp(log) for name, log in zip(_FITTED, unravel(logs), strict=True)}
     return constants._replace(**changes)
 
 
