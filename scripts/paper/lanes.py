@@ -37,17 +37,13 @@ def _draw_episode(axes: Any, preset: str, title: str) -> list[dict[str, Any]]:
     paths(axes, Observed(scenario, ("0", "1"), times, episode.observations), episode.states)
     when = f" at step {episode.merge_step}" if episode.outcome == "merged" else ""
     axes.set_title(f"{title}: {episode.outcome}{when}")
-    return [
-        {"scenario": preset, "time": times[step], "vehicle": car}
-        | dict(
-            zip(
-                ("lat", "lon", "observed_lat", "observed_lon"),
-                [*episode.states[step, car, :2], *episode.observations[step, car]],
-                strict=True,
-            )
-        )
-        for step, car in np.ndindex(episode.states.shape[:2])
-    ]
+    rows = []
+    for step, car in np.ndindex(episode.states.shape[:2]):
+        row = {"scenario": preset, "time": times[step], "vehicle": car}
+        row["lat"], row["lon"] = episode.states[step, car, :2]
+        row["observed_lat"], row["observed_lon"] = episode.observations[step, car]
+        rows.append(row)
+    return rows
 
 
 def _estimate_rows(preset: str, result: Inference, steps: Any) -> list[dict[str, Any]]:
@@ -63,14 +59,9 @@ def _estimate_rows(preset: str, result: Inference, steps: Any) -> list[dict[str,
             "about": about,
         }
         row |= {"truth": _episode(preset).beliefs[place], "estimate": result.history[place]}
-        rows.append(
-            row
-            | (
-                dict(zip(("low", "high"), result.interval_history[place], strict=True))
-                if result.interval is not None
-                else {}
-            )
-        )
+        if result.interval is not None:
+            row["low"], row["high"] = result.interval_history[place]
+        rows.append(row)
     return rows
 
 
