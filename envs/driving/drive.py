@@ -18,7 +18,7 @@ from ...planners.driving.population import DriverKind, rules_for
 from ...planners.driving.presets import ScenarioLike
 from ...planners.driving.scenario import Scenario, ScenarioError
 from ...planners.loop import Play, Rules
-from ..task import task_class
+from ..task import checked_range, task_class
 from .road import Events, RoadTask, scenario_with
 
 _MOST_CARS = 4
@@ -27,7 +27,10 @@ _TARGET_JITTER = 0.25  # m
 _BELIEF_MARGIN = 0.125  # of the road's width, on each side
 _QUEUE_SPACING = 1.75  # buffers
 _EITHER_WAY = np.array([-1, 1])
-_ROAMING = (0.3, 0.3)  # standard deviations of an exploring policy's aims, in lane widths and desired speeds
+_EXPLORATION_SPREADS = (
+    0.3,
+    0.3,
+)  # standard deviations of an exploring policy's aims, in lane widths and desired speeds
 _AIM_GAINS = (1.3, 2.5)  # a second: from a distance to a speed, and from a speed to an acceleration
 
 
@@ -51,14 +54,18 @@ class DriveTask(RoadTask):
         scenario: Scenario,
         usual: Mapping[str, Any],
         drivers: DriverKind,
+        own_fields: Mapping[str, Any],
+        /,
         *,
         state_range: Bounds | None = None,
         target_range: Bounds | None = None,
         belief_range: Bounds | None = None,
         reward_weights: Mapping[str, float] | None = None,
-        **others: Any,
     ) -> Self:
-        """Starts, targets and beliefs are drawn at each reset. `usual` has the three ranges' defaults."""
+        """Starts, targets and beliefs are drawn at each reset. `usual` has the three ranges' defaults.
+
+        The keywords are the user's settings that all these tasks share. `own_fields` are those that a subclass adds.
+        """
         cars, bounds = scenario.cars, state_bounds(scenario)
         starts = _range("state_range", state_range, usual["state"], (cars, 4))
         if np.any((starts < bounds[0]) | (starts > bounds[1])):
@@ -66,7 +73,7 @@ class DriveTask(RoadTask):
         beliefs = _range("belief_range", belief_range, usual["belief"], (cars, cars))
         beliefs[:, range(cars), range(cars)] = _range("target_range", target_range, usual["target"], (cars,))
         weights = _checked_weights(cls.usual_weights, reward_weights or {})
-        numbers = {"starts": starts, "beliefs": beliefs, "reward_weights": weights, **others}
+        numbers = {"starts": starts, "beliefs": beliefs, "reward_weights": weights, **own_fields}
         task = cls.of(scenario, (scenario.merging_car,), drivers, **numbers)
         return replace(task, terms=task.terms._replace(gap=None))  # A policy pays for the buffer instead.
 
@@ -76,7 +83,7 @@ class DriveTask(RoadTask):
     def rules_with(self, outsiders: tuple[int, ...]) -> Rules:
         return rules_for(self.drivers, self.scenario, outsiders)
 
-    def _seats(self, car: int) -> np.ndarray:
+    def _ego_first(self, car: int) -> np.ndarray:
         return np.array([car, *(other for other in range(self.players) if other != car)])
 
     def controls(self, problem: Problem, play: Play, planned: Array, actions: Array) -> Array:
@@ -90,9 +97,9 @@ class DriveTask(RoadTask):
         return np.clip(acceleration / np.where(acceleration > 0, highest, -lowest), -1, 1).astype(np.float32)
 
     def observation(self, seen: Array, beliefs: Array, car: int) -> Array:
-        seats = seen[self._seats(car)]
-        seats = seats.at[1:, 1].subtract(seats[0, 1])
-        return jnp.append(seats.ravel(), beliefs[car, car, 0].clip(*self.observed_bounds[:, 0])).astype(np.float32)
+        rows = seen[self._ego_first(car)]
+        rows = rows.at[1:, 1].subtract(rows[0, 1])
+        return jnp.append(rows.ravel(), beliefs[car, car, 0].clip(*self.observed_bounds[:, 0])).astype(np.float32)
 
     def observation_bounds(self) -> np.ndarray:
         own = self.observed_bounds
@@ -104,7 +111,7 @@ class DriveTask(RoadTask):
         """(N, 4), in the cars' order."""
         seen = arrays.asarray(observation, float)[:-1].reshape(-1, 4)
         seen = seen + seen[0, 1] * np.outer(np.arange(self.players) > 0, [0.0, 1.0, 0.0, 0.0])
-        return seen[np.argsort(self._seats(self.agents[0]))]
+        return seen[np.argsort(self._ego_first(self.agents[0]))]
 
     def sample_in(self, observation: Any, arrays: Any = np) -> Any:
         return self.states_in(observation, arrays)[:, :2]
@@ -127,13 +134,15 @@ class DriveTask(RoadTask):
     def cut_short(self, state: Array) -> Array:
         return (state[np.array(self.agents), 1] > self.state_bounds[1, 1]).any()
 
-    def wandering(self, state: Array, exploration: Array) -> Array:
+    def exploratory_actions(self, state: Array, exploration: Array) -> Array:
         """About the lane line beside each car's start, and about its desired speed."""
         edges, starts = jnp.asarray(self.lane_edges), self.starts.mean(axis=0)[:, 0]
         lines = edges[1:-1] if len(edges) > 2 else edges
         middles = (starts + lines[jnp.abs(starts[:, None] - lines).argmin(axis=1)]) / 2
-        aims = jnp.clip(middles + _ROAMING[0] * (edges[1] - edges[0]) * exploration[:, 0], edges[0], edges[-1])
-        speeds = self.terms.desired_speed * (1 + _ROAMING[1] * exploration[:, 1])
+        aims = jnp.clip(
+            middles + _EXPLORATION_SPREADS[0] * (edges[1] - edges[0]) * exploration[:, 0], edges[0], edges[-1]
+        )
+        speeds = self.terms.desired_speed * (1 + _EXPLORATION_SPREADS[1] * exploration[:, 1])
         wanted = _AIM_GAINS[1] * (jnp.column_stack([_AIM_GAINS[0] * (aims - state[:, 0]), speeds]) - state[:, 2:])
         return wanted / jnp.where(wanted > 0, self.control_bounds[1], -self.control_bounds[0])
 
@@ -147,13 +156,7 @@ def _checked_weights(usual: dict[str, float], given: Mapping[str, float]) -> dic
 
 
 def _range(name: str, given: Bounds | None, default: Any, shape: tuple[int, ...]) -> np.ndarray:
-    try:
-        low, high = (np.broadcast_to(np.asarray(end, float), shape) for end in (default if given is None else given))
-    except (TypeError, ValueError):
-        raise ScenarioError(f"{name} must be (lowest, highest), each broadcastable to shape {shape}") from None
-    if not np.all(np.isfinite(low) & np.isfinite(high) & (low <= high)):
-        raise ScenarioError(f"{name} must be finite, with the lowest first")
-    return np.stack([low, high])
+    return checked_range(name, default if given is None else given, shape, ScenarioError)
 
 
 def around_the_start(scenario: Scenario, jitter: Any) -> np.ndarray:
@@ -187,15 +190,12 @@ def drive_task(
     scenario: ScenarioLike = None,
     *,
     cars: int | None = None,
-    state_range: Bounds | None = None,
-    target_range: Bounds | None = None,
-    belief_range: Bounds | None = None,
     beliefs: ArrayLike | None = None,
     initial_state: ArrayLike | None = None,
     steps: int | None = None,
     learning: bool | float | None = None,
     drivers: DriverKind = "exact",
-    reward_weights: Mapping[str, float] | None = None,
+    **settings: Any,
 ) -> DriveTask:
     loaded = scenario_with(scenario, learning, steps=steps)
     asked = cars_asked_for(cars, initial_state, beliefs)
@@ -206,6 +206,5 @@ def drive_task(
         "target": np.diag(loaded.beliefs) + _EITHER_WAY[:, None] * _TARGET_JITTER,
         "belief": sides - _EITHER_WAY * _BELIEF_MARGIN * np.ptp(sides),
     }
-    ranges = {"state_range": state_range, "target_range": target_range, "belief_range": belief_range}
-    task = DriveTask.drawing_from(loaded, usual, drivers, reward_weights=reward_weights, **ranges)
+    task = DriveTask.drawing_from(loaded, usual, drivers, {}, **settings)
     return task.with_options({"beliefs": beliefs, "initial_state": initial_state})
