@@ -22,8 +22,8 @@ from .stored_programs import stored
 
 _ELEMENTWISE = """
 abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type copy cos cosh div eq
-erf erfc exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem
-round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
+erf erfc exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not
+one_minus_square or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor
 """
 # Linear with no negative coefficient, so applying one to marks shows where the marks end up.
 _REARRANGING = "broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose unstack"

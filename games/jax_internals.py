@@ -14,7 +14,6 @@ from typing import Any, NamedTuple, TypeVar
 
 Result = TypeVar("Result")
 
-OLDEST_TESTED = (0, 10, 1)  # In 0.10.0 XLA aborts on a kernel inside a short loop.
 NEWEST_TESTED = (0, 12)
 LIBRARY_REDUCTION = 4096  # XLA hands reductions of this many elements to a library.
 _OPTIONS = {
@@ -22,9 +21,9 @@ _OPTIONS = {
 }
 # The operations that XLA compiles itself, without calling into a library.
 _PLAIN_NAMES = """
-abs acos add add_any and asin atan atan2 broadcast_in_dim cbrt ceil clamp closed_call concatenate cond
-convert_element_type copy cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq exp exp2 expm1 floor ge
-gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow reduce_and reduce_max
+abs acos add add_any and asin atan atan2 broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy
+cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq exp exp2 expm1 floor ge gt integer_pow iota
+is_finite jit le log log1p logistic lt max min mul ne neg not one_minus_square or pad pow reduce_and reduce_max
 reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n sign sin sinh slice split sqrt square squeeze
 stack stop_gradient sub tan tanh tile transpose unstack while
 """
@@ -35,8 +34,7 @@ _PLAIN = frozenset(_PLAIN_NAMES.split())
 def has_fast_path() -> bool:
     import jax
 
-    version = jax.__version_info__
-    return version >= OLDEST_TESTED and version[:2] <= NEWEST_TESTED and jax.default_backend() == "cpu"
+    return jax.__version_info__[:2] <= NEWEST_TESTED and jax.default_backend() == "cpu"
 
 
 def one_kernel(compiled: Any, *arguments: Any) -> Any:

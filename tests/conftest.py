@@ -85,9 +85,10 @@ def quick_compilation():
 
 @pytest.fixture
 def python(tmp_path):
-    def run(code):
+    def run(code, *arguments):
         (tmp_path / "script.py").write_text(code)
-        done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, cwd=tmp_path, timeout=300)
+        line = [sys.executable, "script.py", *map(str, arguments)]
+        done = subprocess.run(line, capture_output=True, text=True, cwd=tmp_path, timeout=300)
         assert done.returncode == 0, done.stderr
         return done.stdout
 

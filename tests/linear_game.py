@@ -6,6 +6,7 @@ Two players on a line each pull towards a wish and towards the other. Each plans
 from functools import cache, partial
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 import level2
@@ -64,6 +65,16 @@ def drawn(level, steps, random):
     beliefs = random.multivariate_normal(*belief_prior(level), method="eigh")
     inputs = np.concatenate([beliefs, random.normal(0, START_SPREAD, 2), random.normal(size=2 * (steps - 1))])
     return beliefs.reshape(2, 2), random.normal(observation_map(steps) @ inputs, NOISE).reshape(steps, 2, 1)
+
+
+def exact_forecast(seen, prior):
+    """(mean, standard deviation) of the state after the last that was seen."""
+    outputs, steps = observation_map(len(seen) + 1), len(seen)
+    inputs = block_diag(prior[1], START_SPREAD**2 * np.eye(2), np.eye(2 * steps))
+    mean, covariance = outputs[:, :4] @ prior[0], outputs @ inputs @ outputs.T
+    gain = np.linalg.solve(covariance[:-2, :-2] + NOISE**2 * np.eye(2 * steps), covariance[:-2, -2:]).T
+    variances = np.diag(covariance[-2:, -2:] - gain @ covariance[:-2, -2:])
+    return mean[-2:] + gain @ (seen.ravel() - mean[:-2]), np.sqrt(variances)
 
 
 def exact_posterior(seen, prior, noise=NOISE):

@@ -5,14 +5,16 @@ Usage: python tests/program_values.py tests/releases/COMMIT
 
 import json
 import os
-import runpy
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
 import level2
+from level2.observers.training import train
 
 EXACT = 1e-4
 LEAST_ROOM = 0.1  # of an estimate; one that is vaguer may move by the width of its interval
@@ -40,20 +42,21 @@ def _parts(value):
     return {}
 
 
-_RUNS = {}
+def _train_briefly(model, steps, **_):
+    return train(model, steps, episodes=64, updates=2)
 
 
-def run(program):
-    """Its names, and as `result` what its `main` returns. Programs with the same text run once."""
-    text = program.read_text()
-    if text not in _RUNS:
-        names = runpy.run_path(str(program))
-        _RUNS[text] = names | ({"result": names["main"]()} if "main" in names else {})
-    return _RUNS[text]
+@cache
+def run(text):
+    """A program's names, and as `result` what its `main` returns."""
+    names = {"__name__": "program"}
+    with patch.object(level2, "train", _train_briefly):
+        exec(text, names)
+    return names | ({"result": names["main"]()} if "main" in names else {})
 
 
-def values_of(program):
-    names = run(program)
+def values_of(text):
+    names = run(text)
     found = {f"{name}.{part}": pair for name, value in names.items() for part, pair in _parts(value).items()}
     return {name: [np.asarray(each, float).round(6).tolist() for each in pair] for name, pair in found.items()}
 
@@ -61,5 +64,5 @@ def values_of(program):
 if __name__ == "__main__":
     release = Path(sys.argv[1]).resolve()
     os.chdir(tempfile.mkdtemp())
-    programs = [path for path in sorted(release.glob("programs/*.py")) if "spawn" not in path.read_text()]
-    (release / "values.json").write_text(json.dumps({path.name: values_of(path) for path in programs}) + "\n")
+    values = {path.name: values_of(path.read_text()) for path in sorted(release.glob("programs/*.py"))}
+    (release / "values.json").write_text(json.dumps(values) + "\n")

@@ -163,7 +163,8 @@ def test_it_serves_as_a_method_everywhere(toy, model):
     assert result.p_value == (1 + stronger) / 20
     assert len(controls.to_frame()) == 19 * 4
     assert "misunderstanding" in controls.summary()
-    assert level2.check(model, 30, steps=STEPS, method=toy).coverage("own") > 0.75
+    # Of 200 entries, a network that held 75% would pass less than once in 1,000 runs.
+    assert 0.85 < level2.check(model, 100, steps=STEPS, method=toy).coverage("own") < 0.97
     env = level2.OnlineObserver(gym.make("LaneChangeL2-v0", drivers="reactive"), method="amortised")
     env.reset(seed=0)
     info = [env.step(np.zeros(2))[-1] for _ in range(60)][-1]

@@ -1,35 +1,73 @@
-"""The ordinary path of an unknown JAX or a GPU host, and forked processes."""
+"""No shortcut changes a value. Also the ordinary path of an unknown JAX or a GPU host, and forked processes."""
 
 import json
 import os
+from pathlib import Path
 
+import jax
 import numpy as np
+import operations
 import pytest
-from reference import reference_games
 
-ORDINARY_PATH = """
-import json, sys
-import gymnasium as gym, jax, numpy as np
-jax.devices()
-{disguise}
-sys.modules["jax.experimental.xla_metadata"] = None
-del jax.core.eval_context, sys.modules["jaxlib.xla_client"].make_cpu_client
-import level2
-game, start, targets = level2.lane_change_game(), np.array({start}), {targets}
-solve = lambda: level2.solve(game, start, targets).controls
-inside_jit = jax.jit(lambda shift: shift + solve())(0.0)
-print(json.dumps([solve().tolist(), inside_jit.tolist()]))
+from level2.games import jax_internals
+
+
+def test_the_cases_hold_every_operation_that_goes_into_one_kernel():
+    with jax.enable_x64(True):
+        used = operations.primitives_in(jax.make_jaxpr(operations.values_and_derivatives)(*np.ones((2, 3))).jaxpr)
+    assert used == {name for name in jax_internals._PLAIN if name != "one_minus_square" or name in used}  # JAX 0.12's
+
+
+def test_compiled_operations_give_numpys_values_and_jaxs_derivatives(python, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")  # It compiles as a user's program does.
+    errors = json.loads(python(Path(operations.__file__).read_text(), 1, 6, 17, 301))
+    np.testing.assert_array_less(errors, 1e-13)
+
+
+AFTER_WIDE_VECTORS = """
+import jax, jax.numpy as jnp, numpy as np, level2
+from level2.games import jax_internals
+level2.use_cache("cache")
+costs = [lambda x, u, p, i=i: (jnp.arctan(x[i, 0]) - p) ** 2 + 0.1 * u[i] @ u[i] for i in (0, 1)]
+game = level2.Game(dynamics=[jnp.add] * 2, costs=costs, horizon=17, state_size=1, control_size=1)
+with jax.enable_x64(True):
+    jax_internals._OPTIONS["xla_cpu_prefer_vector_width"] = 512  # under which arctan is wrong with AVX-512
+    jax_internals.outermost_jit(jnp.arctan)(np.ones(64))
+    del jax_internals._OPTIONS["xla_cpu_prefer_vector_width"]
+    jax.clear_caches(), jax_internals.outermost_jit.cache_clear()
+    print(jax_internals.outermost_jit(jnp.arctan)(np.ones(64)).min())
+print(*np.arctan(level2.solve(game, [[0.2], [0.3]], [0.5, 0.6]).states[-1].ravel()))
 """
 
 
-@pytest.mark.parametrize("disguise", ["jax.__version_info__ = (9, 0, 0)", "jax.default_backend = lambda: 'gpu'"])
-def test_the_ordinary_path_needs_no_private_detail_and_gives_the_same_answer(python, disguise):
-    game = next(game for game in reference_games() if game["kind"] == "saddle")
-    code = ORDINARY_PATH.format(
-        disguise=disguise, start=game["initial_state"].tolist(), targets=game["targets"].tolist()
-    )
-    for controls in json.loads(python(code)):
-        np.testing.assert_allclose(controls, game["controls"], atol=1e-5)
+def test_arctan_is_right_even_beside_a_program_that_was_cached_with_wide_vectors(python, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
+    assert list(map(float, python(AFTER_WIDE_VECTORS).split())) == pytest.approx([np.pi / 4, 0.5, 0.6], abs=1e-5)
+
+
+ORDINARY_PATH = """
+import sys
+import jax, jax.numpy as jnp
+from level2.games import jax_internals
+jax.devices()
+for name, disguise in (("default_backend", lambda: "gpu"), ("__version_info__", (9, 0, 0))):
+    real = getattr(jax, name)
+    setattr(jax, name, disguise)
+    jax_internals.has_fast_path.cache_clear()
+    assert not jax_internals.has_fast_path()
+    setattr(jax, name, real)
+sys.modules["jax.experimental.xla_metadata"] = None
+del jax.core.eval_context, sys.modules["jaxlib.xla_client"].make_cpu_client
+import level2
+costs = [lambda x, u, goal: (x[0, 0] - goal) ** 2 + u[0, 0] ** 2]
+game = level2.Game(dynamics=[jnp.add], costs=costs, horizon=2, state_size=1, control_size=1)
+solve = lambda: level2.solve(game, [[0.0]], [3.0]).controls.item()
+print(jax.jit(lambda shift: shift + solve())(0.0), solve())
+"""
+
+
+def test_the_ordinary_path_needs_no_private_detail_and_goes_half_way_to_the_goal(python):
+    assert list(map(float, python(ORDINARY_PATH).split())) == pytest.approx([1.5, 1.5])
 
 
 FORKED = """

@@ -56,6 +56,16 @@ def test_known_values_and_each_samples_noise_enter_exactly(model):
     assert found.interval[0, 0].tolist() == [known[0, 0]] * 2
 
 
+def test_a_forecasts_band_is_exact_in_a_linear_game(model):
+    _, seen = drawn(2, STEPS, np.random.default_rng(4))
+    mean, spread = linear_game.exact_forecast(seen, belief_prior(2))
+    found = level2.infer(seen, scenario=model, noise=linear_game.NOISE)
+    ahead = found.observer.forecast(found.observer_state, 1, draws=1000)
+    # The ends of 1,000 draws' band are off by 0.07 standard deviations, and those of a 75% band by 0.5.
+    ends = (ahead.interval.reshape(2, 2) - mean[:, None]) / spread[:, None]
+    np.testing.assert_allclose(ends, [norm.ppf([0.05, 0.95])] * 2, atol=0.2)
+
+
 def test_the_90_percent_intervals_cover_under_a_flat_prior():
     # Of 200 entries, an observer that held 75% would pass less than once in 1,000 runs.
     result = level2.check(linear_game.model(parameter_prior=(0, np.inf), parameter_bounds=(-2, 2)), 100, steps=6)

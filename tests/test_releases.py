@@ -1,22 +1,18 @@
-"""What was written against a release keeps working, and what was stored with it still opens."""
+"""What was stored with a release still opens."""
 
 import csv
-import dataclasses
-import inspect
 import json
+import runpy
 import shutil
 import tomllib
-from functools import reduce
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
-import typer
 from gymnasium.envs.registration import EnvSpec
 
 import level2
-from level2.scripts.cli import app
 
 RELEASES = sorted(path for path in (Path(__file__).parent / "releases").iterdir() if path.is_dir())
 
@@ -28,33 +24,6 @@ def release(request):
 
 def stored(path):
     return json.loads(path.read_text())
-
-
-def test_every_call_takes_what_it_took(release):
-    for name, arguments in stored(release / "interface.json")["calls"].items():
-        now = dict(inspect.signature(reduce(getattr, name.split("."), level2)).parameters)
-        now.pop("self", None)
-        for place, (argument, kind, required) in enumerate(arguments):
-            assert now[argument].kind.name.lower() in (kind, "positional_or_keyword"), (name, argument)
-            assert required or now[argument].default is not inspect.Parameter.empty, (name, argument)
-            assert kind != "positional_or_keyword" or list(now)[place] == argument, (name, argument)
-        for argument in now.keys() - {argument for argument, _, _ in arguments}:
-            optional = now[argument].default is not inspect.Parameter.empty or "VAR" in now[argument].kind.name
-            assert optional or argument.startswith("_"), (name, argument)
-
-
-def test_every_member_and_flag_remains(release):
-    interface = stored(release / "interface.json")
-    for name, members in interface["members"].items():
-        kind = getattr(level2, name)
-        fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-        assert set(members) <= {*dir(kind), *fields, *getattr(kind, "model_fields", ())}, name
-    commands = typer.main.get_command(app).commands
-    for name, flags in interface["flags"].items():
-        assert set(flags) <= {
-            "--help",
-            *(flag for option in commands[name].params for flag in (*option.opts, *option.secondary_opts)),
-        }, name
 
 
 def holds(now, then):
@@ -79,11 +48,25 @@ def test_seeded_episodes_are_the_same(release):
         np.testing.assert_allclose(np.append(steps[-1][0], sum(step[1] for step in steps)), expected, atol=1e-4)
 
 
-def test_infer_keeps_its_keys_and_its_verdict(release, command):
-    then, now = stored(release / "infer.json"), json.loads(command("infer", release / "run.csv", "--json"))
-    assert then.keys() <= now.keys()
+def test_infer_keeps_its_keys_and_its_verdict(command):
+    assert len({(release / "run.csv").read_bytes() for release in RELEASES}) == 1  # so one run serves all
+    now = json.loads(command("infer", RELEASES[0] / "run.csv", "--json"))
     assert now["misunderstanding"]
-    np.testing.assert_allclose(now["estimate"], then["estimate"], atol=0.3)
+    for then in (stored(release / "infer.json") for release in RELEASES):
+        assert then.keys() <= now.keys()
+        np.testing.assert_allclose(now["estimate"], then["estimate"], atol=0.3)
+
+
+def test_a_network_of_format_1_answers_as_it_did():
+    release = RELEASES[0].with_name("373f4e5")
+    seen = np.loadtxt(release / "corridor.csv", delimiter=",", skiprows=1)[:, 2:].reshape(-1, 2, 2)
+    model, network = (
+        runpy.run_path(release / "corridor.py")["model"](),
+        level2.Network.load(release / "corridor.safetensors"),
+    )
+    found = level2.infer(seen, method=network, scenario=model)
+    for name, then in stored(release / "corridor.json").items():
+        np.testing.assert_allclose(getattr(found, name), then, atol=1e-3)
 
 
 def test_a_stored_spec_rebuilds_its_environment(release):

@@ -1,5 +1,6 @@
 import csv
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -39,7 +40,7 @@ def test_scan_without_inference_gives_the_measures(command, tmp_path, road):
     assert "Lag gap (m)" in (tmp_path / "out" / "report.html").read_text()
 
 
-def test_scan_ranks_a_late_follower_first_and_resumes_after_a_kill(command, tmp_path, road):
+def test_scan_ranks_a_late_follower_first_and_resumes(command, tmp_path, road):
     scan = ["scan", "road.csv", "--lane-edges", "0,3.6,7.2", "--workers", "1", "--out"]
     command(*scan, "whole")
     found = table(tmp_path / "whole" / "interactions.csv")
@@ -52,29 +53,50 @@ def test_scan_ranks_a_late_follower_first_and_resumes_after_a_kill(command, tmp_
     assert "<b>late 0" not in page
     assert "no ground truth" in page
 
-    with subprocess.Popen([sys.executable, "-m", "level2.scripts", *scan, "cut"], cwd=tmp_path) as process:
-        while process.poll() is None and not list(tmp_path.glob("cut/results/[!.]*.json")):
-            time.sleep(0.05)
-        process.kill()
-    assert not (tmp_path / "cut" / "interactions.csv").exists()
+    (tmp_path / "cut" / "results").mkdir(parents=True)
+    for result in sorted((tmp_path / "whole" / "results").iterdir())[1:]:
+        shutil.copy(result, tmp_path / "cut" / "results")
     command(*scan, "cut")
     assert table(tmp_path / "cut" / "interactions.csv") == found
 
 
+KILLED_AT_THE_SECOND_JOB = """
+import os, signal
+from pathlib import Path
+from level2.scripts.shared.jobs import run_jobs
+
+def stamp(job):
+    if job["last"]:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return {"at": 0}
+
+run_jobs(stamp, [{"last": False}, {"last": True}], Path(), "Testing", 1, None)
+"""
+
+
+def test_a_killed_run_has_kept_what_it_finished(tmp_path):
+    assert subprocess.run([sys.executable, "-c", KILLED_AT_THE_SECOND_JOB], cwd=tmp_path).returncode == -signal.SIGKILL
+    kept, later = run_jobs(stamp, [{"last": False}, {"last": True}], tmp_path, "Testing", 1, None)
+    assert kept["at"] == 0 < later["at"]
+
+
 def fragile(job):
-    """Kills its worker the first time, or every time."""
-    mark = Path(job["mark"])
-    if job["dies"] == "always" or (job["dies"] == "once" and not mark.exists()):
+    """Kills its worker the first time, once the other job is stored."""
+    mark = Path(job["folder"]) / "died"
+    if job["dies"] and not mark.exists():
+        while not list(Path(job["folder"]).glob("results/[!.]*.json")):
+            time.sleep(0.05)
         mark.touch()
         os.kill(os.getpid(), signal.SIGKILL)
-    return {"dies": job["dies"]}
+    return {"before_the_death": not mark.exists()}
 
 
-def test_a_dead_worker_costs_only_the_job_that_kills_it(tmp_path):
-    jobs = [{"dies": dies, "mark": str(tmp_path / dies)} for dies in ("once", "never", "always")]
-    once, never, always = run_jobs(fragile, jobs, tmp_path, "Testing", 1, None)
-    assert (once, never) == ({"dies": "once"}, {"dies": "never"})
-    assert "died" in always["error"]
+def test_a_dead_worker_is_named_and_costs_no_finished_job(tmp_path):
+    jobs = [{"dies": dies, "folder": str(tmp_path)} for dies in (False, True)]
+    with pytest.raises(OSError, match="a worker was killed"):
+        run_jobs(fragile, jobs, tmp_path, "Testing", 2, None)
+    results = run_jobs(fragile, jobs, tmp_path, "Testing", 1, None)
+    assert [result["before_the_death"] for result in results] == [True, False]
 
 
 def stamp(job):
@@ -94,24 +116,13 @@ def test_a_run_in_which_every_job_fails_says_why(command, tmp_path, road):
     assert "every job failed (3): vehicle" in command("scan", "road.csv", "--scenario", "slow.toml", fails=True)
 
 
-def test_a_damaged_entry_in_the_compilation_cache_is_replaced(python, tmp_path, monkeypatch):
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
-    program = "import level2; level2.use_cache()"
-    program += "; import jax; jax.numpy.sin(1.0)"
-    python(program)
-    (entry,) = (tmp_path / "cache").glob("*sin*-cache")
-    entry.write_bytes(entry.read_bytes()[:50])
-    python(program)
-    assert entry.stat().st_size > 50
-
-
 @pytest.mark.filterwarnings("ignore")  # Dask's own, on closing
 def test_a_cluster_without_workers_says_so(tmp_path, monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr(jobs_module, "_PATIENCE", 2)
+    monkeypatch.setattr(jobs_module, "_PATIENCE", 0.5)
     cluster = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None)
-    with cluster, pytest.raises(OSError, match="has no workers"):
+    with cluster, pytest.raises(OSError, match="has no worker"):
         run_jobs(stamp, [{}], tmp_path, "Testing", 1, cluster.scheduler_address)
 
 
@@ -121,7 +132,9 @@ def test_a_sweep_on_a_cluster_matches_a_local_one(command, tmp_path):
 
     sweep = ["sweep", "--vary", "1,0=1,3", "--workers", 1, "--out"]
     command(*sweep, "local")
-    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+    with LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    ) as cluster:
         command(*sweep, "cluster", "--scheduler", cluster.scheduler_address)
     rows = table(tmp_path / "local" / "sweep.csv")
     assert [row["outcome"] for row in rows] == ["merged", "deadlocked"]

@@ -1,7 +1,6 @@
 """Traced programs on disk: a later run must skip tracing, and never get another program's answer."""
 
 import sys
-import time
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 
-from level2.games import compiling, progress, stored_programs
+from level2.games import compiling, stored_programs
 from level2.games.stored_programs import stored
 
 traces = []
@@ -78,6 +77,12 @@ def test_a_function_that_its_name_does_not_fix_is_never_stored(folder):
     assert not folder.exists()
 
 
+def test_a_function_with_no_module_is_never_stored(folder):
+    exec("def tripled(numbers): return 3 * numbers", names := {})
+    assert in_a_new_run(move=names["tripled"]) == [9, 36]
+    assert not folder.exists()
+
+
 def test_the_switch_turns_it_off(folder, monkeypatch):
     monkeypatch.setenv("LEVEL2_CACHE", "0")
     assert in_a_new_run() == [4, 16]
@@ -105,13 +110,7 @@ def test_the_built_in_games_solver_is_stored(python, monkeypatch):
 
 
 @pytest.mark.parametrize("is_watched", [True, False])
-def test_a_long_compile_says_so_to_whoever_watches(is_watched, monkeypatch, capsys):
-    def slow_calls():
-        time.sleep(0.2)
-        return []
-
-    monkeypatch.setattr(progress, "_PATIENT_SECONDS", 0.0)
-    monkeypatch.setattr(progress._compilations, "are_shown", False)
+def test_compiling_says_so_to_whoever_watches(is_watched, monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_watched)
-    compiling.compile_together(object(), slow_calls)
-    assert ("compiling" in capsys.readouterr().err) == is_watched
+    compiling.compile_together(object(), list)
+    assert ("Compiling" in capsys.readouterr().err) == is_watched

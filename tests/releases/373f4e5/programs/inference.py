@@ -12,3 +12,7 @@ observer = level2.Observer()  # the same observer, one sample at a time
 state = observer.init()
 for positions in episode.observations:  # NaN marks what is missing
     state, found = observer.update(state, positions)
+
+first = level2.infer(level2.simulate("aligned", steps=40).observations, drivers="individual")
+speeds, interval = first.style["desired_speed"]
+second = level2.infer(episode.observations, drivers=first)
