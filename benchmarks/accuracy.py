@@ -52,8 +52,10 @@ def measure(case):
 
     early, found = case.observations[:SEEN], {}
     for name, (level, method) in OBSERVERS.items():
-        ahead = level2.forecast(early, AHEAD / 10, level, method=method, drivers="exact")
-        found[name] = summary(level2.infer(case.observations, level, method, drivers="exact")), miss(ahead[-1])
+        ahead = level2.forecast(early, AHEAD / 10, level, method=method, drivers="exact", full_output=True)
+        truth, (low, high) = case.positions[SEEN:][:AHEAD], np.moveaxis(ahead.interval, -1, 0)
+        forecast = miss(ahead.positions[-1]), np.mean((low <= truth) & (truth <= high))
+        found[name] = summary(level2.infer(case.observations, level, method, drivers="exact")), forecast
     # A line through the last few samples; the best span is reported, to be fair to the baseline.
     spans = range(2, SEEN + 1)
     lines = (np.polyfit(np.arange(1 - span, 1), early[-span:].reshape(span, -1), 1) for span in spans)
@@ -62,15 +64,16 @@ def measure(case):
 
 def report(title, cases):
     found, coasting = zip(*in_parallel(measure, cases), strict=True)
-    rows = [
-        [name, *scores(cases, [each[name][0] for each in found]), f"{np.mean([each[name][1] for each in found]):.2f}"]
-        for name in OBSERVERS
-    ]
+    rows = []
+    for name in OBSERVERS:
+        summaries, forecasts = zip(*(each[name] for each in found), strict=True)
+        error, held = np.mean(forecasts, axis=0)
+        rows.append([name, *scores(cases, summaries), f"{error:.2f}", f"{held:.1%}" if "posterior" in name else ""])
     bounds = np.array([case.bound for case in cases])
     least = [f"{rms(bounds[(bounds < IDENTIFIABLE) & part]):.3f}" for part in (OWN, ~OWN)]
-    rows.append(["Cramer-Rao bound", *least, *[""] * 5])
-    rows.append(["constant velocity", *[""] * 6, f"{np.mean(coasting, axis=0).min():.2f}"])
-    table([title, *COLUMNS, "forecast error (m)"], rows)
+    rows.append(["Cramer-Rao bound", *least, *[""] * 6])
+    rows.append(["constant velocity", *[""] * 6, f"{np.mean(coasting, axis=0).min():.2f}", ""])
+    table([title, *COLUMNS, "forecast error (m)", "inside its 90% band"], rows)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,6 @@ import level2
 DT, NOISE, SAMPLES, ROAD_WIDTH = 0.1, 0.1, 91, 4.0
 LEAST_MISTAKE, GREATEST_MISTAKE = 1.2, 2.8  # m
 LEAST_EFFECT = 0.4  # m: a mistake must move some car this far
-DIFFERENCES = ("weights", "buffer", "desired speeds", "horizon", "replanning")
 
 
 class Drivers(NamedTuple):
@@ -107,18 +106,6 @@ def random_drivers(random):
     )
 
 
-def differing_in(difference, random):
-    """The paper's drivers, but for one of DIFFERENCES."""
-    choices = {
-        "weights": {"lane": 1.65 ** random.uniform(-1, 1, 2), "velocity": 0.5 * 1.65 ** random.uniform(-1, 1, 2)},
-        "buffer": {"buffer": random.uniform(1.7, 2.3)},
-        "desired speeds": {"desired_speed": random.uniform(1.7, 2.3, 2)},
-        "horizon": {"horizon": (random.choice([10, 20]),) * 2},
-        "replanning": {"replan_every": (random.choice([1, 6]),) * 2},
-    }
-    return Drivers(**choices[difference])
-
-
 def trial(drivers, misunderstanding, random):
     """One car wants the other's lane. With `misunderstanding`, either driver is wrong in a way that shows."""
     while True:
@@ -147,18 +134,6 @@ def fresh_trial(seed):
     """Odd seeds hold a misunderstanding."""
     random = np.random.default_rng(seed)
     return trial(random_drivers(random), seed % 2 == 1, random)
-
-
-def trial_differing_in(difference, seed):
-    """Nobody misreads anybody."""
-    random = np.random.default_rng([seed, DIFFERENCES.index(difference)])
-    return trial(differing_in(difference, random), False, random)
-
-
-def earlier_trials(seed, count):
-    """By the drivers of `fresh_trial(seed)`. Each holds a misunderstanding by the toss of a coin."""
-    drivers, random = random_drivers(np.random.default_rng(seed)), np.random.default_rng([seed, count])
-    return [trial(drivers, random.random() < 0.5, random) for _ in range(count)]
 
 
 def reference_trials():

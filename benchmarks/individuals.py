@@ -1,13 +1,13 @@
 """The verdict on drivers who are not exactly the scenario's: python benchmarks/individuals.py [part ...].
 
-The parts are reference, fresh, no_game, differences and repeats. All take about half an hour on two cores.
+The parts are fresh and no_game.
 """
 
 import sys
 
 import numpy as np
 from common import in_parallel, table
-from individual_drivers import DIFFERENCES, earlier_trials, fresh_trial, reference_trials, trial_differing_in
+from individual_drivers import fresh_trial
 from no_game_drivers import MAKES, no_game_trial, reference_samplers
 from reference import FIRST_SEED
 
@@ -16,9 +16,6 @@ import level2
 OWN = np.eye(2, dtype=bool)
 FRESH = 80  # episodes
 OF_EACH_MAKE = 20  # episodes
-OF_EACH_DIFFERENCE = 10  # episodes
-REPEATED = 16  # pairs of drivers who are seen in earlier episodes too
-EARLIER = (0, 3)
 FAR_OFF = 0.75  # m
 COLUMNS = ["false alarms", "found", "AUC", "coverage, own", "coverage, beliefs", "identified", "identified and off"]
 
@@ -63,24 +60,6 @@ def no_game_outcome(job):
     return outcome(no_game_trial(*job))
 
 
-def outcome_differing_in(job):
-    return outcome(trial_differing_in(*job))
-
-
-def outcomes_after_earlier_trials(seed):
-    trial, known, outcomes = fresh_trial(seed), "auto", []
-    for count, earlier in enumerate([*earlier_trials(seed, max(EARLIER)), None]):
-        if count in EARLIER:
-            outcomes.append(outcome(trial, known))
-        if earlier:
-            known = level2.infer(earlier.observations, drivers=known)
-    return outcomes
-
-
-def reference():
-    table(["episodes", *COLUMNS], [["60 reference", *scores(in_parallel(outcome, reference_trials()))]])
-
-
 def fresh():
     outcomes = in_parallel(fresh_outcome, range(FIRST_SEED, FIRST_SEED + FRESH))
     table(["episodes", *COLUMNS], [[f"{FRESH} fresh", *scores(outcomes)]])
@@ -94,22 +73,7 @@ def no_game():
     table(["episodes", *COLUMNS], rows)
 
 
-def differences():
-    seeds, rows = range(FIRST_SEED, FIRST_SEED + OF_EACH_DIFFERENCE), []
-    outcomes = iter(in_parallel(outcome_differing_in, [(what, seed) for what in DIFFERENCES for seed in seeds]))
-    for what in DIFFERENCES:
-        cells = scores([next(outcomes) for _ in seeds])
-        rows.append([what, cells[0], cells[4]])
-    table(["what differs", COLUMNS[0], COLUMNS[4]], rows)
-
-
-def repeats():
-    found = in_parallel(outcomes_after_earlier_trials, range(FIRST_SEED, FIRST_SEED + REPEATED))
-    rows = [[count, *scores(outcomes)] for count, outcomes in zip(EARLIER, zip(*found, strict=True), strict=True)]
-    table(["earlier episodes", *COLUMNS], rows)
-
-
 if __name__ == "__main__":
-    for part in (reference, fresh, no_game, differences, repeats):
+    for part in (fresh, no_game):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -1,6 +1,6 @@
 """Where users wait: python benchmarks/product_speed.py [part ...].
 
-The parts are first, updates, scan, steps, observed and cars.
+The parts are first, updates, steps, observed and cars.
 The unit is one IPOPT solve of a reference game, timed before and after each piece of work.
 """
 
@@ -15,13 +15,11 @@ import tempfile
 import time
 from functools import cache, partial
 from importlib.util import find_spec
-from pathlib import Path
 
 import gymnasium as gym
 import jax
 import numpy as np
-from common import scanned, seconds, side_by_side, table
-from cut_ins import write_cut_ins
+from common import seconds, side_by_side, table
 from ipopt import LaneChange
 from reference import queue_of, reference_cases, reference_games
 
@@ -29,7 +27,6 @@ import level2
 from level2.observers.posterior.context import WARM_UP
 
 FIRST_PROGRAM = "import level2; level2.infer(level2.simulate(steps=20).observations, drivers={!r})"
-LANE_CHANGES = 240
 ROLLOUT = 30  # steps
 STEPPING = 3.0  # s for each environment, in each of three rounds
 FIRST_ESTIMATE = WARM_UP - 1  # the sample that gives it; earlier updates only store theirs
@@ -105,15 +102,6 @@ def updates():
     return rows
 
 
-def scan():
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder) / "tracks.csv"
-        write_cut_ins(file, range(LANE_CHANGES))
-        title = f"`scan`, for each of {LANE_CHANGES} lane changes, on all cores"
-        times = timed(lambda: scanned(file, "--columns", "road=road", "--lane-edges", "0,3.6,7.2"))
-        return [row(title, times / LANE_CHANGES)]
-
-
 def steps_a_second(env):
     steps, start = 0, time.perf_counter()
     while (elapsed := time.perf_counter() - start) < STEPPING:
@@ -183,11 +171,9 @@ def cars():
 
 if __name__ == "__main__":
     wanted = [
-        part
-        for part in (first, updates, scan, steps, observed, cars)
-        if part.__name__ in sys.argv[1:] or not sys.argv[1:]
+        part for part in (first, updates, steps, observed, cars) if part.__name__ in sys.argv[1:] or not sys.argv[1:]
     ]
-    if waits := [each for part in wanted if part in (first, updates, scan) for each in part()]:
+    if waits := [each for part in wanted if part in (first, updates) for each in part()]:
         table(["", "seconds", "IPOPT solves"], waits)
     for part in wanted:
         if part in (steps, observed, cars):

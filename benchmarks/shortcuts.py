@@ -17,8 +17,8 @@ from common import seconds, side_by_side, table
 import level2
 from level2.games import jax_internals
 
-ROUNDS = 5
-TASKS = ["first solve", "80 reference games", "200 random games", "8 cars"]
+ROUNDS = 3
+TASKS = ["first solve", "80 reference games", "20 starts at the road's edge", "8 cars"]
 
 
 def in_a_thread(work, *arguments):
@@ -53,18 +53,19 @@ WITHOUT = {
 
 
 def times():
-    from reference import queue_of, random_games, reference_games  # This loads the solver, so it follows the change.
+    from reference import queue_of, reference_games  # This loads the solver, so it follows the change.
 
     game, games = level2.lane_change_game(), reference_games()
     queue = level2.lane_change_game({"initial_state": queue_of(8), "beliefs": np.ones((8, 8))})
-    anywhere = list(zip(*random_games(200, seed=0), strict=True))  # Some start too near the road's edge to stay on it.
+    # As after an earlier plan along the edge: the next position is beyond it by rounding, and no control can mend that.
+    at_the_edge = [[[0.02, 5, -0.200001, 1.5], [3, lon, 0, 1.5]] for lon in np.linspace(3, 7, 20)]
     first = seconds(level2.solve, game, games[0]["initial_state"], games[0]["targets"])
     works = [
         lambda: [level2.solve(game, each["initial_state"], each["targets"]) for each in games],
-        lambda: [level2.solve(game, start, targets) for start, targets in anywhere],
+        lambda: [level2.solve(game, start, [0, 1]) for start in at_the_edge],
         lambda: [level2.solve(queue, queue_of(8), np.ones(8)) for _ in range(10)],
     ]
-    return [first, *side_by_side(works, rounds=7)]
+    return [first, *side_by_side(works, rounds=5)]
 
 
 if __name__ == "__main__":

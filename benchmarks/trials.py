@@ -1,4 +1,4 @@
-"""Pooled trials and controls: python benchmarks/trials.py [pooled] [order] [controls]."""
+"""Pooled trials and controls: python benchmarks/trials.py [pooled] [controls]."""
 
 import sys
 import time
@@ -42,13 +42,6 @@ def pooled():
     table(header, [[f"{PAIRS} pairs", *scores(outcomes)[:5], *errors]])
 
 
-def order():
-    seen = [each for each, _ in pair(0)[0][:3]]
-    forth, back = (level2.infer_trials(trials, scenario=model()).trials for trials in (seen, seen[::-1]))
-    moves = [np.abs(one.estimate - other.estimate).max() for one, other in zip(forth, back[::-1], strict=True)]
-    print(f"Reversing the trials moves an estimate by at most {max(moves):.1g}.\n")
-
-
 def controls():
     # Each episode has other drivers, so nothing lasts.
     harmless = [no_game_trial("sampler", FIRST_SEED + 1001 + 2 * index).observations for index in range(CONTROLS)]
@@ -64,6 +57,6 @@ def controls():
 
 
 if __name__ == "__main__":
-    for part in (pooled, order, controls):
+    for part in (pooled, controls):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -10,6 +10,23 @@ from pathlib import Path
 import pytest
 
 SHARED_TRAFFIC = Path(__file__).parents[2] / "shared" / "traffic"
+gc.set_threshold(100_000)  # Imports and tracing make millions of small objects.
+
+
+# Files that trace the same programs go to one worker.
+TOGETHER = {
+    "environments": ("envs", "game_envs", "learning", "own_models", "programs", "view"),
+    "the highway": ("awkward_files", "highway", "releases", "scan"),
+    "the linear game": ("amortised", "posterior_mathematics", "trials"),
+    "the posterior": ("commands", "individuals", "observers", "verdicts"),
+}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    groups = {f"test_{name}": group for group, names in TOGETHER.items() for name in names}
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(groups.get(item.path.stem, item.path.stem)))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -17,18 +34,21 @@ def compile_once(tmp_path_factory):
     """Test workers and the commands that they start share one fresh compilation cache."""
     base = tmp_path_factory.getbasetemp()
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
-    os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, OPENBLAS_NUM_THREADS="1", SDL_VIDEODRIVER="dummy")
+    os.environ.update(OPENBLAS_NUM_THREADS="1", SDL_VIDEODRIVER="dummy")
     # Most programs run only briefly. The solver and the observer's steps set their own level, as they do for users.
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if version("jaxlib").startswith("0.10."):  # Later ones lack the older, quicker emitters, and abort on the flag.
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-    gc.set_threshold(100_000)  # Tracing makes millions of small objects.
     import jax
 
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    for name, value in (
+        ("jax_compilation_cache_dir", folder),
+        ("jax_persistent_cache_min_compile_time_secs", 0.3),
+        ("jax_traceback_in_locations_limit", 0),
+    ):
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
     yield
-    gc.collect()
     gc.freeze()  # Or pytest would search all traced programs for garbage five times more.
 
 

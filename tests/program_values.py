@@ -3,6 +3,7 @@
 Usage: python tests/program_values.py tests/releases/COMMIT
 """
 
+import ast
 import json
 import os
 import sys
@@ -46,9 +47,13 @@ def _train_briefly(model, steps, **_):
     return train(model, steps, episodes=64, updates=2)
 
 
-@cache
 def run(text):
-    """A program's names, and as `result` what its `main` returns."""
+    """A program's names, and as `result` what its `main` returns. Those that differ only in comments run once."""
+    return _run(ast.unparse(ast.parse(text)))
+
+
+@cache
+def _run(text):
     names = {"__name__": "program"}
     with patch.object(level2, "train", _train_briefly):
         exec(text, names)

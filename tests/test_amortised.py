@@ -8,7 +8,7 @@ import jax
 import linear_game
 import numpy as np
 import pytest
-from individual_drivers import fresh_trial
+from individual_drivers import reference_trials
 from scipy.stats import norm
 
 import level2
@@ -37,8 +37,8 @@ def toy(model, folder):
     """Stopped half-way, and resumed."""
 
     def interrupted(now, *arguments):
-        write(now, *arguments)
         if arguments[1][".updates"] == TOY["updates"] // 2:
+            write(now, *arguments)
             raise KeyboardInterrupt
 
     write, batches = fitting.write_arrays, []
@@ -62,7 +62,7 @@ def shipped():
 
 @pytest.fixture(scope="module")
 def seen():
-    return fresh_trial(101).observations
+    return reference_trials()[19].observations
 
 
 def last_findings(network, tracks):

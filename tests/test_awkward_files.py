@@ -212,7 +212,8 @@ def test_overwriting_keeps_permissions(tmp_path):
 
 def test_a_forecast_runs_the_way_the_file_does():
     road = level2.highway([0, 3.6, 7.2])
-    ahead, back = (level2.forecast(FILES / name, 1, scenario=road) for name in ("ok.csv", "opposite.csv"))
+    pairs = (level2.read_tracks(FILES / name).select([1, 2]) for name in ("ok.csv", "opposite.csv"))
+    ahead, back = (level2.forecast(pair, 1, scenario=road) for pair in pairs)
     np.testing.assert_allclose(back, [0, 300] + [1, -1] * ahead, atol=0.01)
 
 

@@ -5,6 +5,7 @@ import sys
 import tomllib
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -19,21 +20,22 @@ from level2.tracks.writing import replacing
 
 def test_simulate_infer_and_forecast(command, tmp_path):
     command("simulate", "--scenario", "misread", "--steps", 50, "-o", "run.csv")
-    record = json.loads(command("infer", "run.csv", "--json", "--plot", "run.png"))
+    exact = "--json", "--drivers", "exact"  # `test_releases.py` has the same episode at the default.
+    record = json.loads(command("infer", "run.csv", *exact, "--plot", "run.png"))
     assert record["vehicles"] == ["0", "1"]
     np.testing.assert_allclose(record["estimate"], [[1.2, 1], [3.5, 1]], atol=0.5)
     assert np.shape(record["interval"]) == (2, 2, 2)
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
-    streamed = command("infer", "-", "--json", stdin=(tmp_path / "run.csv").read_text()).splitlines()
+    streamed = command("infer", "-", *exact, stdin=(tmp_path / "run.csv").read_text()).splitlines()
     np.testing.assert_allclose(json.loads(streamed[-1])["estimate"], record["estimate"], atol=1e-6)
-    ahead = json.loads(command("forecast", "run.csv", "--json", "--seconds", 2, "--plot", "ahead.svg"))
+    ahead = json.loads(command("forecast", "run.csv", *exact, "--seconds", 2, "--plot", "ahead.svg"))
     assert np.shape(ahead["positions"]) == (20, 2, 2)
     assert ahead["deadlock"] > 0.5
 
 
 def test_a_stream_answers_before_it_ends():
     rows = "".join(f"{step / 10},{car},{1 + 2.2 * car},{1 + step / 5}\n" for step in range(10) for car in range(2))
-    line = [sys.executable, "-m", "level2.scripts", "infer", "-"]
+    line = [sys.executable, "-m", "level2.scripts", "infer", "-", "--drivers", "exact"]
     with subprocess.Popen(line, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
         process.stdin.write("time,vehicle,lat,lon\n" + rows)
         process.stdin.flush()
@@ -87,13 +89,17 @@ def test_help_loads_no_heavy_library(python):
 
 
 def test_reproduce_at_a_small_size(command, tmp_path, monkeypatch):
-    """With one scale, and the quickest observer in the place of both of the paper's figures'."""
+    """With one scale, short episodes and fits, and the quickest observer in the place of both of the paper's figures'."""
     from level2.scripts.paper import lanes, lq
 
     def quickly(preset, method, level):
         return replace(level2.infer(lanes._episode(preset).observations, level, "amortised"), method=method)
 
     monkeypatch.setattr(lq, "SCALES", (2,))
+    monkeypatch.setattr(lq, "infer_lq", partial(level2.infer_lq, iterations=10))
+    monkeypatch.setattr(
+        lanes, "load_scenario", lambda name=None: level2.load_scenario(name).replace(steps=150 if name else 30)
+    )
     monkeypatch.setattr(lanes, "_inferred", quickly)
     printed = command("reproduce", "--out", "paper")
     assert "cooperative: 64 of 64 merge" in printed

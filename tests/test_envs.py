@@ -138,7 +138,7 @@ def test_seeded_episodes_are_the_releases(env_id):
     np.testing.assert_allclose(rows[::13], expected["rows"], atol=1e-5)
 
 
-@each_id
+@pytest.mark.parametrize("env_id", [WATCH, DRIVE])
 @pytest.mark.parametrize(
     ("settings", "limit"),
     [
@@ -294,9 +294,9 @@ if __name__ == "__main__":
     print(bool(jax._src.xla_bridge._backends))
     env.reset()
     print("pygame" in sys.modules, jax.config.jax_enable_x64)
-    envs = gym.make_vec("LaneChangeL2Drive-v0", 2, "async", {"context": "spawn"}, [level2.OnlineObserver])
+    envs = gym.make_vec("LaneChangeL2Drive-v0", 1, "async", {"context": "spawn"}, [level2.OnlineObserver])
     envs.reset(seed=0)
-    print(envs.step(np.zeros((2, 2)))[-1]["estimate"].shape)
+    print(envs.step(np.zeros((1, 2)))[-1]["estimate"].shape)
     envs.close()
     try:
         gym.make_vec("LaneChangeL2-v0", 2, "async", {"context": "fork"}).reset()
@@ -304,4 +304,4 @@ if __name__ == "__main__":
         print("spawn" in str(error))
 """
     )
-    assert printed.splitlines() == ["False", "False False", "(2, 2, 2)", "True"]
+    assert printed.splitlines() == ["False", "False False", "(1, 2, 2)", "True"]

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import quantecon
 from jax.tree_util import Partial
 
 import level2
@@ -50,6 +49,8 @@ def coupled_riccati():
 
 
 def test_a_linear_quadratic_game_matches_riccati_and_quantecon():
+    import quantecon  # It takes seconds, so only one worker should wait for it.
+
     game, (gains, costs) = quadratic_game(), coupled_riccati()
     found, none = level2.solve(game, START, [0, 0]), np.zeros((3, 1))
     assert found.gains[:, :, 0] == pytest.approx(gains, abs=1e-6)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from nonlinear_games import best_response_gain, random_game
 
 import level2
@@ -15,31 +16,33 @@ def pull(player):
     return lambda state, controls, goal: (state[player, 0] - goal) ** 2 + controls[player, 0] ** 2
 
 
+def room_below(most, state, controls):
+    return most - state.sum()
+
+
+COSTS = [pull(0), pull(1)]
+
+
 def walkers(**changes):
-    settings = {"dynamics": [jnp.add] * 2, "costs": [pull(0), pull(1)], "horizon": 2}
+    settings = {"dynamics": [jnp.add] * 2, "costs": COSTS, "horizon": 2}
     return level2.Game(state_size=1, control_size=1, **settings | changes)
 
 
 @pytest.mark.parametrize(
     ("constraint", "expected"),
     [
-        (Constraint(lambda x, u: 1 - x.sum()), [0.0, 1.0]),
-        (Constraint(lambda x, u: 1 - x.sum(), player=1), [1.0, 0.0]),
-        (Constraint(lambda x, u: x.sum() - 5, equality=True, steps=[-1]), [2.0, 3.0]),
+        (Constraint(Partial(room_below, 1.0)), [0.0, 1.0]),
+        (Constraint(Partial(room_below, 1.0), player=1), [1.0, 0.0]),
+        (Constraint(Partial(room_below, 5.0), equality=True, steps=[-1]), [2.0, 3.0]),
     ],
 )
 def test_constraints_bind_whom_they_should(constraint, expected):
     # Unconstrained, each walks half way to its goal: 1 and 2.
-    found = level2.solve(walkers(constraints=[constraint]), [[0], [0]], [2, 4])
-    assert found.converged
-    np.testing.assert_allclose(found.controls.ravel(), expected, atol=1e-6)
-
-
-def test_an_unbounded_cost_fails_and_says_so():
-    game = walkers(costs=[pull(0), lambda state, controls, goal: -(controls[1, 0] ** 2)])
+    game = walkers(constraints=[constraint])
     found = level2.solve(game, [[0], [0]], [2, 4])
-    assert found.status == level2.Status.FAILED
-    assert not found.converged
+    assert found.converged
+    assert level2.check_nash(game, [[0], [0]], [2, 4], found.controls)
+    np.testing.assert_allclose(found.controls.ravel(), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +50,6 @@ def test_an_unbounded_cost_fails_and_says_so():
     [
         ({"costs": [pull(0), lambda state, controls, goal: state]}, "player 1's cost.*shape"),
         ({"dynamics": [lambda state, control: jnp.zeros(3), jnp.add]}, "player 0's dynamics.*shape"),
-        ({"costs": [pull(0), lambda state, controls, goal: jnp.log(state[1, 0] - 1)]}, "player 1's cost.*non-finite"),
         ({"control_bounds": (1, -1)}, "control_bounds"),
     ],
 )

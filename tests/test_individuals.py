@@ -128,7 +128,7 @@ def test_check_counts_what_an_observer_gets_right(command, tmp_path):
 
 
 def test_the_command_gives_the_style(command):
-    command("simulate", "--steps", 20, "-o", "run.csv")
+    command("simulate", "--steps", 10, "-o", "run.csv")
     record = json.loads(command("infer", "run.csv", "--json", "--drivers", "individual"))
     assert record["drivers"] == "individual"
     assert np.shape(record["style"]["lane_weight"]["interval"]) == (2, 2)

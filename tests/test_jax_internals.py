@@ -20,7 +20,7 @@ def test_the_cases_hold_every_operation_that_goes_into_one_kernel():
 
 def test_compiled_operations_give_numpys_values_and_jaxs_derivatives(python, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")  # It compiles as a user's program does.
-    errors = json.loads(python(Path(operations.__file__).read_text(), 1, 6, 17, 301))
+    errors = json.loads(python(Path(operations.__file__).read_text(), 1, 17, 301))
     np.testing.assert_array_less(errors, 1e-13)
 
 

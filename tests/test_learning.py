@@ -80,15 +80,13 @@ def test_the_aware_driver_signals_and_reads_its_follower():
 
 
 def test_the_aware_driver_sees_observations_only():
-    actions = []
-    for believed in (1.0, 3.5):
-        driver = level2.AwareDriver(gym.make(DRIVE, beliefs=[[1, believed], [1, 1]]))
-        env = gym.make(DRIVE, belief_range=(2.5, 3.5), learning=True)
-        drive(env, driver, 1, 4)
-        driver.reset()
-        _, info = drive(env, lambda seen, driver=driver: actions.append(driver(seen)) or actions[-1], 0, 45)
-        assert (info["merged"], info["contact"]) == (True, False)
-    np.testing.assert_array_equal(actions[:45], actions[45:])
+    env, seen, actions = gym.make(DRIVE, belief_range=(2.5, 3.5), learning=True), [], []
+    driver, twin = (level2.AwareDriver(gym.make(DRIVE, beliefs=[[1, believed], [1, 1]])) for believed in (1.0, 3.5))
+    drive(env, driver, 1, 2)
+    driver.reset()
+    _, info = drive(env, lambda now: seen.append(now) or actions.append(driver(now)) or actions[-1], 0, 45)
+    assert (info["merged"], info["contact"]) == (True, False)
+    np.testing.assert_array_equal([twin(now) for now in seen[:9]], actions[:9])
     np.testing.assert_array_equal(copy.deepcopy(driver).estimate, driver.estimate)
     with pytest.raises(level2.InferenceError, match="drives one"):
         level2.AwareDriver(gym.make("LaneChangeL2-v0"))

@@ -66,6 +66,15 @@ def test_a_forecasts_band_is_exact_in_a_linear_game(model):
     np.testing.assert_allclose(ends, [norm.ppf([0.05, 0.95])] * 2, atol=0.2)
 
 
+def test_the_papers_method_serves_a_users_model():
+    model = linear_game.model(parameter_prior=(0, np.inf), parameter_bounds=(-4, 4))
+    _, seen = drawn(1, STEPS, np.random.default_rng(5))
+    found = level2.infer(seen, 1, "gradient", model, window=STEPS)
+    np.testing.assert_allclose(found.estimate.ravel(), exact_posterior(seen, belief_prior(1))[0], atol=0.2)
+    mean, _ = linear_game.exact_forecast(seen, belief_prior(1))
+    np.testing.assert_allclose(level2.forecast(found, 1).ravel(), mean, atol=0.1)
+
+
 def test_the_90_percent_intervals_cover_under_a_flat_prior():
     # Of 200 entries, an observer that held 75% would pass less than once in 1,000 runs.
     result = level2.check(linear_game.model(parameter_prior=(0, np.inf), parameter_bounds=(-2, 2)), 100, steps=6)

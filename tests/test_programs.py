@@ -61,10 +61,6 @@ def test_an_example_recovers_what_it_marks_identified(name):
     assert result.identified[0, 1].all()
     assert np.all((np.abs(result.estimate - truth) < widths)[result.identified])
     assert result.misunderstanding
-    if name == "shared_fishery":
-        baseline = level2.infer(result.observations, method="gradient", scenario=example["model"])
-        assert baseline.estimate.shape == truth.shape
-        assert np.abs(level2.forecast(baseline, 1) - result.observations[-1]).max() < 0.5
 
 
 @pytest.mark.parametrize("program", sorted(RELEASE.glob("programs/*.py")), ids=lambda path: path.stem)

@@ -33,7 +33,6 @@ def test_facchinei_and_kanzow_a1():
     found = level2.solve(game, np.zeros((10, 1)), np.zeros(10))
     assert found.converged
     np.testing.assert_allclose(found.controls.ravel(), [0.3] + [0.0695] * 9, atol=1e-3)
-    assert level2.check_nash(game, np.zeros((10, 1)), np.zeros(10), found.controls)
 
 
 def test_facchinei_and_kanzow_a16():

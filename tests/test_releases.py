@@ -52,6 +52,7 @@ def test_infer_keeps_its_keys_and_its_verdict(command):
     assert len({(release / "run.csv").read_bytes() for release in RELEASES}) == 1  # so one run serves all
     now = json.loads(command("infer", RELEASES[0] / "run.csv", "--json"))
     assert now["misunderstanding"]
+    assert "vehicle 1's of vehicle 0" in now["summary"]
     for then in (stored(release / "infer.json") for release in RELEASES):
         assert then.keys() <= now.keys()
         np.testing.assert_allclose(now["estimate"], then["estimate"], atol=0.3)

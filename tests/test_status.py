@@ -77,12 +77,12 @@ def test_a_planned_state_counts_even_if_the_start_decides_it():
         assert level2.check_nash(game, [start], [0.0], found.controls).is_nash == found.converged
 
 
+def rows(matrix, state, controls):
+    return matrix @ jnp.append(state, controls) - np.array([1.0, 0.1])
+
+
 def test_rows_of_one_constraint_are_told_apart():
     """One row reads the state and one the control, through the zeros of a matrix."""
-
-    def rows(matrix, state, controls):
-        return matrix @ jnp.append(state, controls) - np.array([1.0, 0.1])
-
     game = walker(Constraint(Partial(rows, np.diag([1.0, -1.0]))))
     found = level2.solve(game, [[3.0]], [-5.0])
     assert found.converged
@@ -119,7 +119,8 @@ def test_a_constraint_that_can_bind_nothing_is_an_error(constraint, advice):
 
 
 def test_the_last_control_can_be_constrained():
-    found = level2.solve(walker(Constraint(lambda x, u: u[0, 0] - 0.5, equality=True, steps=-2)), [[4.0]], [0.0])
+    both_ask_for_a_half = Partial(rows, np.array([[0.0, 2.0], [0.0, 0.2]]))
+    found = level2.solve(walker(Constraint(both_ask_for_a_half, steps=-2)), [[4.0]], [0.0])
     assert found.controls[-1, 0, 0] == pytest.approx(0.5)
 
 
@@ -166,8 +167,10 @@ def test_other_searches_follow_where_the_nearest_fails():
     assert not episode.status.any()
 
 
-def test_simulate_warns_of_a_failed_solve():
+def test_an_unbounded_cost_fails_and_a_simulation_warns_of_it():
     model = level2.Model(game=walker([], costs=[lambda x, u, goal: -(u[0, 0] ** 2)]), parameter_bounds=(0, 1), noise=0)
+    found = level2.solve(model.game, [[0]], [0], max_iterations=100)
+    assert (found.status, found.converged) == (Status.FAILED, False)
     with pytest.warns(RuntimeWarning, match="2 of 2 solves failed, first player 0's at step 0"):
         level2.simulate(model, beliefs=[[0]], initial_state=[[0]], steps=2)
 
