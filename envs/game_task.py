@@ -219,7 +219,7 @@ def game_task(
     task = GameTask(
         outsiders=tuple(sorted(agents)),
         agents=agents,
-        rules=Rules(modes, learning=model.learning),
+        rules=Rules(modes, learning=model.learning_rule),
         dt=model.dt,
         steps=steps,
         replan_every=model.replan_every,

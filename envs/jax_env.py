@@ -16,6 +16,7 @@ from ..games.preparation import problem_of
 from ..games.status import Status
 from ..planners.batch import Episodes, Policy, checked_control
 from ..planners.driving.scenario import ScenarioError
+from ..planners.learning import rate_of
 from ..planners.loop import imagine, read_plans
 from . import transition
 from .episode import checked_action
@@ -44,7 +45,7 @@ class JaxEnv:
     def _replanned(self, state: State) -> State:
         rules, due = self.task.rules, state.step % self.task.replan_every == 0
         problem = transition.on_the_clock(self._problem, self.task, state.step)
-        fresh = imagine(problem, state.play.state, state.play.beliefs, jnp.where(due, rules.modes, SKIP), rules.planner)
+        fresh = imagine(problem, state.play.state, state.play.beliefs, rules._replace(modes=jnp.where(due, rules.modes, SKIP)))
         return state._replace(plans=fresh if state.plans is None else jnp.where(due, fresh, state.plans))
 
     def _arrived(self, state: State, report: StepReport) -> tuple[State, Result]:
@@ -130,7 +131,8 @@ class EnvSimulator:
         first = state, jax.random.normal(for_exploration, task.game.control_shape)
         seen, beliefs, status = jax.lax.scan(advance, first, steps)[1]
         is_sound = (status != Status.FAILED.value).all() & jnp.isfinite(seen).all()
-        return Episodes(jnp.where(steps[:, None] < length, seen, np.nan), beliefs, is_sound)
+        rates = jnp.full(task.players, rate_of(task.rules.learning))
+        return Episodes(jnp.where(steps[:, None] < length, seen, np.nan), beliefs, rates, is_sound)
 
 
 def jax_env(env_id: str = "LaneChangeL2Drive-v0", *, observer: Any = None, **settings: Any) -> JaxEnv:

@@ -81,6 +81,6 @@ def step(problem: Problem, task: Task, state: State, actions: Array) -> tuple[St
     plans, age = read_plans(problem.layout, state.plans, task.rules.modes), state.step % task.replan_every
     actions = jnp.clip(actions, -1, 1).astype(before.state.dtype)
     controls = task.controls(problem, before, plans.own_controls[age], actions)
-    after = moved(problem, task.rules, before, plans.controls[:, age], age, controls)
+    after = moved(problem, task.rules, before, plans.expectations[:, age], age, controls)
     following = state._replace(play=after, progress=task.progress(state.progress, after))
     return _reported(task, following, controls, task.step_events(problem, before, controls, after, stepped=True))

@@ -229,6 +229,18 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return packed, jacobian @ tangents[1]
 
 
+@jax.custom_jvp
+def plan_with_slopes(problem: Problem, inputs: Array, mode: Array) -> tuple[Array, ...]:
+    """A plan and its Jacobian. To a further derivative, the Jacobian is a constant."""
+    return _value_and_jacobian(problem, inputs, mode, None)
+
+
+@plan_with_slopes.defjvp
+def _plan_with_slopes_jvp(primals: Any, tangents: Any) -> Any:
+    plan, slopes = plan_with_slopes(*primals)
+    return (plan, slopes), (slopes @ tangents[1], jnp.zeros_like(slopes))
+
+
 def plan_in(layout: Layout, result: np.ndarray) -> np.ndarray:
     """The plan within one full result, or within each of many."""
     stages = unpack_point(layout, result[..., : -REPORT - layout.players]).z

@@ -13,6 +13,7 @@ CONVINCING = np.log(20.0)  # the log Bayes factor from which a misunderstanding 
 SIGNIFICANT = 0.05  # the p-value up to which one is, against controls
 SUGGESTIVE = 1.0  # one that is worth a mention
 QUANTILES = (0.05, 0.95)  # of every interval
+LEARNING_RATE = "learning_rate"  # its name in a style
 
 
 class Explanation(NamedTuple):
@@ -52,6 +53,9 @@ class Estimate:
     Attributes:
         estimate: The median: (N, N) targets for cars; `(N, N, *parameter_shape)` for a `Model`, or a dict of those.
         interval: The 90% interval of each entry, in a last axis of two.
+        initial_estimate, initial_interval: The same at the first sample, given all the data.
+        last_shown: At level 2, like `estimate`: the last step at which each belief acted on what is seen; else -1.
+        last_mistaken: The same: the last step at which each belief still had half its first error.
         identified: Whether each interval is narrow, under a model that explains the data.
         prior: The range that each entry was known to lie in beforehand, in a last axis of two.
         covariance: Of `estimate.ravel()`; for a dict, of its arrays joined in their last axes.
@@ -60,7 +64,8 @@ class Estimate:
         log_bayes_factors: The same for each kind of drivers that is still weighed, by its name.
         drivers: "exact" or "individual": which the answer rests on. A network's are "trained".
         style: `{name: (estimate, interval)}` of each trait, (N,) and (N, 2): of individual drivers, or a `Model`'s
-            parameters that are common knowledge, shared or projected.
+            parameters that are common knowledge, shared or projected. At level 2, "learning_rate" is the share of its
+            error that each player's belief loses in a second, as an exponential rate; 0 if it keeps its beliefs.
         style_or_belief: Whether a mistaken player and one with an unusual style explain the data about equally well.
         faults: (step, player, kind) of what seem the latest faults in the data: a "step", "frozen", "outliers", or the
             "wrap" of an angle that the model does not mark as one.
@@ -87,6 +92,10 @@ class Estimate:
     status: Status = Status.CONVERGED
     state: np.ndarray | None = None
     interval: Any = None
+    initial_estimate: Any = None
+    initial_interval: Any = None
+    last_shown: Any = None
+    last_mistaken: Any = None
     identified: Any = None
     covariance: Any = None
     hypotheses: tuple[Explanation, ...] = ()
@@ -134,13 +143,16 @@ def before_any_fit(model: Model, level: int, known: np.ndarray | None) -> Estima
     """The prior."""
     prior, places = Marginals.of(model, level, known, None), tying(model, level).places.reshape(model.belief_shape)
     mean, spread = prior.moments()
+    interval = np.stack([prior.quantiles(share) for share in QUANTILES], axis=-1)[places]
     return Estimate(
         level=level,
         method="posterior",
         samples=0,
         estimate=mean[places],
         prior=np.stack([prior.lower, prior.upper], axis=-1)[places],
-        interval=np.stack([prior.quantiles(share) for share in QUANTILES], axis=-1)[places],
+        interval=interval,
+        initial_estimate=mean[places],
+        initial_interval=interval,
         identified=spread[places] == 0,
         covariance=np.diag(spread**2)[np.ix_(places.ravel(), places.ravel())],
         log_bayes_factor=0.0 if level == 2 else None,

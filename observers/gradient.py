@@ -16,7 +16,7 @@ from ..games.preparation import problem_of
 from ..games.problem import Problem
 from ..games.status import Status
 from ..planners.errors import InferenceError
-from ..planners.loop import imagine, read_plans, roll_out, true_parameters
+from ..planners.loop import Rules, imagine, read_plans, roll_out, true_parameters
 from ..planners.model import TURN, first_plan_step
 from ..planners.unknowns import Marginals, tying
 from .estimate import Estimate
@@ -51,7 +51,7 @@ def _open_loop(problem: Problem, modes: Array, state: Array, beliefs: Array, clo
 
     def follow(state: Array, first_step: Array) -> tuple[Array, tuple[Array, Array]]:
         now = problem.starting_at(first_step)
-        plans = read_plans(problem.layout, imagine(now, state, beliefs, modes), modes)
+        plans = read_plans(problem.layout, imagine(now, state, beliefs, Rules(modes)), modes)
         later = roll_out(now, state, plans.own_controls * (modes != SKIP)[None, :, None], true_parameters(beliefs))
         return later[-1], (later, plans.status.max())
 

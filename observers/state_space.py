@@ -64,7 +64,7 @@ def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, joined
         state, beliefs, strays = jnp.split(inputs, ends[:-1])
         state, beliefs = state.reshape(layout.state_shape), beliefs.reshape(players, players, -1)
         expected, strays = expected.reshape(players, steps, players, -1), strays.reshape(steps, players, -1)
-        later, _ = followed(problem, rules, Play(0, state, beliefs), expected, strays)
+        later, _ = followed(problem, rules, Play(0, state, beliefs), expected[..., None], strays)
         seen = jax.vmap(sensor)(jnp.concatenate([state[None], later.state[:-1]]))
         learnt = (later.beliefs - beliefs[None]).ravel() if rules.learning is not None else jnp.zeros(0)
         return jnp.concatenate([later.state.ravel(), seen.ravel(), learnt])
@@ -98,7 +98,7 @@ class StateSpace:
         if level == 0:
             self.stray_size = np.maximum(self.stray_size, _FREE_CONTROLS * model.usual_controls)
         self._rules = Rules(
-            model.modes if level else np.full_like(model.modes, SKIP), learning=model.learning if level == 2 else None
+            model.modes if level else np.full_like(model.modes, SKIP), learning=model.learning_rule if level == 2 else None
         )
         self.steps = model.replan_every
         self.observation_size = int(np.prod(model.observation_shape))

@@ -39,7 +39,8 @@ from .summary import (
 
 Drivers = Literal["auto", "exact", "individual"] | Estimate
 MethodChoice = Literal["posterior", "gradient", "amortised"] | Network
-PER_ENTRY = ("estimate", "prior", "interval", "identified")  # the fields of an estimate with the beliefs' axes
+# The fields of an estimate with the beliefs' axes
+PER_ENTRY = ("estimate", "prior", "interval", "identified", "initial_estimate", "initial_interval", "last_shown", "last_mistaken")
 
 
 class Observations(NamedTuple):

@@ -18,6 +18,7 @@ from ..games.preparation import problem_of
 from ..games.problem import Problem
 from ..games.status import Status
 from .draws import Opening
+from .learning import RATE_SPREAD, SUDDEN_SHARE, closed_in, rate_of
 from .loop import Play, Rules, imagine, moved, read_plans
 from .model import Model, per_parameter
 
@@ -34,6 +35,8 @@ class EpisodeSetup(NamedTuple):
     phases: Any  # (N,)
     straying: Any  # (N, control size): standard deviations about the planned controls
     drift: Any  # (N, numbers a player): that of a parameter's change in one step
+    rates: Any  # (N,): above 0 for a player who closes in on the truth, in place of following the rules
+    is_sudden: Any  # (N,)
 
     @classmethod
     def of(cls, model: Model, opening: Opening) -> "EpisodeSetup":
@@ -41,12 +44,21 @@ class EpisodeSetup(NamedTuple):
         players = model.game.players
         return cls(
             opening=opening,
-            rules=Rules(model.modes, learning=model.learning),
+            rules=Rules(model.modes, learning=model.learning_rule),
             periods=np.full(players, model.replan_every),
             phases=np.zeros(players, int),
             straying=model.straying,
             drift=per_parameter(model, "parameter_drift", model.parameter_drift).reshape(players, -1) * model.dt**0.5,
+            rates=np.zeros(players),
+            is_sudden=np.zeros(players, bool),
         )
+
+    def with_learners(self, model: Model, key: Array, chance: Any) -> "EpisodeSetup":
+        """By this chance, each player is a learner of the kind that an observer allows for."""
+        (for_who, for_rates, for_leaps), shape = jax.random.split(key, 3), (model.game.players,)
+        learns = jax.random.bernoulli(for_who, chance, shape) & (model.modes != SKIP)
+        rates = model.usual_rate * jnp.exp(RATE_SPREAD * jax.random.normal(for_rates, shape))
+        return self._replace(rates=learns * rates, is_sudden=jax.random.bernoulli(for_leaps, SUDDEN_SHARE, shape))
 
 
 class Episodes(NamedTuple):
@@ -54,6 +66,7 @@ class Episodes(NamedTuple):
 
     seen: Any  # flat, and without noise
     beliefs: Any  # (..., holder, about, numbers a player)
+    rates: Any  # (episode, player): of learning; NaN under a user's own rule
     is_sound: Any  # (episode,): whether no solve failed
 
 
@@ -113,13 +126,14 @@ class ClosedLoopSimulator:
             return self._moved(problem, setup, now, jax.random.fold_in(for_play, step)), (seen, beliefs)
 
         play = Play(steps[0], *setup.opening)
-        no_plans = jnp.zeros_like(jax.eval_shape(imagine, problem, *setup.opening, setup.rules.modes))
+        no_plans = jnp.zeros_like(jax.eval_shape(imagine, problem, *setup.opening, setup.rules))
         first = _PlayAndPlans(
             play, no_plans, jnp.zeros(layout.players, int), jnp.zeros(setup.straying.shape), jnp.array(True)
         )
         last, (seen, beliefs) = jax.lax.scan(advance, first, steps)
         is_finite = jnp.all(jnp.isfinite(seen).all(axis=1) | (steps >= length))
-        return Episodes(seen, beliefs, last.is_sound & is_finite)
+        rates = jnp.where(setup.rates > 0, setup.rates, rate_of(setup.rules.learning))
+        return Episodes(seen, beliefs, rates, last.is_sound & is_finite)
 
     def _on_the_clock(self, problem: Problem, step: Array) -> Problem:
         return problem.starting_at(step - step % self.model.replan_every) if self.model.clock == "episode" else problem
@@ -132,7 +146,7 @@ class ClosedLoopSimulator:
         is_copy = jnp.all(beliefs == beliefs[:1], axis=(1, 2)) & (modes == modes[0]) & (np.arange(len(modes)) > 0)
         is_copy &= setup.rules.planner is None
         problem = self._on_the_clock(problem, step)
-        fresh = imagine(problem, state, beliefs, jnp.where(is_copy, SKIP, modes), setup.rules.planner)
+        fresh = imagine(problem, state, beliefs, setup.rules._replace(modes=jnp.where(is_copy, SKIP, modes)))
         fresh = jnp.where(is_copy[:, None], fresh[:1], fresh)
         has_failed = read_plans(problem.layout, fresh, modes).status == Status.FAILED.value
         return now._replace(
@@ -142,15 +156,15 @@ class ClosedLoopSimulator:
         )
 
     def _moved(self, problem: Problem, setup: EpisodeSetup, now: _PlayAndPlans, key: Array) -> _PlayAndPlans:
-        for_strays, for_drift, for_policy = jax.random.split(key, 3)
+        for_strays, for_drift, for_policy, for_learning = jax.random.split(key, 4)
         play, players = now.play, np.arange(len(now.ages))
-        expected = read_plans(problem.layout, now.plans, setup.rules.modes).controls[players, now.ages]
+        expectations = read_plans(problem.layout, now.plans, setup.rules.modes).expectations[players, now.ages]
         pushes, kept = (
             jax.random.normal(for_strays, now.exploration.shape),
             np.exp(-self.model.dt / _EXPLORATION_SECONDS),
         )
         exploration = kept * now.exploration + np.sqrt(1 - kept**2) * pushes
-        controls = expected[players, players] + setup.straying * pushes
+        controls = expectations[players, players, :, 0] + setup.straying * pushes
         for outsider in self.model.outsiders:
             chosen = (
                 (setup.straying * exploration)[outsider]
@@ -159,10 +173,16 @@ class ClosedLoopSimulator:
             )
             controls = controls.at[outsider].set(chosen)
         age = play.step % self.model.replan_every
-        play = moved(self._on_the_clock(problem, play.step), setup.rules, play, expected, age, controls)
-        return now._replace(
-            play=play._replace(beliefs=self._drifted(setup, play.beliefs, for_drift)), exploration=exploration
-        )
+        rules = setup.rules._replace(modes=jnp.where(setup.rates > 0, SKIP, setup.rules.modes))
+        play = moved(self._on_the_clock(problem, play.step), rules, play, expectations, age, controls)
+        beliefs = self._drifted(setup, self._learnt(setup, play.beliefs, for_learning), for_drift)
+        return now._replace(play=play._replace(beliefs=beliefs), exploration=exploration)
+
+    def _learnt(self, setup: EpisodeSetup, beliefs: Array, key: Array) -> Array:
+        ranges, shares = self.model.learnable_ranges, -jnp.expm1(-setup.rates * self.model.dt)
+        wishes, bounds = beliefs[..., : ranges.shape[1]], np.reshape(self.model.bounds, (2, 1, *ranges.shape))
+        learnt = closed_in(key, wishes, shares, setup.is_sudden, ranges[None]).clip(*bounds)
+        return beliefs.at[..., : ranges.shape[1]].set(learnt)
 
     def _act(self, key: Array, play: Play, player: int) -> Array:
         layout = self.model.parameter_layout

@@ -16,15 +16,9 @@ from jax import Array
 from ..games.equilibrium import solve_now
 from ..games.newton import SKIP
 from ..games.problem import Layout, Problem
-from ..games.sensitivity import pack_plan, plan_in, solve_packed, unpack_plan
+from ..games.sensitivity import REPORT, pack_plan, plan_in, plan_with_slopes, read_response, response_call, solve_packed, unpack_plan
 from ..games.stages import Stages
-
-
-class LearningRule(Protocol):
-    """How players revise their beliefs from one another's controls. It must be a JAX pytree."""
-
-    def revised(self, beliefs: Array, expected: Array, controls: Array) -> Array:
-        """The beliefs a step later. `expected[i][j]` is the control that player i expected of player j."""
+from .learning import BestExplanation, LearningRule, revised_by
 
 
 class Planner(Protocol):
@@ -40,6 +34,10 @@ class Rules(NamedTuple):
     learning: LearningRule | None = None
     planner: Planner | None = None  # in place of the game
 
+    @property
+    def needs_slopes(self) -> bool:
+        return isinstance(self.learning, BestExplanation)
+
 
 class Play(NamedTuple):
     step: Any
@@ -53,6 +51,7 @@ class Plans(NamedTuple):
     states: Any
     controls: Any
     status: Any
+    expectations: Any  # the controls, with a last axis: each value, and then any slopes by the imaginer's row of beliefs
 
     @property
     def own_controls(self) -> Any:
@@ -61,17 +60,25 @@ class Plans(NamedTuple):
 
 
 @jax.jit
-def imagine(problem: Problem, state: Array, beliefs: Array, modes: Array, planner: Planner | None = None) -> Array:
-    """Each player's plan, packed. A player whose mode is `SKIP` follows none, and imagines everyone coasting."""
+def imagine(problem: Problem, state: Array, beliefs: Array, rules: Rules) -> Array:
+    """Each player's plan, packed, and any slopes. One whose mode is `SKIP` follows none, and imagines everyone coasting."""
+    layout = problem.layout
 
     def solve(player: tuple[Array, Array]) -> Array:
-        return solve_packed(problem, jnp.concatenate([state.ravel(), player[0].ravel()]), player[1], None)
+        inputs = jnp.concatenate([state.ravel(), player[0].ravel()])
+        if not rules.needs_slopes:
+            return solve_packed(problem, inputs, player[1], None)
+        plan, slopes = plan_with_slopes(problem, inputs, player[1])
+        by_row = slopes[:-REPORT, layout.states :].reshape(layout.horizon, layout.variables, -1)
+        return jnp.append(plan, by_row[:-1, : layout.controls])
 
     def plan(player: Array, row: Array) -> Array:
-        assert planner
-        return pack_plan(*planner.plan(problem.layout.horizon, player, state, row))
+        assert rules.planner
+        return pack_plan(*rules.planner.plan(layout.horizon, player, state, row))
 
-    return jax.vmap(plan)(jnp.arange(len(modes)), beliefs) if planner else jax.lax.map(solve, (beliefs, modes))
+    if rules.planner:
+        return jax.vmap(plan)(jnp.arange(len(beliefs)), beliefs)
+    return jax.lax.map(solve, (beliefs, rules.modes))
 
 
 def solve_games(problem: Problem, state: Any, beliefs: Any, modes: Any, first_step: int = 0) -> np.ndarray:
@@ -88,14 +95,25 @@ def solve_games(problem: Problem, state: Any, beliefs: Any, modes: Any, first_st
 def imagine_now(problem: Problem, state: Any, beliefs: Any, rules: Rules, first_step: int = 0) -> np.ndarray:
     """`imagine`, for NumPy arrays."""
     if rules.planner:
-        return np.asarray(imagine(problem, state, beliefs, rules.modes, rules.planner))
-    return plan_in(problem.layout, solve_games(problem, state, beliefs, rules.modes, first_step))
+        return np.asarray(imagine(problem, state, beliefs, rules))
+    layout, results = problem.layout, solve_games(problem, state, beliefs, rules.modes, first_step)
+    if not rules.needs_slopes:
+        return plan_in(layout, results)
+
+    def slopes(row: np.ndarray, result: np.ndarray) -> np.ndarray:
+        found = response_call(problem, layout.horizon - 1, np.append(state, row), result, first_step).result()
+        return read_response(layout, found)[0][..., 1 + layout.states :].ravel()
+
+    return np.hstack([plan_in(layout, results), list(map(slopes, beliefs, results))])
 
 
 def read_plans(layout: Layout, packed: Any, modes: Any) -> Plans:
     """For NumPy and JAX arrays alike."""
-    states, controls, report = unpack_plan(layout, packed)
-    return Plans(states, controls, report[:, 0].astype(np.int32) * (modes != SKIP))
+    size = layout.horizon * layout.variables + REPORT
+    states, controls, report = unpack_plan(layout, packed[:, :size])
+    slopes = packed[:, size:].reshape(*controls.shape, layout.parameters * (packed.shape[1] > size))
+    expectations = packed.__array_namespace__().concat([controls[..., None], slopes], axis=-1)
+    return Plans(states, controls, report[:, 0].astype(np.int32) * (modes != SKIP), expectations)
 
 
 def true_parameters(beliefs: Any) -> Any:
@@ -118,11 +136,12 @@ def scheduled(rules: Rules, step: Any, beliefs: Array) -> Array:
     return jax.lax.scan(apply, beliefs, rules.schedule)[0]
 
 
-def _learnt(rules: Rules, beliefs: Array, expected: Array, controls: Array) -> Array:
+def _learnt(rules: Rules, beliefs: Array, expectations: Array, controls: Array, **seen: Any) -> Array:
     if rules.learning is None:
         return beliefs
     learns = (rules.modes != SKIP)[:, None] & ~np.eye(len(beliefs), dtype=bool)
-    return jnp.where(learns[..., None], rules.learning.revised(beliefs, expected, controls), beliefs)
+    revised = revised_by(rules.learning, beliefs, expectations[..., 0], controls, slopes=expectations[..., 1:], **seen)
+    return jnp.where(learns[..., None], revised, beliefs)
 
 
 def _next_state(problem: Problem, parameters: Array, state: Array, controls: Array, age: Any) -> Array:
@@ -130,24 +149,24 @@ def _next_state(problem: Problem, parameters: Array, state: Array, controls: Arr
     return Stages.of(problem, parameters).dynamics(stage, age).reshape(state.shape)
 
 
-def moved(problem: Problem, rules: Rules, play: Play, expected: Array, age: Any, controls: Array) -> Play:
-    """One step on, under these controls. `expected` are those of plans that were made `age` steps ago."""
+def moved(problem: Problem, rules: Rules, play: Play, expectations: Array, age: Any, controls: Array) -> Play:
+    """One step on, under these controls. The expectations for this step are of plans made `age` steps ago."""
     state = _next_state(problem, true_parameters(play.beliefs), play.state, controls, age)
-    beliefs = _learnt(rules, play.beliefs, expected, controls)
+    beliefs = _learnt(rules, play.beliefs, expectations, controls, state=problem.layout.visible(play.state), age=age)
     return Play(play.step + 1, state, scheduled(rules, play.step + 1, beliefs))
 
 
-def followed(problem: Problem, rules: Rules, play: Play, expected: Array, strays: Array) -> tuple[Play, Array]:
+def followed(problem: Problem, rules: Rules, play: Play, expectations: Array, strays: Array) -> tuple[Play, Array]:
     """Play after each step for which `strays` are given, and the controls: each player's own plan's, plus those.
 
-    `expected` are the controls of fresh plans, as (who imagines them, step, player, control).
+    The expectations are those of fresh `Plans`.
     """
-    own = expected.diagonal(axis1=0, axis2=2).swapaxes(1, 2)[: len(strays)]
+    own = expectations[..., 0].diagonal(axis1=0, axis2=2).swapaxes(1, 2)[: len(strays)]
     controls = own * (rules.modes != SKIP)[None, :, None] + strays
 
     def advance(play: Play, inputs: tuple[Any, Array]) -> tuple[Play, Play]:
         age, applied = inputs
-        play = moved(problem, rules, play, expected[:, age], age, applied)
+        play = moved(problem, rules, play, expectations[:, age], age, applied)
         return play, play
 
     return jax.lax.scan(advance, play, (np.arange(len(strays), dtype=np.int32), controls))[1], controls

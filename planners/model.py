@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
+from numbers import Real
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -19,11 +20,12 @@ from ..games.newton import SKIP
 from ..games.parameters import ParameterLayout
 from ..games.preparation import problem_of
 from .groups import Crowd
-from .loop import LearningRule
+from .learning import BestExplanation, LearningRule, rate_of
 
 TURN = 2 * np.pi
 _LEAST_CONTROL_SPAN = 1e-6
 _USUAL_RESOLUTION = 0.3  # of the prior's range
+_NOTICED = 0.01  # of a control's usual size: the least surprise that a learner takes at its word
 _FARTHEST_PRIOR = 6.0  # standard deviations by which a prior's mean may lie outside the bounds
 
 
@@ -82,8 +84,9 @@ class Model:
         angles: True for the entries of an observation that wrap at 2 pi.
         greatest_acceleration: Of what is observed, in its units a second squared. If given, a jump, a burst of
             outliers or a frozen stretch in a track is set aside. Lone outliers always are.
-        learning: How players revise their beliefs at each step: a JAX pytree with a method
-            `revised(beliefs, expected_controls, controls) -> beliefs`, on beliefs of shape (N, N, numbers a player).
+        learning: The rate, a second, at which players move their beliefs towards what best explains one another's
+            controls; or your own rule, a JAX pytree with a method `revised(beliefs, expected_controls, controls)`.
+            By default simulated players keep their beliefs. Observers allow for other learning too, unless it is 0.
         correlated_noise, correlation_time: Standard deviation and time constant of a smooth observation error.
         prior_range: `f(first state) -> (lower, upper)`, to narrow the prior to where the players start.
         resolution: The widest 90% interval that counts as identified; by default 0.3 of the prior's range.
@@ -117,7 +120,7 @@ class Model:
     projected_parameters: Any = False
     angles: ArrayLike = False
     greatest_acceleration: float | None = None
-    learning: LearningRule | None = None
+    learning: float | LearningRule | None = None
 
     def __post_init__(self) -> None:
         game = self.game
@@ -146,8 +149,10 @@ class Model:
             per_parameter(self, "resolution", self.resolution, least=1e-12)
         if self.greatest_acceleration is not None:
             _spread("greatest_acceleration", self.greatest_acceleration, (), least=1e-12)
-        if self.learning is not None and not hasattr(self.learning, "revised"):
-            raise GameError("learning must have a method revised(beliefs, expected_controls, controls)")
+        if isinstance(self.learning, Real):
+            _spread("learning", float(self.learning), ())
+        elif self.learning is not None and not hasattr(self.learning, "revised"):
+            raise GameError("learning must be a rate, or have a method revised(beliefs, expected_controls, controls)")
         self._check_prior()
         self._check_masks()
 
@@ -228,6 +233,35 @@ class Model:
     def labels(self) -> list[str]:
         """A name for each of one player's numbers."""
         return self.parameter_layout.labels()
+
+    @cached_property
+    def learnable_ranges(self) -> np.ndarray:
+        """(players, numbers a player): the range of each parameter, or 0 if nobody can be wrong about it."""
+        is_agreed = np.any(list(self._masks.values()), axis=0)
+        ranges = (self.bounds[1] - self.bounds[0]) * (self.normal_prior[1] > 0)
+        return ranges.reshape(is_agreed.shape) * ~is_agreed
+
+    @cached_property
+    def learning_rule(self) -> LearningRule | None:
+        """What simulated players follow."""
+        learning: Any = self.learning
+        if not isinstance(learning, Real):
+            return learning
+        ranges, resolution = self.learnable_ranges, _NOTICED * self.usual_controls.reshape(self.game.control_shape)
+        bounds = np.reshape(self.bounds, (2, *ranges.shape))
+        rule: Any = BestExplanation(float(learning), float(self.dt), bounds, ranges, resolution)
+        return rule if learning else None
+
+    @property
+    def may_learn(self) -> bool:
+        """Whether an observer is to allow for learners of unknown rate."""
+        return self.learning is None or self.learning_rule is not None
+
+    @cached_property
+    def usual_rate(self) -> float:
+        """The median of the prior on a learner's rate: the rate that is given, or else once in a plan's length."""
+        given = rate_of(self.learning_rule)
+        return float(given) if given > 0 else 1 / (self.game.horizon * self.dt)
 
     def value_of(self, player: int, column: int, numbers: Any) -> Any:
         """Values of one parameter, in the units in which it is reported."""

@@ -50,7 +50,7 @@ def simulate_model(model: Model, beliefs: Any, initial_state: Any, steps: Any, s
     first_beliefs = parameters.flatten("beliefs", beliefs, (players, players))
     start = Play(0, checked_state(problem.layout, initial_state), first_beliefs)
     noise = model.per_observation(model.noise).reshape(model.observation_shape)
-    rules = Rules(model.modes, learning=model.learning)
+    rules = Rules(model.modes, learning=model.learning_rule)
     played = play_out(problem, rules, start, int(steps), model.replan_every, model.clock)
     with jax.enable_x64(True):
         seen = np.random.default_rng(seed).normal(np.asarray(jax.vmap(model.sensor)(played.states)), noise)
@@ -88,7 +88,7 @@ def play_out(problem: Problem, rules: Rules, start: Play, steps: int, every: int
             if step == 0:
                 for row in beliefs[0][status[0] == Status.FAILED]:
                     name_what_is_not_finite(problem, start.state, row)
-            later, applied = _followed(now, rules, Play(step, states[-1], beliefs[-1]), plans.controls, no_strays)
+            later, applied = _followed(now, rules, Play(step, states[-1], beliefs[-1]), plans.expectations, no_strays)
             states.extend(np.asarray(later.state))
             beliefs.extend(np.asarray(later.beliefs))
             controls.extend(np.asarray(applied))

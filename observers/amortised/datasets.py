@@ -43,7 +43,7 @@ def with_constants_known(spec: NetworkSpec, dataset: Dataset) -> NetworkSpec:
     lowest, highest = np.fmin.reduce(truths), np.fmax.reduce(truths)
     is_constant = (highest - lowest <= _CONSTANT * spec.spread) & (spec.spread > 0)
     mean, spread = np.where(is_constant, [(lowest + highest) / 2, 0 * lowest], [spec.mean, spec.spread])
-    return replace(spec, mean=mean, spread=spread)
+    return replace(spec, mean=mean, spread=spread, rates=spec.rates[: 0 if np.isnan(lowest[spec.rates]).any() else None])
 
 
 def concatenated(shards: Sequence[Dataset]) -> Dataset:
@@ -52,6 +52,7 @@ def concatenated(shards: Sequence[Dataset]) -> Dataset:
 
 def _truths(spec: NetworkSpec, source: Population, beliefs: np.ndarray) -> np.ndarray:
     truths = np.full((*beliefs.shape[:2], len(spec.mean)), np.nan, "f")
+    truths[..., spec.first_places] = beliefs[:, :1, ..., : spec.places.shape[-1]]
     truths[..., spec.places] = beliefs[..., : spec.places.shape[-1]]
     if source.shows_styles:
         players = np.arange(len(spec.styles))
@@ -67,6 +68,7 @@ def _simulated(spec: NetworkSpec, source: Population, seed: int, number: int) ->
     lengths = np.minimum(longest * random.uniform(_SHORTEST, 2 - _SHORTEST, SHARD), longest).astype(int)
     played = source.simulator.play(keys, is_level_two, lengths, longest)
     truths = _truths(spec, source, played.beliefs[:, :: spec.stride])
+    truths[..., spec.rates] = np.where(is_level_two[:, None], spec.rate_code(played.rates, random), np.nan)[:, None]
     return Dataset(played.seen.astype("f"), truths, is_level_two, lengths).part(played.is_sound)
 
 

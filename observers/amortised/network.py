@@ -14,7 +14,7 @@ from jax import Array
 from ...games.errors import is_whole
 from ...planners.description import first_difference
 from ...planners.errors import InferenceError
-from ..estimate import QUANTILES
+from ..estimate import LEARNING_RATE, QUANTILES
 from . import storage
 from .features import MIDDLING, ChannelFilters, ChannelMotion, Envelope, expected_sample, features_of, filtered, wrapped
 from .layers import Layers, Normals
@@ -71,6 +71,8 @@ class Finding(NamedTuple):
     forecast_spread: Any
     modes: Normals
     motion: Any
+    initial_estimate: Any
+    initial_interval: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,8 +203,10 @@ class Network:
             quantiles = jax.tree.map(lambda part: part[sought], unknowns).quantiles((0.5, *QUANTILES))
             return jnp.tile(spec.mean.astype("f")[:, None], 3).at[sought].set(quantiles)[places.astype(np.int32)]
 
-        places = spec.places if level == 2 else spec.truth[spec.places]
+        places, first_places = (each if level == 2 else spec.truth[each] for each in (spec.places, spec.first_places))
         beliefs, styles = summarised(places), summarised(spec.styles) if spec.traits else None
+        first = summarised(first_places) if first_places.size else jnp.full_like(beliefs, np.nan)
+        rates = spec.rate_from(summarised(spec.rates)) if spec.rates.size else jnp.full((len(places), 3), np.nan, "f")
         forecast, forecast_spread = self._forecast(state.filters, answers.forecast)
         motion = jnp.stack([state.filters.level[0, MIDDLING], state.filters.slope[0, MIDDLING] / spec.dt])
         return Finding(
@@ -215,11 +219,14 @@ class Network:
                 trait.name: (trait.value(styles[:, index, 0], jnp), trait.value(styles[:, index, 1:].T, jnp).T)
                 for index, trait in enumerate(spec.traits)
                 if styles is not None and trait.spread > 0
-            },
+            }
+            | ({LEARNING_RATE: (rates[:, 0], rates[:, 1:])} if level == 2 else {}),
             forecast=forecast.reshape(-1, *spec.observation_shape),
             forecast_spread=forecast_spread.reshape(-1, *spec.observation_shape),
             motion=motion.reshape(2, *spec.observation_shape),
             modes=jax.tree.map(lambda part: part[places.ravel()], unknowns),
+            initial_estimate=spec.parameter_layout.unflatten(first[..., 0], 2),
+            initial_interval=spec.parameter_layout.unflatten(first[..., 1:], 2),
         )
 
     def _pooled(self, copies: Normals) -> Normals:

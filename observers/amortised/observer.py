@@ -97,6 +97,8 @@ class Amortised(Method[NetworkMemory]):
             samples=memory.samples,
             estimate=self._joined(found.estimate),
             interval=interval,
+            initial_estimate=self._joined(found.initial_estimate),
+            initial_interval=self._joined(found.initial_interval),
             state=self.state_of(found.motion),
             identified=(interval[..., 1] - interval[..., 0] < self._widest) & explained,
             log_bayes_factor=float(found.log_bayes_factor) if self.request.level == 2 else None,

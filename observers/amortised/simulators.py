@@ -41,9 +41,12 @@ class TrainingSetup(NamedTuple):
 def training_setup_of(spec: NetworkSpec, model: Model, policy: Policy | None) -> TrainingSetup:
     """For a user's own model."""
     draw = Priors.of(model).opening
-    simulator = ClosedLoopSimulator(
-        model, model.game, lambda key, is_level_two: EpisodeSetup.of(model, draw(key, is_level_two)), policy
-    )
+
+    def draw_setup(key: Array, is_level_two: Array) -> EpisodeSetup:
+        setup = EpisodeSetup.of(model, draw(key, is_level_two))
+        return setup.with_learners(model, jax.random.fold_in(key, 2), 0.5 * is_level_two * model.may_learn)
+
+    simulator = ClosedLoopSimulator(model, model.game, draw_setup, policy)
     return TrainingSetup(spec, model, [Population("exact", 1.0, simulator)], draw)
 
 
@@ -66,7 +69,7 @@ class OwnAgents:
         seen = np.full((len(keys), longest, len(self.model.is_angle)), np.nan)
         for row, key, state, its_beliefs, length in zip(seen, keys, states, beliefs, lengths, strict=True):
             row[:length] = self._played(its_beliefs, state, longest - 1, np.random.default_rng(key))[:length]
-        return Episodes(seen, np.repeat(beliefs[:, None], longest, axis=1), np.ones(len(keys), bool))
+        return Episodes(seen, np.repeat(beliefs[:, None], longest, axis=1), np.zeros(beliefs.shape[:2]), np.ones(len(keys), bool))
 
     def _played(self, beliefs: np.ndarray, state: np.ndarray, steps: int, random: np.random.Generator) -> np.ndarray:
         given = self.model.parameter_layout.unflatten(beliefs.copy())

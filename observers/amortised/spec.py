@@ -13,6 +13,7 @@ from ..filtering.noise import LEAST_NOISE
 
 _TICKS = 30  # of the memory, in an episode; between them the filters gather the samples
 _FORECAST_SECONDS, _MOST_FORECAST_STEPS = 3.0, 30
+_NO_LEARNING, _FASTEST, _RATE_BLUR = -0.12, 0.98, 0.03  # in `rate_code`
 
 
 class Relabelling(NamedTuple):
@@ -57,6 +58,9 @@ class NetworkSpec:
     # Which unknown each reported number is
     places: np.ndarray  # (holder, about, numbers a player)
     styles: np.ndarray  # (player, trait)
+    first_places: np.ndarray  # like `places`, for the first sample; empty if the network does not give those
+    rates: np.ndarray  # (player,): of learning, in `rate_code`; empty likewise
+    usual_rate: float
     # The symmetries, of which the first is the identity
     of_channels: Relabelling
     of_unknowns: Relabelling
@@ -65,6 +69,14 @@ class NetworkSpec:
     def of(cls, model: Model, description: dict[str, Any], steps: int) -> "NetworkSpec":
         ties, prior = tying(model, 2), Marginals.of(model, 2, None, None)
         mean, spread = prior.moments()
+        wishes, players = np.flatnonzero(~ties.is_style), model.game.players
+        first = np.arange(len(mean))
+        first[wishes] = len(mean) + np.arange(len(wishes))
+        rates = len(mean) + len(wishes) + np.arange(players)
+
+        def extended(values: np.ndarray, for_rates: float) -> np.ndarray:
+            return np.concatenate([values, values[wishes], np.full(players, for_rates)])
+
         channels = np.arange(len(model.is_angle))
         is_by_player = model.observation_shape[:1] == (model.game.players,)
         rows = channels.reshape(model.game.players if is_by_player else 1, -1)
@@ -80,16 +92,27 @@ class NetworkSpec:
             is_angle=model.is_angle,
             is_placed=np.ones(len(channels), bool),
             pairs=np.reshape(pairs, (-1, 2)).astype(int),
-            lower=prior.lower,
-            upper=prior.upper,
-            mean=mean,
-            spread=spread,
-            truth=ties.truth,
+            lower=extended(prior.lower, 2 * _NO_LEARNING),
+            upper=extended(prior.upper, _FASTEST),
+            mean=extended(mean, 0.2),
+            spread=extended(spread, 0.3),
+            truth=np.concatenate([ties.truth, first[ties.truth[wishes]], rates]),
             places=ties.places,
             styles=ties.styles,
+            first_places=first[ties.places],
+            rates=rates,
+            usual_rate=model.usual_rate,
             of_channels=Relabelling.of_nothing(len(channels)),
-            of_unknowns=Relabelling.of_nothing(len(mean)),
+            of_unknowns=Relabelling.of_nothing(rates[-1] + 1),
         )
+
+    def rate_code(self, rates: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Bounded, and blurred so that a rate that many players share has a density. None lies below 0."""
+        codes = np.where(rates == 0, _NO_LEARNING, rates / (rates + self.usual_rate))
+        return random.normal(codes, _RATE_BLUR).clip(2 * _NO_LEARNING, _FASTEST)
+
+    def rate_from(self, codes: Any) -> Any:
+        return self.usual_rate * codes.clip(0) / (1 - codes)
 
     @property
     def stride(self) -> int:
@@ -111,4 +134,4 @@ class NetworkSpec:
 
     @property
     def is_style(self) -> np.ndarray:
-        return np.isin(np.arange(len(self.truth)), self.styles) & ~self.is_belief
+        return np.isin(np.arange(len(self.truth)), np.append(self.styles, self.rates)) & ~self.is_belief

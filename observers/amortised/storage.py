@@ -18,7 +18,7 @@ from ...tracks.writing import replacing
 from .spec import NetworkSpec, Relabelling
 
 Tree = TypeVar("Tree")
-FORMAT, VERSION = "level2 network", 1
+FORMAT, VERSION = "level2 network", 2
 _LARGEST_NETWORK = 2**30  # bytes
 _RELABELLINGS = ("of_channels", "of_unknowns")
 
@@ -85,9 +85,11 @@ def read_network(path: str | PathLike[str]) -> StoredNetwork:
     header, arrays = read_arrays(path)
     if header.get("format") != FORMAT:
         raise InferenceError(f"{path} is part of an unfinished training, and no network")
-    if header["version"] != VERSION:
+    if header["version"] not in range(1, VERSION + 1):
         raise InferenceError(f"{path} has format version {header['version']}, and this level2 reads {VERSION}; upgrade")
     settings = header["blueprint"]
+    if header["version"] == 1:  # It gives no first beliefs, and no rates.
+        settings |= {"first_places": np.zeros(0, int), "rates": np.zeros(0, int), "usual_rate": np.nan}
     settings["observation_shape"] = tuple(settings["observation_shape"])
     settings["traits"] = tuple(Trait(*each)._replace(usual=tuple(each[2])) for each in settings["traits"])
     blank = {each.name: 0 for each in fields(NetworkSpec) if each.name not in settings}

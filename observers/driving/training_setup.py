@@ -37,8 +37,10 @@ def _symmetry(spec: NetworkSpec, order: np.ndarray, across: float | None) -> tup
 
     channels, unknowns = np.arange(len(spec.noise)).reshape(-1, 2), np.arange(len(spec.mean))
     unknowns[spec.places] = spec.places[np.ix_(order, order)]
-    unknowns[spec.styles] = spec.styles[order]
-    return relabelling(channels[order].ravel(), channels[:, 0]), relabelling(unknowns, spec.places[..., 0])
+    unknowns[spec.first_places] = spec.first_places[np.ix_(order, order)]
+    unknowns[spec.styles], unknowns[spec.rates] = spec.styles[order], spec.rates[order]
+    targets = np.append(spec.places[..., 0], spec.first_places[..., 0])
+    return relabelling(channels[order].ravel(), channels[:, 0]), relabelling(unknowns, targets)
 
 
 def _with_symmetries(spec: NetworkSpec, scenario: Scenario, model: Model, policy: Policy | None) -> NetworkSpec:

@@ -20,8 +20,8 @@ from .styles import drawn_styles, planning_of, with_styles
 
 DriverKind = Literal["exact", "individual", NoGameKind]
 DRIVER_KINDS: tuple[str, ...] = get_args(DriverKind)
-# How many of a training's episodes each kind plays. Learners are individuals who revise their beliefs. In a standoff
-# exact drivers start level, want one lane, and at level 2 each is wrong; left to chance, that is too rare to learn.
+# How many of a training's episodes each kind plays. "learning" is individuals who follow the scenario's rule. In a
+# standoff exact drivers start level, want one lane, and at level 2 each is wrong; by chance that is too rare to learn.
 SHARES = {
     "exact": 0.08,
     "standoff": 0.08,
@@ -43,6 +43,7 @@ _START_SPREADS = (0.075, 0.22, 0.01, 0.03)  # in lane widths, buffer lengths, an
 _START_SPEEDS = (0.35, 1.2)  # of the desired speed
 _FIRST_LON = 2.5  # buffer lengths
 _PERIOD_SHARES = (0.1, 0.25, 0.4, 0.25)  # of individuals who replan every 1/3, 2/3, 3/3 and 4/3 of the usual period
+_LEARNERS = 0.3  # at level 2, the share of the other kinds who close in on the truth
 _LEARNING_RATES = (0.2, 2.0)  # a second
 _CHANGES_OF_MIND = 0.06  # the share of episodes in which a car takes a new target
 _STRAYING = {"individual": (0.0, 0.08), "no game": (0.0, 0.25)}  # m/s²
@@ -128,16 +129,18 @@ def _change_of_mind(scenario: Scenario, key: Array, steps: int) -> Array:
 def _episode_setup(
     kind: str, scenario: Scenario, model: Model, steps: int, key: Array, is_level_two: Array
 ) -> EpisodeSetup:
-    keys, cars = iter(jax.random.split(key, 7)), scenario.cars
+    keys, cars = iter(jax.random.split(key, 8)), scenario.cars
     state, wishes = encounter(scenario, next(keys), is_level_two, kind == "standoff")
     rules = rules_for(kind, scenario, model.outsiders)._replace(schedule=_change_of_mind(scenario, next(keys), steps))
     setup = EpisodeSetup.of(model, Opening(state, wishes))._replace(rules=rules)
+    if kind not in ("standoff", "learning"):
+        setup = setup.with_learners(model, next(keys), _LEARNERS * is_level_two)
     if kind in _EXACT:
         return setup
 
     if kind == "learning":
         rate = jnp.exp(jax.random.uniform(next(keys), (), float, *np.log(_LEARNING_RATES)))
-        rules = rules._replace(learning=learning_of(scenario.replace(learning=1.0))._replace(rate=rate))  # type: ignore[union-attr]
+        rules = rules._replace(learning=learning_of(scenario.replace(learning=1.0))._replace(rate_per_second=rate))  # type: ignore[union-attr]
     thirds = 1 + jax.random.choice(next(keys), len(_PERIOD_SHARES), (cars,), p=np.array(_PERIOD_SHARES))
     periods = jnp.clip(thirds * scenario.replan_every // 3, 1, scenario.horizon - 1)
     straying = jax.random.uniform(next(keys), (), float, *_STRAYING["no game" if rules.planner else "individual"])
