@@ -23,7 +23,7 @@ def table(header, rows):
 def in_parallel(work, jobs):
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     jobs, results = list(jobs), []
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+    with ProcessPoolExecutor(len(os.sched_getaffinity(0)), mp_context=get_context("spawn")) as pool:
         for result in pool.map(work, jobs):
             results.append(result)
             if sys.stderr.isatty():

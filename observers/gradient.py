@@ -153,7 +153,7 @@ class Gradient(Method[WindowFit]):
             return None
         space = state_space(self.request.model, self.request.level)
         point = np.zeros(space.size + space.disturbances)
-        point[space.state], point[space.unknowns] = last.state.ravel(), last.unknowns
+        point[: space.state.stop + len(last.unknowns)] = np.append(last.state, last.unknowns)
         start = ForecastStart(
             weight=1.0,
             space=space,

@@ -19,7 +19,7 @@ USUAL_WINDOW = 15
 
 
 class Lasting(NamedTuple):
-    """What other trials have shown of some unknowns. An entry is a (holder, about, column) of the beliefs."""
+    """What other trials have shown of some unknowns. An entry is as for `Tying.places_of`."""
 
     entries: np.ndarray
     prior: Gaussian
@@ -54,6 +54,7 @@ class Request:
     known: np.ndarray | None = None  # (holder, about, numbers a player); NaN where unknown
     offline: bool = False
     is_choosy: bool = False  # whether the user has said what kind the players are
+    infers_learning: bool = False  # whether players may learn otherwise than the model says
     kinds: Mapping[Kind, Model] = field(default_factory=dict)  # of players, to be weighed against each other
     kind_costs: Mapping[Kind, float] = field(default_factory=dict)  # -2 log of their prior weights; by default 0
     style: Gaussian | None = None  # of each player's traits in turn, from earlier episodes; NaN where not seen

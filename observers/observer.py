@@ -115,6 +115,7 @@ class Observer:
             offline=_offline,
             lasting=_lasting,
             is_choosy=drivers != "auto",
+            infers_learning=drivers != "exact" and self.model.may_learn,
         )
         self.request = self.subject.with_players(request, drivers)
         self._choice = method

@@ -23,6 +23,7 @@ class ForecastStart(NamedTuple):
     mean: np.ndarray
     covariance: np.ndarray
     later_spread: np.ndarray  # of the disturbances of later intervals
+    learners: np.ndarray = np.zeros(0, int)
 
 
 class _Future(NamedTuple):
@@ -67,10 +68,10 @@ class Forecast:
 
 def _future(start: ForecastStart, point: np.ndarray, steps: int, random: np.random.Generator | None) -> _Future:
     space, model = start.space, start.space.model
-    played = [space.interval(point[: space.size], point[space.size :], start.steps, start.start)]
+    played = [space.interval(point[: space.size], point[space.size :], start.steps, start.start, start.learners)]
     while (done := sum(interval.steps for interval in played)) < start.seen + steps:
         disturbances = start.later_spread * (random.normal(size=space.disturbances) if random else 0.0)
-        played.append(space.interval(space.end(played[-1]), disturbances, space.steps, start.start + done))
+        played.append(space.interval(space.end(played[-1]), disturbances, space.steps, start.start + done, start.learners))
     ahead = slice(start.seen, start.seen + steps)
     seen = np.concatenate([space.seen(interval.value) for interval in played])
     return _Future(

@@ -1,12 +1,16 @@
 """Level-2 play as a state-space model, one replanning interval at a time.
 
-The hidden state is `s = [game state, unknowns, smooth observation errors, sensor offsets]`. An interval maps `s` and
-its disturbances `w = [strays from the plans, drifts, pushes on the smooth errors]`, each of unit variance, to its
-observations and the next `s`.
+The hidden state is `s = [game state, unknowns, their first values, lasting strays, smooth errors, sensor offsets]`. An
+interval maps `s` and its disturbances `w = [strays from the plans, drifts, changes of mind, pushes on the lasting
+strays, pushes on the smooth errors]` to its observations and the next `s`.
+
+The unknowns end with each player's rate of learning, in standard deviations of its logarithm. `learners` marks those
+beliefs that close in on the truth at that rate, as `planners.learning` describes; the rest follow the model's rule.
 """
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import jax
@@ -20,13 +24,17 @@ from ..games.newton import SKIP
 from ..games.preparation import problem_of
 from ..games.problem import Problem
 from ..games.stored_programs import stored
+from ..planners.learning import RATE_SPREAD, SUDDEN_SHARE, WANDER
 from ..planners.loop import Play, Rules, followed
 from ..planners.model import Model, first_plan_step, per_parameter
 from ..planners.responses import responses_to
 from ..planners.unknowns import tying
+from .filtering.kalman import Gaussian
 from .filtering.smooth_error import STAGES, smooth_error
 
-_FREE_CONTROLS = 0.5  # of the usual size: the standard deviation of a control at level 0
+_FREE_CONTROLS = 0.5  # of the usual size: the standard deviation of a control that follows no plan
+_FARTHEST_RATE = 6.0  # standard deviations
+_NOBODY = np.zeros(0, int)
 
 
 class Interval(NamedTuple):
@@ -64,7 +72,9 @@ def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, joined
         state, beliefs, strays = jnp.split(inputs, ends[:-1])
         state, beliefs = state.reshape(layout.state_shape), beliefs.reshape(players, players, -1)
         expected, strays = expected.reshape(players, steps, players, -1), strays.reshape(steps, players, -1)
-        later, _ = followed(problem, rules, Play(0, state, beliefs), expected[..., None], strays)
+        by_row = responses[..., 1 + layout.states :].reshape(*expected.shape, -1)
+        expectations = jnp.concatenate([expected[..., None], by_row], axis=-1)
+        later, _ = followed(problem, rules, Play(0, state, beliefs), expectations, strays)
         seen = jax.vmap(sensor)(jnp.concatenate([state[None], later.state[:-1]]))
         learnt = (later.beliefs - beliefs[None]).ravel() if rules.learning is not None else jnp.zeros(0)
         return jnp.concatenate([later.state.ravel(), seen.ravel(), learnt])
@@ -85,44 +95,53 @@ def _advance(steps: int, problem: Problem, sensor: Partial, rules: Rules, joined
     return jnp.hstack([value[:, None], jacobian])
 
 
+def _slices(sizes: Sequence[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
 class StateSpace:
     """The state-space model of `model` at one level. At level 0 nobody plays a game, and any controls will do.
 
-    `state`, `unknowns`, `errors` and `offsets` are slices of `s`.
+    `state`, `unknowns`, `lasting`, `errors` and `offsets` are slices of `s`, and `changes` and `pushes` of `w`.
+    `first` is the entry of `s` that holds each unknown's first value.
     """
 
     def __init__(self, model: Model, level: int) -> None:
-        self.model = model
-        self.tying = tying(model, max(level, 1))
-        self.stray_size = model.straying.ravel()
-        if level == 0:
-            self.stray_size = np.maximum(self.stray_size, _FREE_CONTROLS * model.usual_controls)
+        self.model, layout = model, problem_of(model.game).layout
+        self.tying = ties = tying(model, max(level, 1)).with_rates()
+        self.free_size = np.maximum(model.straying.ravel(), _FREE_CONTROLS * model.usual_controls)
+        self.stray_size = model.straying.ravel() if level else self.free_size
         self._rules = Rules(
-            model.modes if level else np.full_like(model.modes, SKIP), learning=model.learning_rule if level == 2 else None
+            model.modes if level else np.full_like(model.modes, SKIP),
+            learning=model.learning_rule if level == 2 else None,
         )
         self.steps = model.replan_every
         self.observation_size = int(np.prod(model.observation_shape))
-        self.lower, self.upper = (bound.ravel()[self.tying.parameter] for bound in model.bounds)
+        self.lower, self.upper = (bound.ravel()[ties.parameter] for bound in model.bounds)
+        self.lower[ties.rates], self.upper[ties.rates] = -_FARTHEST_RATE, _FARTHEST_RATE
         spreads, times = map(model.per_observation, (model.correlated_noise, model.correlation_time))
         self._error_spreads = spreads
         self.smooth_errors = {int(k): smooth_error(np.exp(-model.dt / times[k])) for k in np.flatnonzero(spreads)}
         drift = per_parameter(model, "parameter_drift", model.parameter_drift).ravel() * np.sqrt(model.dt)
         # A drifting parameter takes every belief about it along, so drift opens no misunderstanding.
-        self._drift = np.diag(drift)[self.tying.parameter][:, drift > 0]
-        self.is_constant = ~(self._drift.any(axis=1) | (self.tying.is_belief & (self._rules.learning is not None)))
+        self._drift = np.diag(drift)[ties.parameter][:, drift > 0]
+        self._drift[ties.rates] = 0.0
+        self.is_constant = ~(self._drift.any(axis=1) | (ties.is_belief & (self._rules.learning is not None)))
+        self.wishes = np.flatnonzero(~ties.is_style)  # and beliefs about them
+        self.persistence = np.exp(-self.steps / layout.horizon)  # of a lasting stray, which lasts as long as a plan
 
-        layout = problem_of(model.game).layout
-        offsets = self.observation_size if model.greatest_acceleration else 0
-        self.state = slice(0, layout.states)
-        self.unknowns = slice(self.state.stop, self.state.stop + len(self.tying.parameter))
-        self.errors = slice(self.unknowns.stop, self.unknowns.stop + STAGES * len(self.smooth_errors))
-        self.offsets = slice(self.errors.stop, self.errors.stop + offsets)
-        self.size = self.offsets.stop
-        self.strays = self.steps * layout.controls
-        self.disturbances = self.strays + self._drift.shape[1] + self.steps * len(self.smooth_errors)
-
-        plays = np.repeat(~np.isin(range(layout.players), model.outsiders), layout.control_size)
-        self.is_stray = np.pad(np.tile(plays, self.steps), (0, self.disturbances - self.strays))  # from a plan
+        offsets, errors = self.observation_size * bool(model.greatest_acceleration), len(self.smooth_errors)
+        sizes = layout.states, len(ties.truth), len(self.wishes), layout.controls, STAGES * errors, offsets
+        self.state, self.unknowns, copies, self.lasting, self.errors, self.offsets = _slices(sizes)
+        sizes_of_w = self.steps * layout.controls, self._drift.shape[1], len(self.wishes), layout.controls
+        self.strays, self._drifts, self.changes, self.pushes, self._error_pushes = _slices(
+            [*sizes_of_w, self.steps * errors]
+        )
+        self.size, self.disturbances = self.offsets.stop, self._error_pushes.stop
+        self.first = np.r_[self.unknowns]
+        self.first[self.wishes] = np.r_[copies]
+        self.plays = np.repeat(~np.isin(range(layout.players), model.outsiders), layout.control_size)
+        self.is_stray = np.pad(np.tile(self.plays, self.steps), (0, self.disturbances - self.strays.stop))
 
         self._game_inputs = self._inputs_from_point()
         self._assemblies = {steps: self._assembly(steps) for steps in range(1, self.steps + 1)}
@@ -131,7 +150,8 @@ class StateSpace:
     def _inputs_from_point(self) -> np.ndarray:
         """The matrix that takes `[s, w]` to `[game state, beliefs, strays]`."""
         every = np.eye(self.size + self.disturbances)
-        strays = np.tile(self.stray_size, self.steps)[:, None] * every[self.size : self.size + self.strays]
+        strays = every[self.size :][self.strays] + np.tile(every[self.lasting], (self.steps, 1))
+        strays *= np.tile(self.stray_size, self.steps)[:, None]
         return np.vstack([every[self.state], every[self.unknowns][self.tying.places.ravel()], strays])
 
     def _assembly(self, steps: int) -> _Assembly:
@@ -147,10 +167,13 @@ class StateSpace:
 
     def _linear_part(self, steps: int) -> np.ndarray:
         every = np.eye(self.size + self.disturbances)
-        drifts, pushes = np.split(every[self.size + self.strays :], [self._drift.shape[1]])
-        after = every[: self.size].copy()
+        after, disturbances = every[: self.size].copy(), every[self.size :]
+        drifts, pushes = disturbances[self._drifts], disturbances[self._error_pushes]
         after[self.state] = 0.0
         after[self.unknowns] += np.sqrt(steps) * self._drift @ drifts
+        after[self.unknowns.start + self.wishes] += disturbances[self.changes]
+        after[self.lasting] *= self.persistence
+        after[self.lasting] += np.sqrt(1 - self.persistence**2) * disturbances[self.pushes]
         seen = np.zeros((steps, self.observation_size, len(every)))
         if self.model.greatest_acceleration:
             seen += every[self.offsets]
@@ -170,16 +193,42 @@ class StateSpace:
         return covariance
 
     def variances(self, noise_scale: float) -> np.ndarray:
-        """Of `w`. A scale above 1 loosens how players follow their plans; one below tightens every disturbance."""
-        return _variances(self, noise_scale)
+        """Of `w`, with no change of mind and no lasting stray.
 
-    def interval(self, start: np.ndarray, disturbances: np.ndarray, steps: int, time: int) -> Interval:
+        A scale above 1 loosens how players follow their plans; one below tightens every disturbance.
+        """
+        return _variances(self, noise_scale).copy()
+
+    def _closing(self, hidden: np.ndarray, learners: np.ndarray, steps: int) -> tuple[np.ndarray, ...]:
+        """Where these beliefs, their truths and their holders' rates are in `s`; and each rate times the interval."""
+        ties, start = self.tying, self.unknowns.start
+        rates = start + ties.rates[ties.holder[learners]]
+        deviations = hidden[rates].clip(-_FARTHEST_RATE, _FARTHEST_RATE)
+        lengths = self.rate_from(deviations) * self.model.dt * steps
+        return start + learners, start + ties.truth[learners], rates, lengths
+
+    def rate_from(self, deviations: np.ndarray) -> np.ndarray:
+        return self.model.usual_rate * np.exp(RATE_SPREAD * deviations)
+
+    def learning_variances(self, hidden: Gaussian, learners: np.ndarray, steps: int) -> np.ndarray:
+        """Of the changes of mind in an interval: a learner's wander, and the moments of its chance to leap."""
+        beliefs, truths, _, lengths = self._closing(hidden.mean, learners, steps)
+        (mean, covariance), kept = hidden, np.exp(-lengths)
+        squares = covariance[beliefs, beliefs] + covariance[truths, truths] - 2 * covariance[beliefs, truths]
+        squares += (mean[beliefs] - mean[truths]) ** 2
+        variances, wander = np.zeros(len(self.lower)), WANDER * (self.upper - self.lower)[learners]
+        variances[learners] = SUDDEN_SHARE * kept * (1 - kept) * squares + (1 - kept**2) * wander**2
+        return variances[self.wishes]
+
+    def interval(
+        self, start: np.ndarray, disturbances: np.ndarray, steps: int, time: int, learners: np.ndarray = _NOBODY
+    ) -> Interval:
         """Solve each player's game once, at `start` and the episode's step `time`, and follow the plans for `steps`."""
         model, states = self.model, self.state.stop
         point = np.concatenate([start, disturbances])
         inputs = self._game_inputs @ point
         # Drift may carry an unknown past its bounds, where the game need not be defined.
-        beliefs = inputs[states : -self.strays].reshape(model.belief_shape)
+        beliefs = inputs[states : -self.strays.stop].reshape(model.belief_shape)
         np.minimum(np.maximum(beliefs, model.bounds[0]), model.bounds[1], out=beliefs)
         first_step = first_plan_step(model, time)
         with jax.enable_x64(True):
@@ -191,6 +240,13 @@ class StateSpace:
         value, jacobian, last_state = linear @ point, linear.copy(), (steps - 1) * states
         value[rows] += played[sources]
         jacobian[rows] += slopes[sources]
+        if len(learners):
+            believed, truths, rates, lengths = self._closing(start, learners, steps)
+            rows, errors, lost = believed - self.size, start[believed] - start[truths], -np.expm1(-lengths)
+            value[rows], jacobian[rows] = linear[rows] @ point - lost * errors, linear[rows]
+            jacobian[rows, believed] -= lost
+            jacobian[rows, truths] += lost
+            jacobian[rows, rates] -= errors * (1 - lost) * lengths * RATE_SPREAD
         return Interval(
             steps=steps,
             point=point,
@@ -235,8 +291,10 @@ class StateSpace:
 
 @lru_cache(maxsize=512)
 def _variances(space: StateSpace, noise_scale: float) -> np.ndarray:
-    scaled = space.is_stray | (np.arange(space.disturbances) >= space.strays) & (noise_scale < 1)
-    return np.where(scaled, noise_scale**2, 1.0)
+    scaled = space.is_stray | (np.arange(space.disturbances) >= space.strays.stop) & (noise_scale < 1)
+    variances = np.where(scaled, noise_scale**2, 1.0)
+    variances[space.changes] = variances[space.pushes] = 0.0
+    return variances
 
 
 state_space = lru_cache(maxsize=64)(StateSpace)

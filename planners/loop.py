@@ -16,7 +16,16 @@ from jax import Array
 from ..games.equilibrium import solve_now
 from ..games.newton import SKIP
 from ..games.problem import Layout, Problem
-from ..games.sensitivity import REPORT, pack_plan, plan_in, plan_with_slopes, read_response, response_call, solve_packed, unpack_plan
+from ..games.sensitivity import (
+    REPORT,
+    pack_plan,
+    plan_in,
+    plan_with_slopes,
+    read_response,
+    response_call,
+    solve_packed,
+    unpack_plan,
+)
 from ..games.stages import Stages
 from .learning import BestExplanation, LearningRule, revised_by
 

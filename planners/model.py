@@ -272,6 +272,10 @@ class Model:
         """(player, trait): the `usual` styles, moved as far as these flat states plainly demand."""
         return usual
 
+    def stalled_pairs(self, state: np.ndarray) -> list[tuple[int, int]]:
+        """Players who may be holding each other up in this state, if that is known."""
+        return []
+
     @cached_property
     def crowd(self) -> Crowd | None:
         """How the game falls apart where its players do not meet, if that is known."""

@@ -22,6 +22,19 @@ class Tying(NamedTuple):
     is_style: np.ndarray  # for each unknown: whether it is a trait that nobody is wrong about
     truth: np.ndarray  # for each unknown: the unknown that is its true value
     styles: np.ndarray  # (player, trait): the unknown that is each of the model's traits
+    rates: np.ndarray = np.zeros(0, int)  # from `with_rates`
+
+    def with_rates(self) -> "Tying":
+        """With one more unknown for each player: its rate of learning, as a style that is none of the game's."""
+        players = np.arange(len(self.places))
+        rates = len(self.truth) + players
+        added = {"parameter": 0 * rates, "holder": players, "is_belief": rates < 0, "is_style": rates > 0, "truth": rates}
+        return self._replace(rates=rates, **{name: np.append(getattr(self, name), added[name]) for name in added})
+
+    def places_of(self, entries: np.ndarray) -> np.ndarray:
+        """The unknown that each (holder, about, column) is. The column after the last is the holder's rate."""
+        rates = np.broadcast_to(self.rates[:, None, None], (*self.places.shape[:2], 1))
+        return np.concatenate([self.places, rates], axis=-1)[tuple(entries.T)]
 
     def mistakes(self, beliefs: np.ndarray) -> np.ndarray:
         """The matrix that takes the unknowns to each of these beliefs, less its truth."""

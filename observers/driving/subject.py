@@ -34,9 +34,8 @@ from ..subject import PER_ENTRY, Drivers, MethodChoice, Observations, Subject
 from ..summary import Wording, caveat
 from .estimate import DrivingEstimate
 from .plausibility import check_direction, check_enough_samples, check_on_road
-from .stalls import pairs_abreast, stall_in_words, with_stalls_left_open
 from .training_setup import driving_training_setup
-from .words import offsets_in_words, styles_in_words
+from .words import offsets_in_words, stall_in_words, styles_in_words
 
 _KIND_COSTS: dict[Any, float] = {"exact": 6.0, "individual": 0.0}  # odds of 20 to 1 against exact drivers
 _RULED_OUT = 40.0  # the cost from which earlier episodes have ruled a kind out
@@ -69,7 +68,7 @@ class Cars(Subject):
 
     def with_players(self, request: Request, drivers: Drivers) -> Request:
         if drivers == "exact" or not (isinstance(drivers, str) or drivers.style_posterior.traits):
-            return replace(request, kinds={"exact": self.model})
+            return replace(request, kinds={"exact": self.model}, infers_learning=False)
         costs: dict[Any, float] = _KIND_COSTS | ({"exact": np.inf} if drivers == "individual" else {})
         if isinstance(drivers, Estimate):
             request = replace(request, style=carried_style(drivers.style_posterior, self._traits))
@@ -136,9 +135,6 @@ class Cars(Subject):
         check_enough_samples(seen.names, seen.values)
 
     def presented(self, found: Estimate) -> Estimate:
-        return with_stalls_left_open(self._with_speeds_apart(found), self.scenario)
-
-    def _with_speeds_apart(self, found: Estimate) -> Estimate:
         """Where a car's parameters are (target, desired speed), the speeds get fields of their own."""
         found = DrivingEstimate.of(found)
         if found.estimate.ndim == 2:
@@ -162,7 +158,7 @@ class Cars(Subject):
         yield from styles_in_words(found, names)
 
     def verdict(self, found: Estimate, names: Sequence[str]) -> str:
-        pairs = pairs_abreast(found, self.scenario)
+        pairs = [] if found.state is None else self.model.stalled_pairs(found.state)
         if pairs and not (found.controls or found.misunderstanding or caveat(found, self.wording)):
             return stall_in_words(pairs[0], names)
         return super().verdict(found, names)
@@ -181,9 +177,6 @@ class HighwayCars(Cars):
 
     def methods(self) -> dict[str, Any]:
         return super().methods() | {"posterior": partial(Highway, scenario=self.scenario)}
-
-    def presented(self, found: Estimate) -> Estimate:
-        return self._with_speeds_apart(found)
 
     def training_setup(self, steps: int, policy: Policy | None) -> TrainingSetup:
         raise InferenceError("train draws targets from anywhere on the road, so it cannot serve drivers who want lanes")

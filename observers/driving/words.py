@@ -75,3 +75,12 @@ def styles_in_words(found: Estimate, names: Sequence[str]) -> Iterator[str]:
     opening = "Each driver is allowed a style of its own"
     yield f"{opening}:" if told else f"{opening}; no trait plainly differs from the scenario's."
     yield from told
+
+
+def stall_in_words(pair: tuple[int, int], names: Sequence[str]) -> str:
+    return (
+        f"The data cannot tell whether there was a misunderstanding. Vehicles {names[pair[0]]} and {names[pair[1]]} "
+        "may be stalled: they end side by side, and drivers who each wait for the other look much like drivers who "
+        "want to be there. Seeing where one goes once it has room would settle it; so could its target, as known=, "
+        "for the posterior method and exact drivers."
+    )

@@ -39,6 +39,7 @@ class Update(NamedTuple):
     before: Gaussian  # its state, given earlier observations
     after: Gaussian  # the next state, given its own too
     weighted_innovation: np.ndarray  # the innovation, times the inverse of its covariance
+    precision: np.ndarray  # that inverse
     gain: np.ndarray  # (observation, next state)
     chi_square: float
     cost: float  # -2 log likelihood, less log(2 pi / weight²) for each observation
@@ -46,10 +47,11 @@ class Update(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """Where the joint Gaussian had many means, all but the covariance, the gain and the determinant have too."""
+    """Where the joint Gaussian had many means, so have the mean, the innovation and the chi-square."""
 
     after: Gaussian
     weighted_innovation: Any  # the innovation, times the inverse of its covariance
+    precision: Any  # that inverse
     gain: Any  # (observation, state)
     chi_square: Any
     log_determinant: Any  # of the innovation's covariance, in units of the noise
@@ -75,6 +77,7 @@ def corrected(joint: Gaussian, values: Any, weights: Any) -> Correction:
     return Correction(
         after=Gaussian(joint.mean[..., count:] + innovation @ gain, (covariance + covariance.T) / 2),
         weighted_innovation=weighted * weights,
+        precision=inverse * weights * weights[:, None],
         gain=gain * weights[:, None],
         chi_square=(weighted * innovation).sum(axis=-1),
         log_determinant=log_determinant,
@@ -103,7 +106,7 @@ def filter_step(
     if not np.isfinite(covariance.sum() + cost):
         raise FloatingPointError("the linearisation is not finite")
     observed = int(np.count_nonzero(weights))
-    return Update(before, found.after, found.weighted_innovation, found.gain, float(found.chi_square), cost, observed)
+    return Update(before, found.after, found.weighted_innovation, found.precision, found.gain, float(found.chi_square), cost, observed)
 
 
 def smooth(updates: Sequence[Update], jacobians: Sequence[np.ndarray], variances: np.ndarray) -> np.ndarray:
@@ -117,6 +120,18 @@ def smooth(updates: Sequence[Update], jacobians: Sequence[np.ndarray], variances
         point[:size] = update.before.mean + update.before.covariance @ adjoint
     points[:, size:] *= variances
     return points
+
+
+def shock_statistics(updates: Sequence[Update], jacobians: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The score and the information of a shock to each step's first state, as in de Jong and Penzer (1998)."""
+    size = len(updates[0].before.mean)
+    scores, informations = [np.zeros(size)], [np.zeros((size, size))]
+    for update, jacobian in zip(updates[::-1], jacobians[::-1], strict=True):
+        seen, onward = jacobian[:-size, :size], jacobian[-size:, :size]
+        onward = onward - update.gain.T @ seen
+        scores.append(update.weighted_innovation @ seen + scores[-1] @ onward)
+        informations.append(seen.T @ update.precision @ seen + onward.T @ informations[-1] @ onward)
+    return np.array(scores[:0:-1]), np.array(informations[:0:-1])
 
 
 def last_step(update: Update, jacobian: np.ndarray, variances: np.ndarray, weights: np.ndarray) -> Gaussian:

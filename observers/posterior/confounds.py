@@ -4,11 +4,10 @@ import numpy as np
 
 from ...planners.unknowns import Marginals
 from ..estimate import Confound
-from .context import Context
+from .context import CHANCE, Context
 from .hypothesis import Hypothesis
+from .prior import REACH
 
-_UNDONE, _PLAIN = 1.0, 3.5  # standard deviations of a mistake: within the first it is none, and beyond the second plain
-_PLAUSIBLE = 2.5  # standard deviations of a normal prior
 _FARTHEST = 10.0  # ranges of a parameter, beyond which a first-order answer means nothing
 _NO_EFFECT = 1e-3  # of the belief's range, by which a parameter's whole range must move it
 
@@ -16,7 +15,7 @@ _NO_EFFECT = 1e-3  # of the belief's range, by which a parameter's whole range m
 def confound_of(context: Context, hypothesis: Hypothesis) -> Confound | None:
     """To first order, about a level-2 hypothesis. Styles come before wishes, if any has an effect."""
     space, prior = context.space(hypothesis.family), context.priors[hypothesis.family]
-    ties, (mean, covariance) = space.tying, hypothesis.latest.part(space.unknowns)
+    ties, (mean, covariance) = space.tying, hypothesis.latest.part(space.first)
     beliefs = np.concatenate(prior.beliefs_of)
     if not len(beliefs):
         return None
@@ -26,13 +25,15 @@ def confound_of(context: Context, hypothesis: Hypothesis) -> Confound | None:
     gap, slopes = gaps[plainest], mistakes[plainest] @ covariance / covariance.diagonal()
 
     effects = np.abs(slopes) * prior.span / prior.span[beliefs[plainest]] * ~ties.is_belief * (mistakes[plainest] == 0)
+    effects[ties.rates] = 0.0
     if (constants := effects * ties.is_style).max() > _NO_EFFECT:
         effects = constants
     if effects.max() <= _NO_EFFECT:
         return None
     unknown = int(effects.argmax())
     spread = np.sqrt(max(variances[plainest] - slopes[unknown] ** 2 * covariance[unknown, unknown], 0.0))
-    wanted = np.copysign([min(_UNDONE * spread, abs(gap) / 2), max(_PLAIN * spread, abs(gap) + spread)], gap)
+    # Within one standard deviation a mistake is none, and out of reach it is plain.
+    wanted = np.copysign([min(spread, abs(gap) / 2), max(REACH * spread, abs(gap) + spread)], gap)
     reach = _FARTHEST * prior.span[unknown]
     undoing, making = mean[unknown] + np.clip((wanted - gap) / slopes[unknown], -reach, reach)
 
@@ -58,7 +59,7 @@ def _is_plausible(context: Context, hypothesis: Hypothesis, unknown: int, value:
         return bool(space.tying.is_style[unknown] or prior.lower[unknown] <= value <= prior.upper[unknown])
     if not space.tying.is_style[unknown]:  # A wish is inferred along with the belief, and the evidence allows for that.
         return False
-    if lasting is not None and unknown in space.tying.places[tuple(lasting.controlled.T)]:
-        return bool(abs(value - prior.whole.mean[unknown]) < _PLAUSIBLE * prior.whole.spread[unknown])
+    if lasting is not None and unknown in space.tying.places_of(lasting.controlled):
+        return bool(abs(value - prior.whole.mean[unknown]) < CHANCE * prior.whole.spread[unknown])
     lower, upper, centre, scale = (part[unknown] for part in Marginals.of(space.model, 2, None, None))
-    return bool(lower <= value <= upper and abs(value - centre) < _PLAUSIBLE * scale)
+    return bool(lower <= value <= upper and abs(value - centre) < CHANCE * scale)

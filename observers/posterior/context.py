@@ -1,41 +1,32 @@
 """What all hypotheses share at one sample."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ...planners.responses import CROWD
 from ..filtering.samples import Samples
 from ..method import Kind, Request
 from ..state_space import Interval, StateSpace, state_space
 from .prior import Prior
-from .tuning import Tuning
 
 WARM_UP = 6  # samples before the first estimate
-YOUTH = 2  # windows in which noise estimates are revised, and the search is busiest
+REVIEW = 3  # samples between revisions of what changes slowly
+YOUTH = 2  # windows in which the noise is still revised, and refits come often
 MEMORY = 4  # windows that are refitted; older samples stay as an arrival cost
-HOPELESS = 22.0  # cost above the best
-POOR_FIT = 2.0  # standard deviations of the innovations' chi-square
-_FEWEST_REMEMBERED = 20  # intervals, as the work at a sample is reckoned
-_KEEPING_UP = 0.8  # the most of a sample's work that taking it in can count as
+HOPELESS = 22.0  # cost above the best; at twice this, a search is given up
+CHANCE = 2.0  # standard deviations that chance may give
+NOISE_LEVELS = range(-2, 5)  # of the process noise; 0 is the model's own
+_NOISE_STEPS = {"exact": 5.0, "individual": 2.0}  # the factor from one level to the next
+_LEVEL_COST = 3.0  # for each factor of e away from the model's own noise
+_EFFORT = 6.0  # times an individual's usual straying, for each unit of the controls along the nominal path
+_LASTING = 1.0  # the variance of the lasting part of a stray, over that of the rest
+_WORK = 14.0  # for two exact players at each sample, in solves of a whole window
+_HARD_INTERVAL = 4.0  # ordinary intervals that one counts as, if its solves did not converge
 _STATE_TOLERANCE = 0.4  # of the first state's standard deviation
-_UNKNOWN_TOLERANCE = 0.035  # of an unknown's prior range
-_ROUGH_TOLERANCE = 1.5  # times both, for individual players
-
-
-class Ladder(NamedTuple):
-    """The levels of process noise that a hypothesis may take; level 0 is the model's own."""
-
-    factor: float  # between one level and the next
-    cost: float  # for each level away from 0
-    lowest: int = -2
-    highest: int = 4
-
-
-_LADDERS = {"exact": Ladder(5.0, 6.0), "individual": Ladder(2.0, 1.5)}
+TOLERANCE = 0.035  # of an unknown's prior range
 
 
 class Family(NamedTuple):
@@ -45,8 +36,15 @@ class Family(NamedTuple):
     level: int
 
     @property
-    def is_anchored(self) -> bool:
+    def is_rough(self) -> bool:
+        """Whether its players are only roughly modelled, and so linearised along the nominal path."""
         return self.kind == "individual" and self.level > 0
+
+    def noise_scale(self, noise_level: int) -> float:
+        return _NOISE_STEPS[self.kind] ** noise_level
+
+    def noise_cost(self, noise_level: int) -> float:
+        return _LEVEL_COST * abs(np.log(self.noise_scale(noise_level)))
 
 
 class Waypoint(NamedTuple):
@@ -66,74 +64,56 @@ class Work:
 @dataclass(frozen=True)
 class Context:
     request: Request
-    tuning: Tuning
     priors: Mapping[Family, Prior]
     state_spread: np.ndarray  # of the first state, as the first few samples show it
     samples: Samples
-    anchor: Mapping[int, Waypoint]  # by the step at which each interval starts
+    nominal: Mapping[int, Waypoint]  # by the step at which each interval starts
     work: Work = field(default_factory=Work)
 
-    def interval(self, family: Family, point: np.ndarray, steps: int, time: int) -> Interval:
+    def interval(self, family: Family, learners: np.ndarray, point: np.ndarray, steps: int, time: int) -> Interval:
         """Solved at this `[s, w]`, and counted."""
         space = self.space(family)
-        interval = space.interval(point[: space.size], point[space.size :], steps, time)
+        interval = space.interval(point[: space.size], point[space.size :], steps, time, learners)
         if family.kind == "exact":
-            self.work.intervals += self.tuning.hard_interval if interval.status else 1.0
+            self.work.intervals += _HARD_INTERVAL if interval.status else 1.0
         return interval
 
     @property
-    def _allowance(self) -> float:
-        """In intervals. Offline nobody waits for a sample."""
-        if self.request.offline:
-            return np.inf
-        model, tuning = self.request.model, self.tuning
-        remembered = max(MEMORY * self.window / model.replan_every, _FEWEST_REMEMBERED)
-        return remembered * (tuning.crowd_work if model.game.players >= CROWD else tuning.exact_work)
-
-    @property
     def has_time(self) -> bool:
-        """Whether to begin more work on exact players at this sample."""
-        return self.work.intervals < self._allowance
-
-    def with_time_left(self) -> "Context":
-        """A large bank could spend it all on taking in each sample, and never be refitted."""
-        return replace(self, work=Work(min(self.work.intervals, _KEEPING_UP * self._allowance)))
+        """Whether to begin more work on exact players at this sample. Offline nobody waits for one."""
+        model = self.request.model
+        allowance = _WORK * self.window / model.replan_every * np.sqrt(2 / model.game.players)
+        return self.request.offline or self.work.intervals < allowance
 
     def space(self, family: Family) -> StateSpace:
         return state_space(self.request.kinds[family.kind], family.level)
 
-    def ladder(self, family: Family) -> Ladder:
-        ladder = _LADDERS[family.kind]
-        if family.is_anchored:
-            return ladder
+    def noise_levels(self, family: Family) -> range:
+        if family.is_rough:
+            return NOISE_LEVELS
         # Only a model of rough recordings can be too loose. Players who stray further than exact ones are individuals.
-        lowest = ladder.lowest if self.space(family).smooth_errors else 0
-        return ladder._replace(lowest=lowest, highest=0 if len(self.request.kinds) > 1 else ladder.highest)
-
-    def noise_scale(self, family: Family, noise_level: int) -> float:
-        return _LADDERS[family.kind].factor ** noise_level
+        lowest = NOISE_LEVELS.start if self.space(family).smooth_errors else 0
+        return range(lowest, 1 if len(self.request.kinds) > 1 else NOISE_LEVELS.stop)
 
     def variances(self, family: Family, noise_level: int, start: int) -> np.ndarray:
-        """Of the disturbances of the interval from this step."""
+        """Of the disturbances of the interval from this step. Players who leave their model do so for a while."""
         space = self.space(family)
-        variances = space.variances(self.noise_scale(family, noise_level))
-        if not family.is_anchored:
-            return variances
-        growth = 1 + (self.tuning.effort * self.anchor[start].activity) ** 2
-        return np.where(space.is_stray, growth * variances, variances)
+        variances = space.variances(family.noise_scale(noise_level))
+        if family.is_rough:
+            variances[space.is_stray] *= 1 + (_EFFORT * self.nominal[start].activity) ** 2
+        if family.is_rough or noise_level > 0:
+            variances[space.pushes] = _LASTING * space.plays * variances[: len(space.plays)]
+        return variances
 
-    def tolerance(self, family: Family, noise_level: int) -> np.ndarray:
+    def tolerance(self, family: Family) -> np.ndarray:
         """How far the game state and the unknowns may move before an interval is solved again."""
-        states, unknowns = _STATE_TOLERANCE * self.state_spread, _UNKNOWN_TOLERANCE * self.priors[family].span
-        if family.is_anchored:
-            return _ROUGH_TOLERANCE * np.append(states, unknowns)
-        return np.append(states * 2.0 ** min(noise_level, 0), unknowns)
+        return np.append(_STATE_TOLERANCE * self.state_spread, TOLERANCE * self.priors[family].span)
 
     @cached_property
-    def anchored_styles(self) -> np.ndarray:
+    def nominal_styles(self) -> np.ndarray:
         """(player, trait): where individual players are linearised."""
         family = Family("individual", self.request.level)
-        space, path = self.space(family), np.array([waypoint.state for waypoint in self.anchor.values()])
+        space, path = self.space(family), np.array([waypoint.state for waypoint in self.nominal.values()])
         return space.model.styles_along(path, self.priors[family].whole.mean[space.tying.styles])
 
     @property

@@ -13,26 +13,35 @@ from .hypothesis import Hypothesis
 from .prior import Prior
 
 logsumexp = np.logaddexp.reduce  # SciPy's takes a hundred times as long on lists this short
-_CHANCE, _BEYOND_CHANCE = 2.0, 4.0  # standard deviations of a misfit
-_GREATEST_MISFIT = 1.2  # beyond chance, of a hypothesis that explains the data
+_GREATEST_MISFIT = 1.2  # of a hypothesis that explains the data, beyond twice what chance may add
+_NEARLY_RIGHT = 0.25  # of the prior's range: beliefs this near the truth give level 1's evidence too
 _UNRULY = 100.0  # times the model's control noise: players who stray so far have plans that explain nothing
 
 
-def _misfit_spread(hypothesis: Hypothesis) -> float:
-    return float(np.sqrt(2 / max(hypothesis.observed, 1)))
-
-
 def temperature_for(best: Hypothesis) -> float:
-    """Above 1 where the model fits worse than chance allows. Dividing costs by it weakens every claim."""
-    return max(1.0, best.misfit - _CHANCE * _misfit_spread(best))
+    """The overdispersion: above 1 where the model fits worse than chance allows. It divides costs."""
+    return max(1.0, best.misfit - best.chance_misfit)
 
 
 def explains(context: Context, hypothesis: Hypothesis) -> bool:
     """Whether its errors are no larger than noise, and its players keep near their plans."""
-    model = context.request.kinds[hypothesis.family.kind]
-    tightest = np.min(context.request.model.control_noise)
-    straying = context.noise_scale(hypothesis.family, hypothesis.noise_level) * np.min(model.control_noise) / tightest
-    return hypothesis.misfit < _GREATEST_MISFIT + _BEYOND_CHANCE * _misfit_spread(hypothesis) and straying < _UNRULY
+    family, tightest = hypothesis.family, np.min(context.request.model.control_noise)
+    straying = family.noise_scale(hypothesis.label.noise_level) * np.min(context.space(family).model.control_noise)
+    return hypothesis.misfit < _GREATEST_MISFIT + 2 * hypothesis.chance_misfit and straying < _UNRULY * tightest
+
+
+def unexplored(context: Context, bank: Bank, best: Hypothesis) -> np.ndarray:
+    """For each player: the probability that its mind is not as any hypothesis of this one's kind has it.
+
+    That catch-all hypothesis fits as well as the best, and says nothing of the player. It has even odds until the
+    search has covered the prior. A rough model cannot follow a stall, which rests on switches of equilibrium, and so
+    it has even odds too for players who may be stalled.
+    """
+    model, space = context.request.model, context.space(best.family)
+    if not best.family.is_rough:
+        return np.full(model.game.players, 0.0 if bank.search.has_covered else 0.5)
+    state = best.latest.mean[space.state].reshape(model.first_state_prior[0].shape)
+    return np.isin(np.arange(model.game.players), model.stalled_pairs(state)) / 2
 
 
 def _over_cells(prior: Prior, members: Sequence[Hypothesis], temperature: float) -> float:
@@ -53,15 +62,16 @@ def _nested(context: Context, members: Sequence[Hypothesis], temperature: float)
     """Level 1's best evidence by the likelihood of those at level 2 that were linearised near enough to tell."""
     family = members[0].family
     space, prior, below = context.space(family), context.priors[family], family._replace(level=1)
+    members = [each for each in members if max(each.label.cells) < prior.places and not each.label.jumps]
+    if not members or not space.is_constant.all():
+        return -np.inf
     means = np.array([member.latest.mean[space.unknowns] for member in members])
     beliefs = np.concatenate(prior.beliefs_of)
     gaps = (means[:, beliefs] - means[:, space.tying.truth[beliefs]]) / prior.span[beliefs]
-    are_near = np.all(np.abs(gaps) <= context.tuning.nearly_right, axis=1)
-    near = [member for member in compress(members, are_near) if not member.label.changes]
-    if not near or not space.is_constant.all():
+    if not (near := list(compress(members, np.all(np.abs(gaps) <= _NEARLY_RIGHT, axis=1)))):
         return -np.inf
-    sources = np.empty(means.shape[1], int)
-    sources[space.tying.places] = context.space(below).tying.places
+    sources, theirs = np.empty(means.shape[1], int), context.space(below).tying
+    sources[space.tying.places], sources[space.tying.rates] = theirs.places, theirs.rates
     free = np.flatnonzero(~prior.is_known)
     before = prior.unknowns([member.label.cells for member in near]).part(free)
     after = Gaussian.stack(member.latest for member in near).part(space.unknowns.start + free)
@@ -84,6 +94,11 @@ def log_evidence(context: Context, bank: Bank) -> dict[Family, float]:
         below = family._replace(level=1)
         if family.level == 2 and below in evidence:
             evidence[below] = max(evidence[below], _nested(context, members, temperature))
+    for best in {each.family.kind: each for each in bank.hypotheses[::-1]}.values():
+        if share := unexplored(context, bank, best).max():
+            kin = [family for family in evidence if family.kind == best.family.kind]
+            catch_all = np.log(share) + max(evidence[family] for family in kin)
+            evidence |= {family: np.logaddexp(np.log1p(-share) + evidence[family], catch_all) for family in kin}
     return evidence
 
 

@@ -4,21 +4,19 @@ The fit uses multiple shooting, as one rollout from a slightly wrong start could
 never return. A switch of equilibrium is accepted unless the data speak against it.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from ..state_space import Interval, StateSpace
-from .context import Context
-from .hypothesis import Hypothesis, Tangent, filtered, opening, refiltered, smoothed, tangent_at
-from .tuning import Tuning
+from .bank import leaders_of
+from .context import CHANCE, HOPELESS, Context
+from .hypothesis import Hypothesis, Tangent, filtered, learners_of, opening, refiltered, smoothed, tangent_at
 
-_EARLY_REFIT = 0.7  # tolerances; intervals that have moved this far are solved along with the rest
-_SWITCH_SHARE = 0.15  # of a tangent's measured error, where the equilibrium has switched
-_STEP_RECOVERY = 1.5
-_GREATEST_PENALTY = 8.0  # for stopping a step short; the same for old tangents
-_BOUND_SLACK = 2.0  # standard deviations by which a mean may pass its bound at no cost
-_FARTHEST_EXTRAPOLATION = 4.0  # tolerances: a tangent's error is scaled down to one, from at most this many
+FULL_STEPS = 3  # in a row, after which steps are halved: full ones can swing across a constraint's edge
+_VAGUE_TOLERANCE = 0.5  # of an unknown's standard deviation, by which it may move without a new solve
 
 
 def _error(space: StateSpace, old: Interval, new: Interval) -> np.ndarray:
@@ -32,118 +30,123 @@ def _switches(space: StateSpace, old: Interval, new: Interval, tolerance: np.nda
     return bool(np.any(np.abs(forth - back) > np.abs(forth + back) + tolerance[space.state]))
 
 
-def _shorter(step_length: float, tuning: Tuning) -> float:
-    """If even a short step switches, the states are the cause, and the unknowns may move freely again."""
-    return step_length / 2 if step_length > tuning.shortest_step else 1.0
-
-
-def _held_cost(hypothesis: Hypothesis, tuning: Tuning) -> float:
-    held = sum(segment.tangent.held for segment in hypothesis.segments)
-    return min(tuning.held_cost * held, _GREATEST_PENALTY)
-
-
 def catch_up(context: Context, hypothesis: Hypothesis, changed: int) -> Hypothesis:
     """Take in what changed from step `changed` on, and reach the latest sample."""
-    space = context.space(hypothesis.family)
+    space, label = context.space(hypothesis.family), hypothesis.label
     if hypothesis.segments[-1].end > changed:
         hypothesis = refiltered(context, hypothesis, changed)
     while (last := hypothesis.segments[-1]).end < context.samples.end:
         state = hypothesis.latest.mean.copy()
         # These unknowns are known to select the equilibrium that has fitted so far; the mean may not.
         state[space.unknowns] = space.end(last.interval)[space.unknowns]
-        tangent = tangent_at(context, hypothesis.family, state, space.steps, last.end)
-        segment = filtered(context, hypothesis, last.end, tangent, hypothesis.latest)
+        tangent = tangent_at(context, label, state, space.steps, last.end)
+        segment = filtered(context, label, last.end, tangent, hypothesis.latest)
         hypothesis = replace(hypothesis, segments=(*hypothesis.segments, segment))
-    return hypothesis
+    return across_a_switch(context, hypothesis, context.samples.end - 2)
+
+
+def across_a_switch(context: Context, hypothesis: Hypothesis, step: int) -> Hypothesis:
+    """If the data refute the play from this step, another equilibrium within chance of the beliefs may not be."""
+    family, latest = hypothesis.family, hypothesis.segments[-1].update
+    if family.kind != "exact" or latest.chi_square < latest.observed + HOPELESS * RESCUE:
+        return hypothesis
+    space, tangents = context.space(family), [segment.tangent for segment in hypothesis.segments]
+    index = max(sum(segment.start <= step for segment in hypothesis.segments) - 1, 0)
+    segment, tolerance, fits = hypothesis.segments[index], context.tolerance(family), [hypothesis]
+    for beliefs, sign in product(context.priors[family].beliefs_of, (-CHANCE, CHANCE)):
+        places, point = space.unknowns.start + beliefs, segment.interval.point.copy()
+        if np.any(segment.update.before.spread[places] > tolerance[places]):
+            point[places] = segment.update.before.mean[places] + sign * segment.update.before.spread[places]
+            learners = learners_of(context, hypothesis.label)
+            other = context.interval(family, learners, space.bounded(point), segment.interval.steps, segment.start)
+            if _switches(space, segment.interval, other, tolerance):
+                tangents[index] = Tangent(other, other.point)
+                fits.append(refiltered(context, replace(hypothesis, next_refit=0), segment.start, tangents))
+    return min(fits, key=lambda fit: fit.linear_cost)
+
+
+RESCUE = 1
 
 
 def beyond_bounds(context: Context, hypothesis: Hypothesis) -> float:
-    """The cost of unknowns that the tangents put further past their bounds than chance would."""
-    space = context.space(hypothesis.family)
-    unknowns = hypothesis.latest.part(space.unknowns)
-    beyond = np.abs(unknowns.mean - unknowns.mean.clip(space.lower, space.upper)) / unknowns.spread
-    return float(np.sum(np.maximum(beyond - _BOUND_SLACK, 0.0) ** 2))
+    """The cost of unknowns that the tangents put further past their bounds than chance would, now or at first."""
+    space, latest = context.space(hypothesis.family), hypothesis.latest
+    places = np.array([np.r_[space.unknowns], space.first])
+    beyond = np.abs(latest.mean[places] - latest.mean[places].clip(space.lower, space.upper)) / latest.spread[places]
+    return float(np.sum(np.maximum(beyond.max(axis=0) - CHANCE, 0.0) ** 2))
 
 
-def _next_points(context: Context, hypothesis: Hypothesis) -> tuple[np.ndarray, float]:
-    """Where to linearise next, and the cost of missing the smoother's answer, at a bound or by a short step."""
-    space = context.space(hypothesis.family)
-    points = space.bounded(smoothed(hypothesis))
-    unknowns = hypothesis.latest.part(space.unknowns)
-    cost = beyond_bounds(context, hypothesis)
-    if hypothesis.step_length < 1:
-        present = np.array([segment.interval.point for segment in hypothesis.segments])
-        back = (1 - hypothesis.step_length) * np.median((present - points)[:, space.unknowns], axis=0)
-        points[:, space.unknowns] += back
-        cost += min(float(back @ np.linalg.solve(unknowns.covariance, back)), _GREATEST_PENALTY)
-    return points, cost
-
-
-def refit(context: Context, hypothesis: Hypothesis, slack: float = 1.0) -> tuple[Hypothesis, int]:
-    """Solve again the intervals whose start has moved by over `slack` tolerances. Returns how many there were too."""
-    space = context.space(hypothesis.family)
-    tuning = context.tuning
-    segments = hypothesis.segments
-    tolerance = slack * context.tolerance(hypothesis.family, hypothesis.noise_level)
-    points, shortfall = _next_points(context, hypothesis)
+def refit(context: Context, hypothesis: Hypothesis, slack: float = 1.0) -> Hypothesis:
+    """Solve again the intervals whose start has moved by over `slack` tolerances."""
+    family, segments, space = hypothesis.family, hypothesis.segments, context.space(hypothesis.family)
+    tolerance, points = slack * context.tolerance(family), space.bounded(smoothed(hypothesis))
     moves = points - [segment.tangent.checked for segment in segments]
-    vague = tuning.vague_tolerance * hypothesis.step_length * hypothesis.latest.spread[: len(tolerance)]
+    vague = _VAGUE_TOLERANCE * hypothesis.latest.spread[: len(tolerance)]
     vague[space.state] = 0.0
-    distances = np.abs(moves[:, : len(tolerance)] / np.maximum(tolerance, vague)).max(axis=1)
-    if distances.max() <= 1:
-        step_length = min(_STEP_RECOVERY * hypothesis.step_length, 1.0)
-        penalty = shortfall + _held_cost(hypothesis, tuning)
-        return replace(hypothesis, penalty=penalty, moving_refits=0, step_length=step_length), 0
-    if hypothesis.moving_refits > tuning.eager_refits:
-        points -= np.nan_to_num(moves, neginf=0.0) / 2
+    moved = np.flatnonzero(np.any(np.abs(moves[:, : len(tolerance)]) > np.maximum(tolerance, vague), axis=1))
+    if not len(moved):
+        return replace(hypothesis, penalty=beyond_bounds(context, hypothesis), moving_refits=0)
+    if hypothesis.moving_refits > FULL_STEPS:
+        points -= moves / 2
 
-    moved = np.flatnonzero(distances > _EARLY_REFIT)
-    switched = [segment.tangent for segment in segments]
-    held = switched.copy()
+    switched, learners = [segment.tangent for segment in segments], learners_of(context, hypothesis.label)
+    unswitched = switched.copy()
     for index in moved:
-        old, point = segments[index].tangent, points[index]
-        new = context.interval(hypothesis.family, point, old.interval.steps, segments[index].start)
-        error = _error(space, old.interval, new) / np.clip(distances[index], 1, _FARTHEST_EXTRAPOLATION)
-        if _switches(space, old.interval, new, tolerance):
-            error *= _SWITCH_SHARE * tuning.linearisation_error
-            switched[index] = Tangent(new, point, held=False, error=error)
-            held[index] = Tangent(old.interval, point, held=True, error=error)
-        else:
-            error *= tuning.linearisation_error
-            switched[index] = held[index] = Tangent(new, point, held=False, error=error)
-
-    changed = segments[moved[0]].start
-    better = refiltered(context, hypothesis, changed, switched)
-    if any(held[index].held for index in moved):
-        unswitched = refiltered(context, hypothesis, changed, held)
-        if better.linear_cost > unswitched.linear_cost + tuning.plainly_worse:
-            better = replace(unswitched, step_length=_shorter(hypothesis.step_length, tuning))
-    gain = max(hypothesis.linear_cost - better.linear_cost, 0.0)
-    penalty = tuning.unconfirmed_gain * gain + shortfall + _held_cost(better, tuning)
-    return replace(better, penalty=penalty, moving_refits=hypothesis.moving_refits + 1), len(moved)
+        old, point = segments[index].interval, points[index]
+        new = context.interval(family, learners, point, old.steps, segments[index].start)
+        switched[index] = unswitched[index] = Tangent(new, point)
+        if _switches(space, old, new, tolerance):
+            unswitched[index] = Tangent(old, point, is_old=True)
+    choices = [switched, unswitched][: 1 + any(unswitched[index].is_old for index in moved)]
+    fits = (refiltered(context, hypothesis, segments[moved[0]].start, tangents) for tangents in choices)
+    better = min(fits, key=lambda fit: fit.linear_cost)
+    # The gain that new tangents predict counts once the next refit confirms it.
+    penalty = max(hypothesis.linear_cost - better.linear_cost, 0.0) + beyond_bounds(context, hypothesis)
+    is_new = np.isinf(hypothesis.penalty) and hypothesis.moving_refits < FULL_STEPS
+    return replace(better, penalty=np.inf if is_new else penalty, moving_refits=hypothesis.moving_refits + 1)
 
 
-def converged(context: Context, hypothesis: Hypothesis, slack: float, refits: int) -> Hypothesis:
-    for _ in range(refits):
-        hypothesis, solved = refit(context, hypothesis, slack)
-        if not solved:
-            break
+def converged(context: Context, hypothesis: Hypothesis, slack: float) -> Hypothesis:
+    """After as many halved steps as full ones, if it takes so many."""
+    hypothesis = replace(hypothesis, moving_refits=1)
+    while 0 < hypothesis.moving_refits <= 2 * FULL_STEPS:
+        hypothesis = refit(context, hypothesis, slack)
     return hypothesis
 
 
-def tempered(context: Context, hypothesis: Hypothesis, noise_level: int, steady: bool | None = None) -> Hypothesis:
+def relabelled(context: Context, hypothesis: Hypothesis, noise_level: int, steady: bool) -> Hypothesis:
     """The same tangents, for players who stray by another amount over all that is remembered, or start otherwise."""
-    label, past = hypothesis.label, hypothesis.past
-    first, *rest = hypothesis.segments
-    if steady is not None and hypothesis.reaches_the_start:
-        label = label._replace(steady=steady)
-    if (noise_level, label) == (hypothesis.noise_level, hypothesis.label):
+    old, past, (first, *rest) = hypothesis.label, hypothesis.past, hypothesis.segments
+    label = old._replace(noise_level=noise_level, steady=steady if hypothesis.reaches_the_start else old.steady)
+    if label == old:
         return hypothesis
     if hypothesis.reaches_the_start:
-        before, past = opening(context, label, noise_level)
+        before, past = opening(context, label)
         first = first._replace(update=first.update._replace(before=before))
-    elif abs(noise_level) > abs(hypothesis.noise_level):
-        past = past._replace(cost=past.cost + context.ladder(label.family).cost)
-    segments = (first, *rest)
-    changed = replace(hypothesis, label=label, segments=segments, noise_level=noise_level, past=past, moving_refits=1)
+    else:
+        dearer = old.family.noise_cost(noise_level) - old.family.noise_cost(old.noise_level)
+        past = past._replace(cost=past.cost + max(dearer, 0.0))
+    changed = replace(hypothesis, label=label, segments=(first, *rest), past=past, moving_refits=1)
     return refiltered(context, changed, first.start)
+
+
+def _best_noise(context: Context, leader: Hypothesis) -> tuple[int, bool]:
+    """(noise level, whether play starts steadily), a step away at most."""
+    family, level, steady = leader.family, leader.label.noise_level, leader.label.steady
+    # What it needed loose players for may have left its memory, and is not to be forgiven for that.
+    may_tighten = leader.reaches_the_start or leader.label.jumps or not (level > 0 or family.is_rough)
+    levels = [level, level + 1, level - 1][: 2 + bool(may_tighten)]
+    choices = [(each, steady) for each in levels if each in context.noise_levels(family)]
+    if family.is_rough and context.young and context.priors[family].steady_rows is not None:
+        choices.append((level, not steady))
+    return min(choices, key=lambda choice: relabelled(context, leader, *choice).linear_cost)
+
+
+def with_best_noise(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
+    """Each takes the process noise that suits its family's best, unless its own suits it better."""
+    chosen, kept = {family: _best_noise(context, leader) for family, leader in leaders_of(hypotheses).items()}, []
+    for old in hypotheses:
+        level, steady = chosen[old.family]
+        new = relabelled(context, old, level, steady if old.family.is_rough else old.label.steady)
+        kept.append(new if old.family.is_rough or new.linear_cost < old.linear_cost else old)
+    return kept

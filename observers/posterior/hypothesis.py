@@ -6,28 +6,36 @@ a game. What leaves the observer's memory stays in the first interval's prior, a
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...games.status import Status
 from ..filtering import kalman
 from ..filtering.kalman import Gaussian, Update
 from ..state_space import Interval
-from .context import Context, Family
+from .context import CHANCE, Context, Family
 
-_LATE_START_COST = 3.0  # of a recording that begins between two replannings
-_FORGOTTEN_SHARE = 0.25  # of the cost of an old tangent, once its interval is forgotten
-_FEWEST_OBSERVATIONS = 8  # counted in a chi-square's variance, so that a short run cannot look very surprising
+JUMP_COST = 16.0
+SWITCH_COST = 3.0  # of an interval that keeps an old tangent, and of a recording that begins between two replannings
+
+
+class Jump(NamedTuple):
+    """A sudden change of mind, by about half of each unknown's range."""
+
+    step: int
+    unknowns: tuple[int, ...]
 
 
 class Label(NamedTuple):
     """Which component of the prior a hypothesis stands for."""
 
     family: Family
-    cells: tuple[int, ...]  # for each player: the part of the prior that its beliefs are in
+    cells: tuple[int, ...]  # for each player: the part of the prior that its beliefs start in, and whether it learns
     phase: int  # steps in the first interval
     steady: bool  # whether play starts steadily
-    changes: tuple[tuple[int, int], ...] = ()  # (step, player) of the latest changes of mind
+    jumps: tuple[Jump, ...] = ()
+    noise_level: int = 0
 
 
 class Start(NamedTuple):
@@ -45,8 +53,7 @@ class Tangent(NamedTuple):
 
     interval: Interval
     checked: np.ndarray  # the point at which the game was last solved
-    held: bool = False  # at `checked` the equilibrium switched to one that fits worse, so this is the older one
-    error: np.ndarray | None = None  # measured, in the next game state; it counts as noise
+    is_old: bool = False  # at `checked` the equilibrium switched to one that fits worse, so this is the one before
 
 
 class Segment(NamedTuple):
@@ -73,6 +80,7 @@ class Past(NamedTuple):
     chi_square: float = 0.0
     observed: int = 0
     status: int = 0
+    last_steps: Any = -1  # as from `last_steps`
     states: tuple[np.ndarray, ...] = ()  # smoothed; kept offline only
 
 
@@ -81,10 +89,8 @@ class Hypothesis:
     label: Label
     segments: tuple[Segment, ...]
     past: Past
-    noise_level: int = 0  # the process noise is the model's, times the ladder's factor to this power
-    penalty: float = 0.0  # the cost of what the tangents promise, but no solve has confirmed
+    penalty: float = 0.0  # for what the tangents predict, but no solve has confirmed; infinite for a newcomer
     moving_refits: int = 1  # refits in a row that still moved the answer
-    step_length: float = 1.0  # the share of a Gauss-Newton step that the unknowns take
     next_refit: int = 0  # a sample count
 
     @property
@@ -123,69 +129,66 @@ class Hypothesis:
         chi_square = self.past.chi_square + sum(segment.update.chi_square for segment in self.segments)
         return chi_square / max(self.observed, 1)
 
-    def noise_levels(self, context: Context) -> range:
-        """What it needed loose players for may have left its memory, and is not to be forgiven for that."""
-        ladder = context.ladder(self.family)
-        may_tighten = (
-            self.reaches_the_start or self.label.changes or not (self.noise_level > 0 or self.family.is_anchored)
-        )
-        return range(ladder.lowest if may_tighten else self.noise_level, ladder.highest + 1)
+    @property
+    def chance_misfit(self) -> float:
+        """By how much chance may raise the misfit."""
+        return CHANCE * float(np.sqrt(2 / max(self.observed, 1)))
 
-    @cached_property
-    def surprise(self) -> np.ndarray:
-        """By how many standard deviations the innovations of the last 1, 2, ... intervals are too large."""
-        updates = [segment.update for segment in reversed(self.segments)]
-        chi_square, observed = np.cumsum([(update.chi_square, update.observed) for update in updates], axis=0).T
-        return (chi_square - observed) / np.sqrt(2 * (observed + _FEWEST_OBSERVATIONS))
+    @property
+    def fits_poorly(self) -> bool:
+        return bool(self.label.noise_level > 0 or self.label.jumps or self.misfit > 1 + self.chance_misfit)
 
 
-def opening(context: Context, label: Label, noise_level: int = 0) -> tuple[Gaussian, Past]:
+def opening(context: Context, label: Label) -> tuple[Gaussian, Past]:
     """A hypothesis before its first sample: its hidden state, and the cost of its label."""
-    prior, space = context.priors[label.family], context.space(label.family)
-    cost = prior.cell_cost + context.ladder(label.family).cost * abs(noise_level)
-    if label.phase != space.steps:
-        cost += _LATE_START_COST
-    cost += context.request.kind_costs.get(label.family.kind, 0.0)
-    return prior.component(space, label.cells, label.steady, context.noise_scale(label.family, noise_level)), Past(
-        cost=cost
-    )
+    family, level = label.family, label.noise_level
+    prior, space = context.priors[family], context.space(family)
+    cost = prior.cell_cost + family.noise_cost(level) + SWITCH_COST * (label.phase != space.steps)
+    hidden = prior.component(space, label.cells, label.steady, family.noise_scale(level))
+    hidden.covariance[space.lasting, space.lasting] = np.diag(context.variances(family, level, 0)[space.pushes])
+    return hidden, Past(cost=cost + context.request.kind_costs.get(family.kind, 0.0))
 
 
-def anchored(context: Context, family: Family, state: np.ndarray, time: int) -> np.ndarray:
-    """A hidden state with the anchor's game state, and with the styles at which its tangents are taken."""
+def learners_of(context: Context, label: Label) -> np.ndarray:
+    return context.priors[label.family].learners(label.cells)
+
+
+def on_the_nominal_path(context: Context, family: Family, state: np.ndarray, time: int) -> np.ndarray:
+    """A hidden state with that path's game state, and with the styles at which its tangents are taken."""
     space, state = context.space(family), state.copy()
-    state[space.state] = context.anchor[time].state
-    state[space.unknowns][space.tying.styles] = context.anchored_styles
+    state[space.state] = context.nominal[time].state
+    state[space.unknowns][space.tying.styles] = context.nominal_styles
     return state
 
 
-def tangent_at(context: Context, family: Family, state: np.ndarray, steps: int, time: int) -> Tangent:
-    space = context.space(family)
-    state = anchored(context, family, state, time) if family.is_anchored else state
+def tangent_at(context: Context, label: Label, state: np.ndarray, steps: int, time: int) -> Tangent:
+    family, space = label.family, context.space(label.family)
+    state = on_the_nominal_path(context, family, state, time) if family.is_rough else state
     point = np.concatenate([space.bounded(state), np.zeros(space.disturbances)])
-    interval = context.interval(family, point, steps, time)
-    return Tangent(interval, interval.point)
+    return Tangent(context.interval(family, learners_of(context, label), point, steps, time), point)
 
 
-def filtered(context: Context, hypothesis: Hypothesis, start: int, tangent: Tangent, before: Gaussian) -> Segment:
-    """One segment for this hypothesis, whose own segments are not read."""
-    space = context.space(hypothesis.family)
-    interval = tangent.interval
-    samples = context.samples
-    end = start + interval.steps
-    added = None
-    if tangent.error is not None or samples.has_offsets:
+def filtered(context: Context, label: Label, start: int, tangent: Tangent, before: Gaussian) -> Segment:
+    space, samples, interval = context.space(label.family), context.samples, tangent.interval
+    end, added, cost = start + interval.steps, None, SWITCH_COST * tangent.is_old
+    variances = context.variances(label.family, label.noise_level, start)
+    if len(learners := learners_of(context, label)):
+        variances[space.changes] = space.learning_variances(before, learners, interval.steps)
+    for jump in (jump for jump in label.jumps if start < jump.step <= end):
+        sizes = np.isin(space.wishes, jump.unknowns) * context.priors[label.family].span[space.wishes] / 2
+        variances[space.changes] += sizes**2
+        cost += JUMP_COST
+    if interval.status == Status.FAILED:  # There is no plan to stray from.
+        free = np.tile(space.free_size / space.stray_size, space.steps) ** 2
+        variances[space.strays] = np.maximum(variances[space.strays], free)
+    if samples.has_offsets:
         added = np.zeros((space.size, space.size))
-        if tangent.error is not None:
-            added[space.state, space.state] = tangent.error[:, None] * tangent.error
-        if samples.has_offsets:
-            added[space.offsets, space.offsets] = np.diag(samples.offset_variance(start, end))
+        added[space.offsets, space.offsets] = np.diag(samples.offset_variance(start, end))
     values, weights = samples.between(start, end)
     if space.model.is_angle.any():
         values = space.model.unwrapped(values.reshape(interval.steps, -1), space.seen(interval.value)).ravel()
-    variances = context.variances(hypothesis.family, hypothesis.noise_level, start)
     update = kalman.filter_step(before, interval.offset, interval.jacobian, variances, values, weights, added)
-    return Segment(start, tangent, variances, update)
+    return Segment(start, tangent, variances, update._replace(cost=update.cost + cost) if cost else update)
 
 
 def refiltered(
@@ -197,7 +200,7 @@ def refiltered(
         if segment.end > changed:
             before = segments[index - 1].update.after if index else segment.update.before
             tangent = tangents[index] if tangents else segment.tangent
-            segments[index] = filtered(context, hypothesis, segment.start, tangent, before)
+            segments[index] = filtered(context, hypothesis.label, segment.start, tangent, before)
     return replace(hypothesis, segments=tuple(segments))
 
 
@@ -218,19 +221,31 @@ def smoothed_states(context: Context, hypothesis: Hypothesis, first: int = 0) ->
     return [space.states_at(segment.interval, point) for segment, point in pairs]
 
 
+def last_steps(context: Context, hypothesis: Hypothesis, count: int | None = None) -> np.ndarray:
+    """For each unknown, within the first `count` intervals: when it last acted, and last had half its first error.
+
+    To act, a tenth of its range must move the next state by more than a few samples can resolve.
+    """
+    space, segments = context.space(hypothesis.family), hypothesis.segments[:count]
+    slopes = np.array([each.interval.jacobian[-space.size :][space.state, space.unknowns] for each in segments])
+    acts = np.any(np.abs(slopes) * context.priors[hypothesis.family].span / 10 > context.state_spread[:, None], axis=1)
+    values = np.array([hypothesis.latest.mean[space.first], *(each.interval.point[space.unknowns] for each in segments)])
+    errors = np.abs(values - values[:, space.tying.truth])
+    ends = np.minimum([[segment.end] for segment in segments], context.samples.end) - 1
+    return np.maximum(np.where([acts, errors[1:] > errors[0] / 2], ends, -1).max(axis=1), hypothesis.past.last_steps)
+
+
 def forget(context: Context, hypothesis: Hypothesis, count: int) -> Hypothesis:
     """Move the first `count` intervals into the arrival cost."""
     gone, past = hypothesis.segments[:count], hypothesis.past
     if not gone:
         return hypothesis
-    held = sum(segment.tangent.held for segment in gone)
     totals = Past(
-        cost=past.cost
-        + sum(segment.update.cost for segment in gone)
-        + _FORGOTTEN_SHARE * context.tuning.held_cost * held,
+        cost=past.cost + sum(segment.update.cost for segment in gone),
         chi_square=past.chi_square + sum(segment.update.chi_square for segment in gone),
         observed=past.observed + sum(segment.update.observed for segment in gone),
         status=max(past.status, *(segment.interval.status for segment in gone)),
+        last_steps=last_steps(context, hypothesis, count),
         states=(*past.states, *smoothed_states(context, hypothesis)[:count]) if context.request.offline else (),
     )
     return replace(hypothesis, segments=hypothesis.segments[count:], past=totals)

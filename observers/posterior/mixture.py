@@ -1,6 +1,6 @@
 """Medians and intervals of what players want and believe, over many hypotheses."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +8,13 @@ from scipy.special import ndtri, softmax
 
 from ..estimate import QUANTILES
 from ..filtering.kalman import Gaussian
-from .context import Context, Family
+from .context import Context
 from .evidence import temperature_for
 from .hypothesis import Hypothesis
+from .jumps import chances_of_a_leap
 
-_LEAST_SPREAD = 0.001  # of the prior's range
+LEAST_SPREAD = 0.001
+TEMPERING = 1.5
 _POINTS = 50  # that stand for each Gaussian
 _NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
 
@@ -24,7 +26,7 @@ class Components(NamedTuple):
     entry_weights: np.ndarray  # the weights for each entry's own interval
     means: np.ndarray
     covariances: np.ndarray
-    spreads: np.ndarray  # widened
+    spreads: np.ndarray
     points: np.ndarray  # (hypothesis, point, entry), within the bounds
 
 
@@ -38,7 +40,7 @@ class Mixture(NamedTuple):
 def weights_of(context: Context, members: Sequence[Hypothesis]) -> np.ndarray:
     """`members` are of one family, best first."""
     costs = np.array([member.cost for member in members])
-    tempering = 1.0 if members[0].family.is_anchored else context.tuning.tempering
+    tempering = 1.0 if members[0].family.is_rough else TEMPERING
     return softmax(costs / (-2 * tempering * temperature_for(members[0])))
 
 
@@ -53,32 +55,63 @@ def _weights_for_player(members: Sequence[Hypothesis], weights: np.ndarray, play
     return shares / shares.sum()
 
 
+def _present(context: Context, hypothesis: Hypothesis) -> Gaussian:
+    """The hidden state, with the unknowns as at the latest sample, which is before the last interval's end."""
+    space, last, (mean, covariance) = context.space(hypothesis.family), hypothesis.segments[-1], hypothesis.latest
+    change, mean = space.end(last.interval) - last.interval.point[: space.size], mean.copy()
+    mean[space.unknowns] -= change[space.unknowns] * (last.end + 1 - context.samples.end) / last.interval.steps
+    return Gaussian(mean, covariance)
+
+
+def _with_rival(
+    weights: np.ndarray, entry_weights: np.ndarray, means: np.ndarray, covariances: np.ndarray, shares: np.ndarray, rival: Gaussian
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """With one more Gaussian, which has these shares of some entries and is like the best in the rest."""
+    if not (is_its := shares > 0).any():
+        return weights, entry_weights, means, covariances
+    covariance = covariances[0] * np.outer(~is_its, ~is_its) + rival.covariance * np.outer(is_its, is_its)
+    return (
+        np.append((1 - shares.max()) * weights, shares.max()),
+        np.vstack([(1 - shares) * entry_weights, shares]),
+        np.vstack([means, np.where(is_its, rival.mean, means[0])]),
+        np.vstack([covariances, covariance[None]]),
+    )
+
+
 def components(
-    context: Context, family: Family, members: Sequence[Hypothesis], entries: np.ndarray, share: float = 1.0
+    context: Context, members: Sequence[Hypothesis], entries: np.ndarray, unexplored: np.ndarray, *, first: bool
 ) -> Components:
-    """Of one family, over these of its unknowns, with weights that sum to `share`."""
-    space, prior = context.space(family), context.priors[family]
-    tuning = context.tuning
-    weights = weights_of(context, members)
+    """Of one family, over these of its unknowns, now or at `first`.
+
+    Two hypotheses need no filter, and come last: that a belief has leapt to the truth unnoticed, and the catch-all.
+    """
+    space, prior = context.space(members[0].family), context.priors[members[0].family]
+    weights, holders = weights_of(context, members), space.tying.holder[entries]
     by_player = np.array([_weights_for_player(members, weights, player) for player in range(len(prior.own_of))])
-    means, covariances = Gaussian.stack(member.latest for member in members).part(space.unknowns.start + entries)
+    entry_weights, places = by_player[holders].T, (space.first if first else np.r_[space.unknowns])[entries]
+    means, covariances = Gaussian.stack((each.latest if first else _present(context, each)).part(places) for each in members)
     covariances *= temperature_for(members[0])
-    changed = np.outer([bool(member.label.changes) for member in members], space.tying.is_belief[entries])
-    widening = np.where(changed, tuning.widening_after_a_change, tuning.rough_widening if family.is_anchored else 1.0)
+    parts = weights, entry_weights, means, covariances
+    if context.request.infers_learning and not first:
+        shares = chances_of_a_leap(context, members[0])[entries]
+        parts = _with_rival(*parts, shares, members[0].latest.part(space.unknowns).part(space.tying.truth[entries]))
+    doubt = unexplored[holders] * ~space.tying.is_style[entries]
+    weights, entry_weights, means, covariances = _with_rival(*parts, doubt, prior.whole.part(entries))
     lower, upper = space.lower[entries], space.upper[entries]
-    spreads = widening * np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0.0))
-    spreads = np.hypot(spreads, _LEAST_SPREAD * prior.span[entries])
-    is_given = (prior.is_known & space.is_constant)[entries]
+    spreads = np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0.0))
+    spreads = np.hypot(spreads, LEAST_SPREAD * prior.span[entries])
+    is_given = (prior.is_known & (space.is_constant | first))[entries]
     means[:, is_given], spreads[:, is_given] = prior.whole.mean[entries][is_given], 0.0
     # Drift can carry a vague mean out of bounds, where clipping alone would make it look sharp.
     centres = means.clip(lower, upper)
     points = (centres[:, None] + _NORMAL_QUANTILES[:, None] * spreads[:, None]).clip(lower, upper)
-    entry_weights = by_player[space.tying.holder[entries]].T
-    return Components(share * weights, share * entry_weights, means, covariances, spreads, points)
+    return Components(weights, entry_weights, means, covariances, spreads, points)
 
 
-def joined(parts: Sequence[Components]) -> Components:
-    return Components(*map(np.concatenate, zip(*parts, strict=True)))
+def joined(parts: Iterable[tuple[float, Components]]) -> Components:
+    """Each with its share."""
+    shared = (each._replace(weights=share * each.weights, entry_weights=share * each.entry_weights) for share, each in parts)
+    return Components(*map(np.concatenate, zip(*shared, strict=True)))
 
 
 def moments(parts: Components) -> Gaussian:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -18,29 +18,26 @@ from ..first_state import fit_past_outliers, prediction_call
 from ..method import Lesson, Method, Request
 from ..rollout import Futures, roll_forward
 from ..state_space import state_space
-from . import anchor, tracking
-from .bank import Bank, Effort, if_finite, leaders_of
-from .context import WARM_UP, Context, Family, Work
+from . import nominal, tracking
+from .bank import Bank, SearchState, if_finite, leaders_of
+from .context import NOISE_LEVELS, WARM_UP, Context, Family
 from .evidence import temperature_for
-from .fit import catch_up, converged, tempered
+from .fit import catch_up, converged, relabelled
 from .hypothesis import Hypothesis, smoothed_states
-from .intake import NOISE_MEMORY, screened, with_sample
+from .measurements import NOISE_MEMORY, screened, with_sample
 from .prior import Prior
 from .proposals import first_hypothesis
 from .reduction import reduced, without_hopeless_exact, without_old_intervals
 from .report import Report
-from .tuning import Tuning
 
-_FEWEST_SAMPLES = 3  # of each coordinate, for a first state
-_OFFLINE_SLACK, _OFFLINE_REFITS = 0.2, 8
+_OFFLINE_SLACK = 0.2  # tolerances
 _FREE = Family("individual", 0)
-_FREE_LEVELS = range(-4, 7)  # of the noise, for the baseline without a game
+_FREE_LEVELS = range(NOISE_LEVELS.start - 2, NOISE_LEVELS.stop + 2)  # for the baseline without a game
 
 
 @dataclass(frozen=True)
 class Posterior(Method[Bank]):
     request: Request
-    tuning: Tuning = field(default_factory=Tuning)
 
     def __post_init__(self) -> None:
         Marginals.of(self.request.model, self.request.level, self.request.known, None)  # Known values must agree.
@@ -56,37 +53,41 @@ class Posterior(Method[Bank]):
 
     def init(self) -> Bank:
         samples = Samples.empty(int(np.prod(self.request.model.observation_shape)))
-        return Bank(samples, dict.fromkeys(self.request.kinds, Effort()), {}, np.zeros(0), {})
+        # A constraint can hold a player back from a wish, and no tangent then leads to that explanation.
+        search = SearchState(has_covered=not self.request.model.game.constraints)
+        return Bank(samples, {}, np.zeros(0), {}, search)
 
     def update(self, bank: Bank, sample: np.ndarray, noise: np.ndarray) -> Bank:
         if bank.samples.end == 0 and np.isnan(sample).all() and self.request.model.clock == "plan":
             return bank._replace(origin=bank.origin + 1)
-        earlier, work = bank.samples, Work()
+        earlier = bank.samples
         bank = bank._replace(samples=with_sample(self.request, earlier, sample, noise))
         if bank.hypotheses:
             oldest = max(hypothesis.segments[0].start for hypothesis in bank.hypotheses)
             bank = bank._replace(samples=screened(self._context(bank), bank.hypotheses[0], oldest))
         elif self._can_start(bank.samples):
-            bank = self._started(bank, work)
+            bank = self._started(bank)
         else:
             return bank
 
         changed = bank.samples.first_change_from(earlier)
-        bank = anchor.with_anchor(self._context(bank), bank, changed)
-        context = replace(self._context(bank), work=work)
+        bank = nominal.with_nominal_path(self._context(bank), bank, changed)
+        context = self._context(bank)
         bank = self._with(bank, (new for old in bank.hypotheses for new in if_finite(catch_up, context, old, changed)))
-        return self._reduced(context, self._tracked(context.with_time_left(), bank))
+        return self._reduced(context, self._tracked(bank))
 
     def conclude(self, bank: Bank) -> tuple[Bank, np.ndarray | None]:
-        """Offline, the whole recording is refitted closely."""
+        """No later sample waits, so the search covers the prior. Offline, the whole recording is refitted closely."""
+        if bank.hypotheses and not bank.search.has_covered:
+            bank = self._tracked(bank, request=replace(self.request, offline=True))
         if not (self.request.offline and bank.hypotheses):
             return bank, None
         context, refitted = self._context(bank), []
         for old in bank.hypotheses:
-            if old.family.is_anchored:
-                refitted += if_finite(anchor.refitted, context, old)
+            if old.family.is_rough:
+                refitted += if_finite(nominal.refitted, context, old)
             else:
-                refitted += if_finite(converged, context, old, _OFFLINE_SLACK, _OFFLINE_REFITS)
+                refitted += if_finite(converged, context, old, _OFFLINE_SLACK)
         bank = self._with(bank, refitted)
         best = Report(context, bank).best
         states = np.concatenate([*best.past.states, *smoothed_states(context, best)])
@@ -124,14 +125,13 @@ class Posterior(Method[Bank]):
         context = replace(self._context(bank), priors={family: bank.priors[below]})
         with suppress(FloatingPointError):
             free = catch_up(context, first_hypothesis(context, family, 0, False), 0)
-            free = converged(context, free, 1.0, _OFFLINE_REFITS)
-            level_cost, temperature = context.ladder(family).cost, temperature_for(bank.hypotheses[0])
-            costs = [tempered(context, free, level).linear_cost - level_cost * abs(level) for level in _FREE_LEVELS]
-            evidence = np.divide(costs, -2 * temperature)
+            free = converged(context, free, 1.0)
+            costs = [relabelled(context, free, each, False).linear_cost - family.noise_cost(each) for each in _FREE_LEVELS]
+            evidence = np.divide(costs, -2 * temperature_for(bank.hypotheses[0]))
         return evidence
 
     def _context(self, bank: Bank) -> Context:
-        return Context(self.request, self.tuning, bank.priors, bank.state_spread, bank.samples, bank.anchor)
+        return Context(self.request, bank.priors, bank.state_spread, bank.samples, bank.nominal)
 
     def _with(self, bank: Bank, hypotheses: Iterable[Hypothesis]) -> Bank:
         kept = sorted(hypotheses, key=lambda hypothesis: hypothesis.cost)
@@ -142,7 +142,7 @@ class Posterior(Method[Bank]):
         return bank._replace(hypotheses=tuple(each for each in kept if each.family.kind in whole))
 
     def _can_start(self, samples: Samples) -> bool:
-        all_seen = np.all(np.isfinite(samples.values).sum(axis=0) >= _FEWEST_SAMPLES)
+        all_seen = np.all(np.isfinite(samples.values).sum(axis=0) >= WARM_UP / 2)
         return samples.end >= (WARM_UP if all_seen else max(self.request.window, WARM_UP))
 
     def _calls(self, samples: int) -> Iterator[Call]:
@@ -154,7 +154,7 @@ class Posterior(Method[Bank]):
             yield state_space(model, self.request.level).example_call()
         yield prediction_call(self.request.model, samples)
 
-    def _started(self, bank: Bank, work: Work) -> Bank:
+    def _started(self, bank: Bank) -> Bank:
         request, model, samples = self.request, self.request.model, bank.samples
         compile_together((*request.kinds.values(), request.level), partial(self._calls, len(samples.values)))
         noise = samples.noise + model.per_observation(model.correlated_noise)
@@ -170,24 +170,23 @@ class Posterior(Method[Bank]):
         bank = bank._replace(samples=replace(samples, outlier=outlier), priors=priors, state_spread=start.spread)
         if _FREE in priors:
             context = self._context(bank)
-            bank = anchor.with_anchor(context, bank._replace(free=first_hypothesis(context, _FREE, 0, False)), 0)
+            bank = nominal.with_nominal_path(context, bank._replace(free=first_hypothesis(context, _FREE, 0, False)), 0)
 
-        context, hypotheses = replace(self._context(bank), work=work), []
+        context, hypotheses = self._context(bank), []
         for family in (family for family in priors if family != _FREE):
-            for cell in range(model.cells if priors[family].believers else 1):
-                for steady in {False, model.steady_start is not None and not family.is_anchored}:
+            for cell in range(priors[family].cells if priors[family].believers else 1):
+                for steady in {False, model.steady_start is not None and not family.is_rough}:
                     hypotheses += if_finite(first_hypothesis, context, family, cell, steady)
         return self._with(bank, hypotheses)
 
-    def _tracked(self, context: Context, bank: Bank) -> Bank:
-        efforts = dict(bank.efforts)
-        individual = [hypothesis for hypothesis in bank.hypotheses if hypothesis.family.is_anchored]
-        exact = [hypothesis for hypothesis in bank.hypotheses if not hypothesis.family.is_anchored]
-        if individual:
-            individual, efforts["individual"] = anchor.tracked(context, individual, efforts["individual"])
+    def _tracked(self, bank: Bank, **changes: Request) -> Bank:
+        context, search = replace(self._context(bank), **changes), bank.search
+        rough = [hypothesis for hypothesis in bank.hypotheses if hypothesis.family.is_rough]
+        exact = [hypothesis for hypothesis in bank.hypotheses if not hypothesis.family.is_rough]
+        rough = nominal.tracked(context, rough)
         if exact:
-            exact, efforts["exact"] = tracking.tracked(context, exact, individual, efforts["exact"])
-        return self._with(bank._replace(efforts=efforts), exact + individual)
+            exact, search = tracking.tracked(context, exact, rough, search)
+        return self._with(bank._replace(search=search), exact + rough)
 
     def _reduced(self, context: Context, bank: Bank) -> Bank:
         kept = reduced(context, bank.hypotheses)

@@ -2,7 +2,8 @@
 
 Along each player's beliefs a flat prior is cut into Gaussian cells. One Gaussian could not say that a belief is
 bounded on one side only, or that it has two likely values. Under a normal prior the cells differ only in where their
-fits start.
+fits start. Where learning is inferred, each cell comes twice: for a player who follows the model's rule, or keeps its
+beliefs if there is none, and for one who closes in on the truth at an unknown rate.
 """
 
 from functools import cache
@@ -18,7 +19,7 @@ from ..first_state import FirstState
 from ..method import Request
 from ..state_space import StateSpace
 
-_REACH = 3.5  # standard deviations of a normal prior, within which its values are sought
+REACH = 3.5  # standard deviations of a normal prior, within which its values are sought
 _NEARLY_FLAT = 0.5  # of its range: a normal prior with a wider spread is cut into cells too
 _FIRST_STATE_WIDENING = 10.0  # so that the samples that gave the first state do not count twice
 _KNOWN_SPREAD = 3e-4  # too small to move a known value, and far above the filter's jitter
@@ -70,20 +71,20 @@ class Prior(NamedTuple):
     upper: np.ndarray
     is_known: np.ndarray
     is_cut: np.ndarray
-    cells: int
+    places: int  # into which each player's first beliefs are cut
+    cells: int  # as many, or twice as many
     own_of: list[np.ndarray]  # the unknowns that are its own wishes
     beliefs_of: list[np.ndarray]  # those that are its beliefs, if it plays
 
     @classmethod
     def of(cls, space: StateSpace, level: int, start: FirstState, request: Request) -> "Prior":
         model, ties = space.model, space.tying
-        marginals = Marginals.of(model, level, request.known, start.state)
-        mean, spread = marginals.moments()
+        marginals, (mean, spread) = _marginals(model, level, request.known, start.state)
         whole = whole_prior(model, level, request, start.state)
         is_known, is_informed = spread == 0, np.isin(np.arange(len(mean)), lasting_places(model, level, request)[1])
         # A trace of variance lets the filter show how each answer would move with a known value.
         whole.covariance[is_known, is_known] = _KNOWN_SPREAD**2
-        reach = np.where(marginals.is_normal, _REACH * marginals.scale, np.inf)
+        reach = np.where(marginals.is_normal, REACH * marginals.scale, np.inf)
         is_sought = (spread > 0) & ~(ties.is_style & marginals.is_normal)
         acts = ties.is_belief & ~np.isin(ties.holder, model.outsiders)
         held_by = [is_sought & (ties.holder == player) for player in range(model.game.players)]
@@ -96,7 +97,8 @@ class Prior(NamedTuple):
             upper=np.minimum(marginals.upper, mean + reach),
             is_known=is_known,
             is_cut=~is_informed & (marginals.scale > _NEARLY_FLAT * (marginals.upper - marginals.lower)),
-            cells=model.cells,
+            places=model.cells,
+            cells=model.cells * (1 + request.infers_learning),
             own_of=[np.flatnonzero(held & ~ties.is_belief) for held in held_by],
             beliefs_of=[np.flatnonzero(held & acts) for held in held_by],
         )
@@ -116,7 +118,7 @@ class Prior(NamedTuple):
     @property
     def _likely_range(self) -> tuple[np.ndarray, np.ndarray]:
         """Narrower than the whole range where other trials have shown something."""
-        reach = _REACH * self.whole.spread
+        reach = REACH * self.whole.spread
         return np.clip(self.whole.mean - reach, self.lower, self.upper), np.clip(
             self.whole.mean + reach, self.lower, self.upper
         )
@@ -127,8 +129,8 @@ class Prior(NamedTuple):
         shifts, shrinking = np.zeros((*cells.shape[:-1], len(self.lower))), np.ones(len(self.lower))
         for player in self.believers:
             beliefs = self.beliefs_of[player]
-            _, centres, spread = cells_in(self.cells, len(beliefs))
-            shifts[..., beliefs], shrinking[beliefs] = centres[cells[..., player]] - 0.5, spread / FLAT_SPREAD
+            _, centres, spread = cells_in(self.places, len(beliefs))
+            shifts[..., beliefs], shrinking[beliefs] = centres[cells[..., player] % self.places] - 0.5, spread / FLAT_SPREAD
         shrinking[~self.is_cut] = 1.0
         mean = self.whole.mean + self.is_cut * shifts * self.whole.spread / FLAT_SPREAD
         covariance = self.whole.covariance * np.outer(shrinking, shrinking)
@@ -139,17 +141,24 @@ class Prior(NamedTuple):
         guess = self.whole.mean.copy()
         for player in self.believers:
             beliefs = self.beliefs_of[player]
-            guess[beliefs] = self.scaled(cells_in(self.cells, len(beliefs)).points[cell], beliefs)
+            guess[beliefs] = self.scaled(cells_in(self.places, len(beliefs)).points[cell % self.places], beliefs)
         return guess
 
-    def cells_of(self, unknowns: np.ndarray) -> tuple[int, ...]:
+    def learners(self, cells: tuple[int, ...]) -> np.ndarray:
+        """The beliefs that close in on the truth."""
+        theirs = [beliefs for beliefs, cell in zip(self.beliefs_of, cells, strict=True) if cell >= self.places]
+        return np.concatenate([np.zeros(0, int), *theirs])
+
+    def cells_of(self, unknowns: np.ndarray, like: tuple[int, ...]) -> tuple[int, ...]:
+        """Those that hold these first values, for players who learn as in the cells `like`."""
         lower, upper = self._likely_range
         unit = (unknowns - lower) / np.maximum(upper - lower, _KNOWN_SPREAD)
 
-        def nearest(beliefs: np.ndarray) -> int:
-            return int(np.linalg.norm(cells_in(self.cells, len(beliefs)).points - unit[beliefs], axis=1).argmin())
+        def nearest(beliefs: np.ndarray, cell: int) -> int:
+            distances = np.linalg.norm(cells_in(self.places, len(beliefs)).points - unit[beliefs], axis=1)
+            return int(distances.argmin()) + cell - cell % self.places
 
-        return tuple(nearest(beliefs) if len(beliefs) else 0 for beliefs in self.beliefs_of)
+        return tuple(nearest(*each) if len(each[0]) else 0 for each in zip(self.beliefs_of, like, strict=True))
 
     @property
     def cell_cost(self) -> float:
@@ -168,34 +177,35 @@ class Prior(NamedTuple):
         mean, covariance = np.zeros(space.size), space.first_errors(noise_scale)
         for place, part in ((space.state, state), (space.unknowns, unknowns)):
             mean[place], covariance[place, place] = part
-        return Gaussian(mean, covariance)
+        copied = np.arange(space.size)
+        copied[space.first] = np.r_[space.unknowns]
+        return Gaussian(mean, covariance).part(copied)
 
-    def reset(self, known: Gaussian, entries: np.ndarray) -> Gaussian:
-        """A hidden state with these unknowns back at their prior."""
-        mean, covariance = known.mean.copy(), known.covariance.copy()
-        places = len(self.state.mean) + entries
-        mean[places] = self.whole.mean[entries]
-        covariance[places] = 0.0
-        covariance[:, places] = 0.0
-        covariance[places, places] = self.whole.spread[entries] ** 2
-        return Gaussian(mean, covariance)
+
+def _marginals(
+    model: Model, level: int, known: np.ndarray | None, first_state: np.ndarray | None
+) -> tuple[Marginals, np.ndarray]:
+    """Of the unknowns and then the rates; and their means and standard deviations."""
+    marginals, players = Marginals.of(model, level, known, first_state), model.game.players
+    with_rates = np.hstack([marginals, np.tile([[-REACH], [REACH], [0], [1]], players)])
+    return Marginals(*with_rates), np.hstack([marginals.moments(), np.tile([[0], [1]], players)])
 
 
 def lasting_places(model: Model, level: int, request: Request) -> tuple[np.ndarray, np.ndarray]:
     """Which of the request's lasting entries are unknown at this level, and the unknown that each of those is."""
     if request.lasting is None:
         return np.zeros(0, bool), np.zeros(0, int)
-    entries, above = tuple(request.lasting.entries.T), tying(model, 2)
-    places = tying(model, level).places[entries]
-    has = Marginals.of(model, level, request.known, None).scale[places] > 0
-    has &= (level == 2) | ~above.is_belief[above.places[entries]]
+    entries, above = request.lasting.entries, tying(model, 2).with_rates()
+    places = tying(model, level).with_rates().places_of(entries)
+    has = _marginals(model, level, request.known, None)[0].scale[places] > 0
+    has &= (level == 2) | ~above.is_belief[above.places_of(entries)]
     return has, places[has]
 
 
 def whole_prior(model: Model, level: int, request: Request, first_state: np.ndarray | None) -> Gaussian:
     """Of the unknowns, with what earlier episodes and other trials have shown."""
-    ties = tying(model, level)
-    mean, spread = Marginals.of(model, level, request.known, first_state).moments()
+    ties = tying(model, level).with_rates()
+    mean, spread = _marginals(model, level, request.known, first_state)[1]
     whole = Gaussian(mean, np.diag(spread**2))
     if request.style and model.traits:
         whole = _with_style(whole, ties.styles.ravel(), ties.is_style & (spread > 0), request.style)

@@ -8,9 +8,7 @@ from .bank import best_of, leaders_of
 from .context import HOPELESS, Context, Family
 from .hypothesis import Hypothesis, forget
 
-_MERGE_DISTANCE = 1.5  # standard deviations, beyond one tolerance
-_MOST_EXACT = 12  # hypotheses about exact players, beyond which only those that stand for a cell are kept
-_ABANDONED = 40.0  # cost above the best, at which exact players are given up for good
+_SPARE = 5  # hypotheses about exact players, beyond those that stand for a cell
 
 
 def are_alike(context: Context, one: Hypothesis, other: Hypothesis) -> bool:
@@ -22,8 +20,8 @@ def are_alike(context: Context, one: Hypothesis, other: Hypothesis) -> bool:
     unknowns = context.space(one.family).unknowns
     gaps = np.abs(one.latest.mean - other.latest.mean)[unknowns]
     spreads = np.minimum(one.latest.spread, other.latest.spread)[unknowns]
-    tolerance = context.tolerance(one.family, one.noise_level)[unknowns]
-    return bool(np.all(gaps < tolerance + _MERGE_DISTANCE * spreads))
+    tolerance = context.tolerance(one.family)[unknowns]
+    return bool(np.all(gaps < tolerance + spreads))
 
 
 def reduced(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
@@ -44,9 +42,9 @@ def reduced(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypothes
             (spare if cells <= cells_held else kept).append(hypothesis)
         cells_held |= cells
 
-    room = _MOST_EXACT - sum(not hypothesis.family.is_anchored for hypothesis in kept)
+    room = _SPARE
     for hypothesis in spare:
-        is_wanted = room > 0 and not hypothesis.family.is_anchored
+        is_wanted = (room > 0 or np.isinf(hypothesis.cost)) and not hypothesis.family.is_rough
         if is_wanted and not any(are_alike(context, hypothesis, other) for other in kept):
             kept.append(hypothesis)
             room -= 1
@@ -56,7 +54,7 @@ def reduced(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypothes
 def without_hopeless_exact(hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
     """Exact players are nearly a special case of individual ones, so they can be given up; the reverse is not safe."""
     exact = [hypothesis for hypothesis in hypotheses if hypothesis.family.kind == "exact"]
-    if exact and best_of(exact).cost > best_of(hypotheses).cost + _ABANDONED:
+    if exact and best_of(exact).cost > best_of(hypotheses).cost + 2 * HOPELESS:
         return [hypothesis for hypothesis in hypotheses if hypothesis.family.kind != "exact"]
     return list(hypotheses)
 

@@ -7,16 +7,17 @@ import numpy as np
 from scipy.special import softmax
 
 from ...games.status import Status
+from ...planners.learning import rate_of
 from ...planners.model import widest_identified
-from ..estimate import CONVINCING, SUGGESTIVE, Estimate, Explanation, StylePosterior
+from ..estimate import CONVINCING, LEARNING_RATE, SUGGESTIVE, Estimate, Explanation, StylePosterior
 from ..filtering import kalman
 from ..method import Kind, Lesson
 from ..rollout import ForecastStart
 from .bank import Bank, best_of
 from .confounds import confound_of
 from .context import Context, Family
-from .evidence import explains, log_bayes_factor, log_evidence, logsumexp, temperature_for
-from .hypothesis import Hypothesis, smoothed_states
+from .evidence import explains, log_bayes_factor, log_evidence, logsumexp, temperature_for, unexplored
+from .hypothesis import Hypothesis, last_steps, learners_of, smoothed_states
 from .mixture import Components, components, joined, mix, moments, ranks, weights_of
 from .prior import lasting_places
 
@@ -43,7 +44,12 @@ class Report:
         return dict(zip(families, softmax([self._evidence[family] for family in families]), strict=True))
 
     def _members(self, family: Family) -> list[Hypothesis]:
-        return [hypothesis for hypothesis in self.bank.hypotheses if hypothesis.family == family]
+        return [each for each in self.bank.hypotheses if each.family == family and np.isfinite(each.cost)]
+
+    def _components(self, family: Family, entries: np.ndarray, *, first: bool = False) -> Components:
+        best = next(each for each in self.bank.hypotheses if each.family.kind == family.kind)
+        doubt = unexplored(self.context, self.bank, best)
+        return components(self.context, self._members(family), entries, doubt, first=first)
 
     @cached_property
     def _kind_costs(self) -> dict[Kind, float]:
@@ -65,15 +71,16 @@ class Report:
         model = self.context.request.model
         return self.context.space(family).tying.places[..., : model.bounds[0][0].size].ravel()
 
-    def _wishes(self, family: Family) -> Components:
-        return components(self.context, family, self._members(family), self._reported(family), self._shares[family])
+    def _wishes(self, *, first: bool) -> Components:
+        shares = self._shares.items()
+        return joined((share, self._components(each, self._reported(each), first=first)) for each, share in shares)
 
     def ranks(self, values: np.ndarray) -> np.ndarray:
         return ranks(self._parts, values)
 
     @cached_property
     def _parts(self) -> Components:
-        return joined([self._wishes(family) for family in self._shares])
+        return self._wishes(first=False)
 
     def glance(self) -> Estimate:
         """The estimate, its intervals and the verdict."""
@@ -106,15 +113,22 @@ class Report:
         order = np.argsort(-parts.weights, kind="stable")
         # A value can be a turn off by chance, so a wrap is named only as the cause of a misfit.
         faults = (fault for fault in bank.samples.faults if fault.kind != "wrap" or not found.explained)
+        shape, first = found.estimate.shape, mix(self._wishes(first=True))
+        steps = last_steps(self.context, self.best)[:, self._reported(self.best.family)].reshape(2, *shape)
+        shown, mistaken = np.where(steps < 0, steps, bank.origin + steps) if self.level == 2 else (None, None)
         return replace(
             found,
+            initial_estimate=first.median.reshape(shape),
+            initial_interval=first.interval.reshape(*shape, 2),
+            last_shown=shown,
+            last_mistaken=mistaken,
             hypotheses=tuple(Explanation(float(parts.weights[index]), means[index]) for index in order),
             confound=confound_of(self.context, self.best) if self.level == 2 else None,
             log_bayes_factors=self._factors,
             noise=float(bank.samples.noise[-1].mean()),
-            changes=tuple((bank.origin + step, player) for step, player in self._plain_changes()),
+            changes=self._changes(),
             faults=tuple(fault._replace(step=bank.origin + fault.step) for fault in faults),
-            style=self._style(),
+            style=self._style() | ({LEARNING_RATE: self._rates()} if self.level == 2 else {}),
             style_or_belief=self._style_or_belief(),
             style_posterior=self._familiarity(),
         )
@@ -127,11 +141,23 @@ class Report:
             if level == 2
         }
 
-    def _plain_changes(self) -> tuple[tuple[int, int], ...]:
-        """Of the best hypothesis, unless it needs loose players too, or one without a change is nearly as good."""
-        best = self.best
-        steadfast = min((each.cost for each in self.bank.hypotheses if not each.label.changes), default=np.inf)
-        return best.label.changes if best.noise_level <= 0 and steadfast > best.cost + 2 * CONVINCING else ()
+    def _changes(self) -> tuple[tuple[int, int], ...]:
+        """The best hypothesis's jumps, unless it needs loose players too."""
+        label, holders = self.best.label, self.context.space(self.best.family).tying.holder
+        changes = {(self.bank.origin + jump.step, int(holders[each])) for jump in label.jumps for each in jump.unknowns}
+        return tuple(sorted(changes)) if label.noise_level <= 0 else ()
+
+    def _rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """One who follows the model has its rule's rate. A user's own rule states none, and leaves the prior."""
+        model, parts = self.context.request.model, []
+        stated = np.where(np.isin(np.arange(model.game.players), model.outsiders), 0.0, rate_of(model.learning_rule))
+        for family, share in self._shares.items():
+            space, found = self.context.space(family), self._components(family, self.context.space(family).tying.rates)
+            learns = np.array([each.label.cells for each in self._members(family)]) >= model.cells
+            points = np.where(learns[:, None] | np.isnan(stated), space.rate_from(found.points), stated)
+            parts.append((share, found._replace(points=points)))
+        mixture = mix(joined(parts))
+        return mixture.median, mixture.interval
 
     @cached_property
     def _styled(self) -> Family | None:
@@ -140,7 +166,7 @@ class Report:
         return max(styled, key=self._evidence.__getitem__, default=None)
 
     def _traits(self, family: Family) -> Components:
-        return components(self.context, family, self._members(family), self.context.space(family).tying.styles.ravel())
+        return self._components(family, self.context.space(family).tying.styles.ravel())
 
     def _style(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         if self._styled is None:
@@ -168,8 +194,8 @@ class Report:
         if max(self._factors.values()) >= CONVINCING:
             return True
         space, prior = self.context.space(family), self.context.priors[family]
-        covariance = self._members(family)[0].latest.part(space.unknowns).covariance
-        beliefs, styles = np.concatenate(prior.beliefs_of), np.flatnonzero(space.tying.is_style)
+        covariance = self._members(family)[0].latest.part(space.first).covariance
+        beliefs, styles = np.concatenate(prior.beliefs_of), np.unique(space.tying.styles)
         mistakes = space.tying.mistakes(beliefs)
         cross = mistakes @ covariance[:, styles]
         by_style = cross @ np.linalg.solve(covariance[np.ix_(styles, styles)], cross.T)
@@ -182,7 +208,7 @@ class Report:
         has, places = lasting_places(request.kinds[family.kind], family.level, request)
         has = has[: len(has) - request.lasting.background]
         places, temperature = places[: has.sum()], temperature_for(self.bank.hypotheses[0])
-        parts = components(self.context, family, members, places)
+        parts = self._components(family, places, first=True)
         posterior = moments(parts._replace(covariances=parts.covariances / temperature_for(members[0])))
         return Lesson(
             self.context.priors[family].whole.part(places), posterior, self._evidence[family], temperature, has
@@ -211,4 +237,5 @@ class Report:
             mean=point.mean,
             covariance=point.covariance,
             later_spread=np.sqrt(variances),
+            learners=learners_of(self.context, hypothesis.label),
         )

@@ -28,6 +28,8 @@ _STEADY_SPEED = 0.1  # m/s
 _TINY = 1e-30
 _UNSEEN = {"initial_state", "beliefs", "changes", "steps", "merging_car"}  # settings that no observer reads
 _SMALLEST_BUFFER = 3.0  # standard deviations below the usual
+_ABREAST, _WITHIN_REACH = 0.5, 1.3  # of the buffer's length, and of its width
+_SETTLED = 0.4  # m/s between two cars, on either axis
 _ANYWHERE = 1e5  # m: the prior's standard deviation along the road
 # An interval narrower than this counts as identified.
 _RESOLVED_TARGET = 0.6  # lane widths
@@ -63,6 +65,12 @@ class DrivingModel(Model):
         inside = buffer_violation(np.array(self.buffer), path.reshape(len(path), -1, 4)).max()
         kept = np.log(max(1 - inside / self.buffer[0], _TINY)) / trait.spread
         return np.where(np.arange(usual.shape[1]) == index, np.minimum(usual, max(kept, -_SMALLEST_BUFFER)), usual)
+
+    def stalled_pairs(self, state: np.ndarray) -> list[tuple[int, int]]:
+        """Those that are side by side at the edge of their buffer, with neither getting past."""
+        room = np.array([_WITHIN_REACH * self.buffer[0], _ABREAST * self.buffer[1], _SETTLED, _SETTLED])
+        pairs = combinations(range(len(state)), 2)
+        return [(one, other) for one, other in pairs if np.all(np.abs(state[one] - state[other]) < room)]
 
     @cached_property
     def labels(self) -> list[str]:

@@ -10,11 +10,10 @@ from ..filtering.noise import LEAST_NOISE, estimate_noise
 from ..filtering.samples import Samples
 from ..filtering.screening import continued, with_faults, with_outliers, with_wraps
 from ..method import Request
-from .context import YOUTH, Context
+from .context import REVIEW, YOUTH, Context
 from .hypothesis import Hypothesis, smoothed
 
 NOISE_MEMORY = 16  # windows from which the noise is estimated
-_NOISE_REVIEW = 3  # samples between revisions of the first, rough estimates
 _PLAINLY_NOISIER = 5.0  # over the root of the count of differences: an excess that chance does not give
 
 
@@ -36,7 +35,7 @@ def with_sample(request: Request, samples: Samples, sample: np.ndarray, noise: n
     if count and (request.noise == "estimate" or ratio > usual + _PLAINLY_NOISIER / np.sqrt(count + 1)):
         noise = np.maximum(ratio * noise, LEAST_NOISE)
     samples = with_wraps(samples.extended(sample, noise), model, expected)
-    if samples.end <= YOUTH * window and samples.end % _NOISE_REVIEW == 0:
+    if samples.end <= YOUTH * window and samples.end % REVIEW == 0:
         return replace(samples, noise=np.tile(noise, (len(samples.noise), 1)))
     return samples
 

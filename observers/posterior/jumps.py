@@ -1,0 +1,83 @@
+"""Sudden changes of mind. One backward pass gives the evidence for a jump at every step, with no game solved."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..filtering import kalman
+from .bank import leaders_of
+from .context import MEMORY, Context
+from .hypothesis import JUMP_COST, Hypothesis, Jump, refiltered
+
+
+def _ways_to_change(context: Context, hypothesis: Hypothesis) -> Iterator[np.ndarray]:
+    """The unknowns of one player's whole mind, of one player's beliefs, or of everyone's beliefs."""
+    prior, space = context.priors[hypothesis.family], context.space(hypothesis.family)
+    for player, (own, beliefs) in enumerate(zip(prior.own_of, prior.beliefs_of, strict=True)):
+        if len(wishes := np.intersect1d(own, space.wishes)) and player not in space.model.outsiders:
+            yield np.append(wishes, beliefs)
+        if len(beliefs):
+            yield beliefs
+    if len(prior.believers) > 1:
+        yield np.concatenate(prior.beliefs_of)
+
+
+def _shock_statistics(hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
+    segments = hypothesis.segments
+    return kalman.shock_statistics([each.update for each in segments], [each.interval.jacobian for each in segments])
+
+
+def chances_of_a_leap(context: Context, hypothesis: Hypothesis) -> np.ndarray:
+    """For each unknown: the probability that it is a belief that has leapt to the truth, though no jump says so.
+
+    Half of all players leap at some time, at a rate that is exponentially distributed about the usual one. The data
+    rule out the times at which a leap would have shown.
+    """
+    space, prior, segments = context.space(hypothesis.family), context.priors[hypothesis.family], hypothesis.segments
+    scores, informations = _shock_statistics(hypothesis)
+    values = np.array([segment.interval.point[space.unknowns] for segment in segments])
+    chances, shown = np.zeros(len(prior.span)), np.broadcast_to(hypothesis.past.last_steps, (2, len(prior.span)))[0]
+    for beliefs in (prior.beliefs_of[player] for player in prior.believers):
+        places, leaps = space.unknowns.start + beliefs, values[:, space.tying.truth[beliefs]] - values[:, beliefs]
+        slopes = scores[:, places] - np.einsum("tij,tj->ti", informations[:, places][..., places], leaps) / 2
+        ratios = np.exp(np.append(np.sum(slopes * leaps, axis=1), 0.0).clip(max=JUMP_COST / 2))
+        steps = np.array([max(shown[beliefs].max(), 0), *(segment.start for segment in segments), context.samples.end])
+        waiting = 1 / (1 + space.model.usual_rate * space.model.dt * steps)
+        weight = -np.diff(waiting) @ ratios
+        chances[beliefs] = weight / (weight + 1 + waiting[-1])
+    return chances
+
+
+def _likeliest(context: Context, hypothesis: Hypothesis) -> tuple[float, tuple[Jump, ...]]:
+    """The cost and the jumps, with one more if that pays."""
+    space, jumps = context.space(hypothesis.family), hypothesis.label.jumps
+    choices, (scores, informations) = [(hypothesis.linear_cost, jumps)], _shock_statistics(hypothesis)
+    for unknowns in _ways_to_change(context, hypothesis):
+        places, sizes = space.unknowns.start + unknowns, context.priors[hypothesis.family].span[unknowns] / 2
+        score = (scores[:, places] * sizes)[..., None]
+        precision = informations[:, places][..., places] * np.outer(sizes, sizes) + np.eye(len(sizes))
+        gains = (score.mT @ np.linalg.solve(precision, score))[:, 0, 0] - np.linalg.slogdet(precision).logabsdet
+        gains[0] = -np.inf  # It would fall in an interval that is forgotten.
+        jump = Jump(hypothesis.segments[gains.argmax()].start, tuple(unknowns.tolist()))
+        choices.append((hypothesis.linear_cost + JUMP_COST - gains.max(), (*jumps, jump)))
+    return min(choices)
+
+
+def _with_jumps(context: Context, hypothesis: Hypothesis, jumps: tuple[Jump, ...]) -> Hypothesis:
+    if not (changed := set(jumps) ^ set(hypothesis.label.jumps)):
+        return hypothesis
+    label = hypothesis.label._replace(jumps=jumps[-MEMORY:])
+    return refiltered(context, replace(hypothesis, label=label, moving_refits=1, next_refit=0), min(changed).step - 1)
+
+
+def with_best_jumps(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
+    """Where a family's best gains by one more jump, or by moving or dropping its latest, all its members follow."""
+    chosen = {}
+    for family, leader in leaders_of(hypotheses).items():
+        jumps, parents = leader.label.jumps, [leader]
+        if jumps and jumps[-1].step > leader.segments[0].start:
+            parents.append(_with_jumps(context, leader, jumps[:-1]))
+        if (best := min(_likeliest(context, parent) for parent in parents)[1]) != jumps:
+            chosen[family] = best
+    return [_with_jumps(context, each, chosen.get(each.family, each.label.jumps)) for each in hypotheses]
