@@ -118,6 +118,8 @@ def reference_hallway():
     for truth, seen in _stored(FOLDER / "hallway"):
         beliefs = np.tile(truth["goals"], (len(seen), 2, 1))
         if truth["misunderstanding"]:
-            beliefs[:, [0, 1], [1, 0]] = np.transpose(truth["held"])[np.minimum(range(len(seen)), len(truth["held"][0]) - 1)]
+            beliefs[:, [0, 1], [1, 0]] = np.transpose(truth["held"])[
+                np.minimum(range(len(seen)), len(truth["held"][0]) - 1)
+            ]
         recordings.append(Recording(seen, beliefs))
     return recordings

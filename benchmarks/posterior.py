@@ -47,7 +47,7 @@ def stall(seed):
         first, second = random.uniform(2.8, 3.8, 2)
         episode = level2.simulate(beliefs=[[1, first], [second, 1]], seed=seed)
         if episode.outcome == "deadlocked":
-            return still(episode.observations[:31], episode.beliefs[0])
+            return still(episode.observations[:46], episode.beliefs[0])
 
 
 def preset(seed):
@@ -92,7 +92,9 @@ def scored(job):
     name, episode, constants = job
     observer = level2.Observer(**SETS[name][2]())
     for constant, value in constants.items():
-        modules = [each for key, each in sys.modules.items() if "observers.posterior." in key and hasattr(each, constant)]
+        modules = [
+            each for key, each in sys.modules.items() if "observers.posterior." in key and hasattr(each, constant)
+        ]
         assert modules, f"the posterior has no {constant}"
         for module in modules:
             setattr(module, constant, value)
@@ -148,7 +150,9 @@ def row(name, outcomes):
 
 def changes(outcomes, earlier):
     """Paired, so that the episodes' own differences cancel."""
-    gaps = {key: [new[key] - old[key] for new, old in zip(outcomes, earlier, strict=False)] for key in (*MEANS, *COUNTS)}
+    gaps = {
+        key: [new[key] - old[key] for new, old in zip(outcomes, earlier, strict=False)] for key in (*MEANS, *COUNTS)
+    }
     means = (with_error(gaps[key], "+.0%" if "held" in key else "+.2f") for key in MEANS)
     return ["its change", "", "", "", *means, *(f"{sum(gaps[key]):+}" for key in COUNTS), ""]
 

@@ -99,6 +99,9 @@ class GameTask(Task):
     def sample_in(self, observation: Any, arrays: Any = np) -> Any:
         return arrays.asarray(observation)[: len(self.model.is_angle)].reshape(self.model.observation_shape)
 
+    def parameters_in(self, observation: np.ndarray) -> dict[int, np.ndarray]:
+        return dict(zip(self.agents, np.split(observation[len(self.model.is_angle) :], len(self.agents)), strict=True))
+
     def in_python(self, info: dict[str, Any], progress: Any, player: int) -> dict[str, Any]:
         if not np.isfinite([*info["state"].ravel(), *info["reward_terms"].values()]).all():
             raise GameError(

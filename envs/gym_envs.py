@@ -21,6 +21,7 @@ from .driving.watch import WatchTask
 from .episode import EpisodeRunner, checked_action
 from .game_task import game_task
 from .task import Task, joint_actions
+from .transition import Result
 from .view.display import RENDER_MODES, Display, Drawing
 
 
@@ -51,6 +52,7 @@ class TaskEnv(gym.Env):
         self.action_space = gym.spaces.Box(-1.0, 1.0, task.single_agent_action_shape, np.float32)
         self._episode = EpisodeRunner(task)
         self._spec: EnvSpec | None = None
+        self.own_parameters: dict[int, np.ndarray] = {}  # in the latest observation, before any wrapper changed it
 
     @property  # type: ignore[override]
     def spec(self) -> EnvSpec | None:
@@ -82,7 +84,7 @@ class TaskEnv(gym.Env):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         result = self.task.single_agent_result(self._episode.reset(self.np_random, options))
-        self.display.record(self._episode, result.info)
+        self._record(result)
         return result.observation, result.info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -90,8 +92,12 @@ class TaskEnv(gym.Env):
             self.task, checked_action(action, self.task.single_agent_action_shape), self.task.agents
         )
         result = self.task.single_agent_result(self._episode.step(actions))
-        self.display.record(self._episode, result.info)
+        self._record(result)
         return result.observation, result.reward, result.terminated, result.truncated or self.window_closed, result.info
+
+    def _record(self, result: Result) -> None:
+        self.own_parameters = self.task.parameters_in(result.observation.copy())
+        self.display.record(self._episode, result.info)
 
     def render(self) -> Any:
         return self.display.render(self._episode)

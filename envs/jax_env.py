@@ -45,7 +45,9 @@ class JaxEnv:
     def _replanned(self, state: State) -> State:
         rules, due = self.task.rules, state.step % self.task.replan_every == 0
         problem = transition.on_the_clock(self._problem, self.task, state.step)
-        fresh = imagine(problem, state.play.state, state.play.beliefs, rules._replace(modes=jnp.where(due, rules.modes, SKIP)))
+        fresh = imagine(
+            problem, state.play.state, state.play.beliefs, rules._replace(modes=jnp.where(due, rules.modes, SKIP))
+        )
         return state._replace(plans=fresh if state.plans is None else jnp.where(due, fresh, state.plans))
 
     def _arrived(self, state: State, report: StepReport) -> tuple[State, Result]:

@@ -90,6 +90,10 @@ class Task:
         """The noisy sample that the first agent's observation holds."""
         raise NotImplementedError
 
+    def parameters_in(self, observation: np.ndarray) -> dict[int, np.ndarray]:
+        """The players' own flat parameters that the observation holds."""
+        return {}
+
     @property
     def single_agent_action_shape(self) -> tuple[int, ...]:
         """Where one policy drives all the agents."""

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..games.errors import GameError, is_whole
 from ..games.inputs import checked_state
+from ..games.newton import SKIP
 from ..games.preparation import problem_of
 from ..games.status import Status
 from ..planners.driving.presets import ScenarioLike
@@ -20,6 +21,7 @@ from .estimate import CONVINCING, QUANTILES
 from .experiments.pooling import fit_of
 from .experiments.study import log_bayes_factor_of
 from .experiments.trials import lasting_of
+from .filtering.kalman import Gaussian
 from .inference import run_observer
 from .observer import MethodChoice, Observer
 from .state_space import StateSpace, state_space
@@ -115,25 +117,33 @@ class Check:
         return "\n".join([*lines, *self._power_in_words()])
 
 
-def _played(space: StateSpace, start: np.ndarray, disturbances: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """(observations without white noise, the unknowns at the end, the worst status)."""
-    intervals, state = [], start
+def _played(
+    space: StateSpace, start: np.ndarray, disturbances: np.ndarray, learners: np.ndarray, last: int = 0
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """(observations without white noise, the unknowns at the step `last`, the worst status)."""
+    intervals, states, variances = [], [start], space.variances(1.0)
     for count, pushes in enumerate(disturbances):
-        intervals.append(space.interval(state, pushes, space.steps, count * space.steps))
-        state = space.bounded(space.end(intervals[-1]))
+        certain = Gaussian(states[-1], np.zeros((space.size, space.size)))
+        variances[space.changes] = space.learning_variances(certain, learners, space.steps)
+        intervals.append(
+            space.interval(states[-1], np.sqrt(variances) * pushes, space.steps, count * space.steps, learners)
+        )
+        states.append(space.bounded(space.end(intervals[-1])))
     seen = np.concatenate([space.seen(interval.value) for interval in intervals])
-    status = max(interval.status for interval in intervals)
-    return seen, state[space.unknowns], status
+    before, share = last // space.steps, last % space.steps / space.steps
+    unknowns = ((1 - share) * states[before] + share * states[before + 1])[space.unknowns]
+    return seen, unknowns, max(interval.status for interval in intervals)
 
 
 def _drawn(space: StateSpace, first_state: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """A hidden state from the level-2 prior."""
-    unknowns = Marginals.of(space.model, 2, None, first_state).quantiles(random.random(len(space.lower)))
-    errors = [
-        random.multivariate_normal(np.zeros(len(each.push)), each.covariance) for each in space.smooth_errors.values()
-    ]
-    state = np.concatenate([first_state.ravel(), unknowns, *errors])
-    return space.bounded(np.pad(state, (0, space.size - len(state))))
+    state, prior = np.zeros(space.size), Marginals.of(space.model, 2, None, first_state)
+    unknowns = prior.quantiles(random.random(len(prior.lower)))
+    state[: space.unknowns.stop] = [*first_state.ravel(), *unknowns, *random.normal(size=len(space.tying.rates))]
+    state[space.errors] = np.ravel(
+        [random.multivariate_normal(0 * each.push, each.covariance) for each in space.smooth_errors.values()]
+    )
+    return space.bounded(state)
 
 
 def _reported_after(observer: Observer, trials: Sequence[np.ndarray]) -> tuple[bool, ...]:
@@ -145,7 +155,7 @@ def _reported_after(observer: Observer, trials: Sequence[np.ndarray]) -> tuple[b
     is_open = Marginals.of(request.players, 2, None, None).scale > 0
     lasting = lasting_of(request, np.array([np.argwhere(places == unknown)[0] for unknown in np.flatnonzero(is_open)]))
     scenario = observer.scenario or observer.model
-    drivers = "individual" if "individual" in request.kinds else "exact"
+    drivers = "individual" if "individual" in request.kinds else "auto" if request.infers_learning else "exact"
     settings = {"method": "posterior", "drivers": drivers, "_offline": False, "_lasting": lasting}
     fits, reports = [], []
     for trial in trials:
@@ -168,13 +178,16 @@ def run_trial(observer: Observer, first_state: ArrayLike | None, steps: int, see
         first = random.normal(mean, spread, model.game.state_shape) if first_state is None else first_state
         return checked_state(problem_of(model.game).layout, first)
 
+    learns = (random.random(model.game.players) < 0.5) & (model.modes != SKIP) & observer.request.infers_learning
+    may_move = space.tying.is_belief & (model.learnable_ranges.ravel()[space.tying.parameter] > 0)
+    learners = np.flatnonzero(may_move & learns[space.tying.holder] & mistaken)
     for _ in range(_ATTEMPTS):
         wrong = _drawn(space, drawn_start(), random)
         right, unknowns = wrong.copy(), wrong[space.unknowns]
         truths = unknowns[space.tying.truth]
         right[space.unknowns] = np.where(space.tying.is_belief, truths, unknowns)
         disturbances = random.normal(size=(-(-steps // space.steps), space.disturbances))
-        seen, truth, status = _played(space, wrong if mistaken else right, disturbances)
+        seen, truth, status = _played(space, wrong if mistaken else right, disturbances, learners, steps - 1)
         if status != Status.FAILED and np.isfinite(seen).all():
             break
     else:
@@ -182,7 +195,9 @@ def run_trial(observer: Observer, first_state: ArrayLike | None, steps: int, see
             f"a solve failed in {_ATTEMPTS} episodes running; give initial_state, or narrow the bounds"
         )
 
-    visible = mistaken and np.any(np.abs(seen - _played(space, right, disturbances)[0]) > _VISIBLE * noise)
+    visible = mistaken and np.any(
+        np.abs(seen - _played(space, right, disturbances, learners[:0])[0]) > _VISIBLE * noise
+    )
     state = observer.init()
     for sample in random.normal(seen, noise)[:steps]:
         state, _ = observer.update(state, sample.reshape(model.observation_shape))
@@ -196,7 +211,7 @@ def run_trial(observer: Observer, first_state: ArrayLike | None, steps: int, see
     for _ in range(repeats):
         start = (wrong if mistaken else right).copy()
         start[space.state] = drawn_start().ravel()
-        again = _played(space, start, random.normal(size=disturbances.shape))[0]
+        again = _played(space, start, random.normal(size=disturbances.shape), learners)[0]
         repeated.append(random.normal(again, noise)[:steps].reshape(-1, *model.observation_shape))
     return Trial(
         reported_after=_reported_after(observer, repeated),
@@ -229,8 +244,8 @@ def check(
 ) -> Check:
     """Simulate from the prior, infer, and count coverage, false alarms and detection.
 
-    Half the episodes hold no misunderstanding. Unless `drivers` is "exact", a driving scenario's drivers each get a
-    style from its prior. Play starts at `initial_state`: by default a scenario's own, or a draw from a `Model`'s
+    Half the episodes hold no misunderstanding. Unless `drivers` is "exact", half the mistaken players learn, and a
+    scenario's drivers each get a style from its prior. Play starts at `initial_state`: by default a scenario's own, or a draw from a `Model`'s
     `state_prior`. This shows whether the observer can be trusted if the model is right, not whether it is right.
 
     With `trials`, each episode is also an experiment of so many trials with the same parameters and beliefs. The

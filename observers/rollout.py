@@ -71,7 +71,9 @@ def _future(start: ForecastStart, point: np.ndarray, steps: int, random: np.rand
     played = [space.interval(point[: space.size], point[space.size :], start.steps, start.start, start.learners)]
     while (done := sum(interval.steps for interval in played)) < start.seen + steps:
         disturbances = start.later_spread * (random.normal(size=space.disturbances) if random else 0.0)
-        played.append(space.interval(space.end(played[-1]), disturbances, space.steps, start.start + done, start.learners))
+        played.append(
+            space.interval(space.end(played[-1]), disturbances, space.steps, start.start + done, start.learners)
+        )
     ahead = slice(start.seen, start.seen + steps)
     seen = np.concatenate([space.seen(interval.value) for interval in played])
     return _Future(

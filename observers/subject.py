@@ -40,7 +40,16 @@ from .summary import (
 Drivers = Literal["auto", "exact", "individual"] | Estimate
 MethodChoice = Literal["posterior", "gradient", "amortised"] | Network
 # The fields of an estimate with the beliefs' axes
-PER_ENTRY = ("estimate", "prior", "interval", "identified", "initial_estimate", "initial_interval", "last_shown", "last_mistaken")
+PER_ENTRY = (
+    "estimate",
+    "prior",
+    "interval",
+    "identified",
+    "initial_estimate",
+    "initial_interval",
+    "last_shown",
+    "last_mistaken",
+)
 
 
 class Observations(NamedTuple):
@@ -208,7 +217,7 @@ class Subject:
         return "\n".join(lines)
 
     def _findings(self, found: Estimate, names: Sequence[str], start: float) -> Iterator[str]:
-        return parameters_in_words(self.joined(found), self.model)
+        return parameters_in_words(self.joined(found), self.model, start)
 
     def verdict(self, found: Estimate, names: Sequence[str]) -> str:
         return caveat(found, self.wording) or evidence_in_words(self.joined(found), names, self.wording)

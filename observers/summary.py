@@ -12,6 +12,7 @@ from ..planners.unknowns import tying
 from .estimate import CONVINCING, SIGNIFICANT, SUGGESTIVE, Estimate
 
 _OPEN_END = 0.15  # an interval that ends this near the prior's end, as a share of its range, is open there
+_LATELY = 6  # samples
 _FAULTS = {"step": "jumps", "frozen": "freezes", "outliers": "has outliers"}
 
 
@@ -44,7 +45,32 @@ def amount_in_words(found: Estimate, entry: tuple[int, ...], unit: str, drifts: 
     return f"between {low:.2f} and {high:.2f}{unit} (not pinned down)"
 
 
-def parameters_in_words(found: Estimate, model: Model) -> Iterator[str]:
+def story_in_words(found: Estimate, entry: tuple[int, ...], unit: str, start: float, dt: float) -> str:
+    """What became of one belief: how it began, whether it came round, and since when it has not shown."""
+    if found.initial_interval is None or not np.ptp(found.initial_interval[entry]) > 0:
+        return ""
+    truth, first, (low, high) = (entry[1], *entry[1:]), found.initial_estimate[entry], found.interval[entry]
+    steps = (-1, -1) if found.last_shown is None else (found.last_shown[entry], found.last_mistaken[entry])
+    shown, turned = (f"{start + step * dt:.1f} s" for step in steps)
+    is_plainest = found.misunderstanding and widest_gap(found) == entry[:2] and np.ptp(found.estimate[entry[:2]]) == 0
+    was_wrong, is_wrong = (_gap(each[entry], each[truth]) > 0 for each in (found.initial_interval, found.interval))
+    opening = "At first it believed {:.2f}{} (90%: {:.2f} to {:.2f}).".format(
+        first, unit, *found.initial_interval[entry]
+    )
+    has_moved, sentences = not low <= first <= high, []
+    if is_wrong:
+        sentences = [opening] * has_moved + [f"It is {'still' if was_wrong else 'now'} mistaken."]
+    elif (was_wrong or is_plainest) and has_moved:
+        when = f" near {turned}" if 0 <= steps[1] < found.samples - 1 else ""
+        sentences = [opening, f"It came round{when}." if steps[1] <= steps[0] else "It was coming round."]
+    elif was_wrong or is_plainest:
+        sentences = [opening, "It may have come round since."]
+    if sentences and 0 <= steps[0] < found.samples - _LATELY:
+        sentences.append(f"That belief has not shown since {shown}.")
+    return " ".join(sentences)
+
+
+def parameters_in_words(found: Estimate, model: Model, start: float) -> Iterator[str]:
     """One line for each unknown, however many entries share it."""
     labels = model.labels
     ties, shared = tying(model, found.level), model.mask("shared_parameters")[0]
@@ -58,14 +84,21 @@ def parameters_in_words(found: Estimate, model: Model) -> Iterator[str]:
         elif player == about == 0:
             yield f"The shared {what} is {amount}."
         elif ties.is_belief[place]:
-            yield f"Player {player}'s belief about player {about}'s {what} is {amount}."
+            story = story_in_words(found, entry, "", start, model.dt)
+            yield f"Player {player}'s belief about player {about}'s {what} is {amount}. {story}".rstrip()
+
+
+def _gap(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Between intervals; negative where they overlap."""
+    return np.maximum(one[..., 0] - other[..., 1], other[..., 0] - one[..., 1])
 
 
 def widest_gap(found: Estimate) -> tuple[int, int]:
-    """(holder, about) of the belief that lies most plainly off what its subject wants."""
+    """(holder, about) of the belief that lies most plainly off what its subject wants, now or at first."""
     players = len(found.estimate)
-    low, high = (end.reshape(players, players, -1) for end in np.moveaxis(found.interval, -1, 0))
-    gaps = np.maximum(low - high.diagonal().T, low.diagonal().T - high).max(axis=-1)
+    times = [each for each in (found.interval, found.initial_interval) if each is not None]
+    intervals = np.concatenate([each.reshape(players, players, -1, 2) for each in times], axis=2)
+    gaps = np.nanmax(_gap(intervals, intervals[np.arange(players), np.arange(players)]), axis=-1)
     holder, about = np.unravel_index(np.argmax(np.where(np.eye(players), -np.inf, gaps)), gaps.shape)
     return int(holder), int(about)
 

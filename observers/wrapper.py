@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
+from functools import partial
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -14,7 +15,9 @@ from ..planners.errors import InferenceError
 from ..planners.model import Model
 from .amortised.network import network_of
 from .estimate import Estimate
+from .gradient import Gradient
 from .observer import MethodChoice, Noise, Observer, ObserverState
+from .posterior.observer import Posterior
 from .rollout import Forecast
 from .subject import Drivers
 
@@ -53,6 +56,8 @@ def _own_drivers(task: Any, method: MethodChoice) -> Drivers:
 
 class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Runs an `Observer` on the noisy sample in each observation. It never reads the true state or beliefs.
+
+    It knows the parameters of the players that a policy drives, as the observation holds those.
 
     It adds to `info`: `estimate` and `observer_status`; unless the method is the gradient's, also `interval`,
     `identified` and `explained`, and at level 2 `log_bayes_factor` and `misunderstanding`. Steps that a wrapper
@@ -94,12 +99,16 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if own and env.observation_space.shape != own.observation_space.shape:
             raise InferenceError(_COME_FIRST)
         self._own_env, task = own, own and own.task
-        self.observer = Observer(
+        self._observer_knowing = partial(
+            Observer,
             task.subject if scenario is None else scenario,
             outsiders=task.outsiders if own else (),
             drivers=drivers or _own_drivers(task, method),
             **settings,
         )
+        self.observer = self._observer_knowing()
+        is_same_game = own and (scenario is None or getattr(scenario, "game", 0) is getattr(task.subject, "game", 0))
+        self._takes_known = is_same_game and isinstance(self.observer.method, Posterior | Gradient)
         self._source = task or _Foreign(self.observer.model.observation_shape, sample)
         self._allowance = np.maximum(_ADDED_NOISE, _TIMES_THE_NOISE * np.asarray(self.observer.model.noise))
         self._append = append
@@ -167,11 +176,27 @@ class OnlineObserver(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if is_blended or np.any(np.abs(self._distortion) > self._allowance / np.sqrt(memory)):
             raise InferenceError(_COME_FIRST)
 
+    def _tell_own_parameters(self) -> None:
+        """Of the players that a policy drives. If they change, the observer starts afresh."""
+        if not (self._takes_known and self._own_env.own_parameters):
+            return
+        players = self.observer.model.game.players
+        lower, upper = (bound.reshape(players, -1) for bound in self.observer.model.bounds)
+        known = np.full((players, *lower.shape), np.nan)
+        for player, own in self._own_env.own_parameters.items():
+            known[player, player, : len(own)] = own
+        known[(known < lower) | (known > upper)] = np.nan
+        if self.observer.request.known is None or not np.array_equal(
+            known, self.observer.request.known, equal_nan=True
+        ):
+            self.observer, self._state, self._shown_forecast = self._observer_knowing(_known=known), None, None
+
     def _observe(self, observation: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         latest, skipped = self._source.sample_in(observation), 0
         if self._own_env:
             skipped = self._own_env.steps_taken - self._steps_seen
             self._check_unchanged(latest, skipped)
+            self._tell_own_parameters()
         for sample in (*[None] * skipped, latest):
             self._state, found = self.observer.update(self._state or self.observer.init(), sample)
             self._shown.append(found)

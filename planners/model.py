@@ -272,8 +272,8 @@ class Model:
         """(player, trait): the `usual` styles, moved as far as these flat states plainly demand."""
         return usual
 
-    def stalled_pairs(self, state: np.ndarray) -> list[tuple[int, int]]:
-        """Players who may be holding each other up in this state, if that is known."""
+    def stalled_pairs(self, state: np.ndarray, *, lasting: bool = True) -> list[tuple[int, int]]:
+        """Players who may be holding each other up in this state, for good or else for now; none if that is unknown."""
         return []
 
     @cached_property

@@ -28,7 +28,13 @@ class Tying(NamedTuple):
         """With one more unknown for each player: its rate of learning, as a style that is none of the game's."""
         players = np.arange(len(self.places))
         rates = len(self.truth) + players
-        added = {"parameter": 0 * rates, "holder": players, "is_belief": rates < 0, "is_style": rates > 0, "truth": rates}
+        added = {
+            "parameter": 0 * rates,
+            "holder": players,
+            "is_belief": rates < 0,
+            "is_style": rates > 0,
+            "truth": rates,
+        }
         return self._replace(rates=rates, **{name: np.append(getattr(self, name), added[name]) for name in added})
 
     def places_of(self, entries: np.ndarray) -> np.ndarray:

@@ -90,9 +90,7 @@ def run(
         from .figures.plots import Observed, draw_inference
 
         recording = Observed(loaded, result.vehicles, result.times, result.observations)
-        draw_inference(
-            plot, recording, result.history, result.interval_history, f"Level {level}, {result.method} method"
-        )
+        draw_inference(plot, recording, result.history, result.interval_history, result)
 
 
 def _line(time: float, found: Estimate, vehicles: tuple[str, ...]) -> str:
@@ -147,11 +145,10 @@ def _follow(stream: Stream, scenario: Scenario, settings: dict[str, Any], as_jso
         from .figures.plots import Observed, draw_inference
 
         times, seen, history, intervals = map(np.array, zip(*kept, strict=True))
-        title = f"Level {found.level}, {found.method} method"
         draw_inference(
             plot,
             Observed(scenario, vehicles, times, seen),
             history,
             None if found.interval is None else intervals,
-            title,
+            found,
         )

@@ -113,6 +113,9 @@ class DriveTask(RoadTask):
         seen = seen + seen[0, 1] * np.outer(np.arange(self.players) > 0, [0.0, 1.0, 0.0, 0.0])
         return seen[np.argsort(self._ego_first(self.agents[0]))]
 
+    def parameters_in(self, observation: np.ndarray) -> dict[int, np.ndarray]:
+        return {self.agents[0]: observation[-1:]}
+
     def sample_in(self, observation: Any, arrays: Any = np) -> Any:
         return self.states_in(observation, arrays)[:, :2]
 

@@ -43,7 +43,9 @@ def with_constants_known(spec: NetworkSpec, dataset: Dataset) -> NetworkSpec:
     lowest, highest = np.fmin.reduce(truths), np.fmax.reduce(truths)
     is_constant = (highest - lowest <= _CONSTANT * spec.spread) & (spec.spread > 0)
     mean, spread = np.where(is_constant, [(lowest + highest) / 2, 0 * lowest], [spec.mean, spec.spread])
-    return replace(spec, mean=mean, spread=spread, rates=spec.rates[: 0 if np.isnan(lowest[spec.rates]).any() else None])
+    return replace(
+        spec, mean=mean, spread=spread, rates=spec.rates[: 0 if np.isnan(lowest[spec.rates]).any() else None]
+    )
 
 
 def concatenated(shards: Sequence[Dataset]) -> Dataset:

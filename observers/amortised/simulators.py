@@ -69,7 +69,9 @@ class OwnAgents:
         seen = np.full((len(keys), longest, len(self.model.is_angle)), np.nan)
         for row, key, state, its_beliefs, length in zip(seen, keys, states, beliefs, lengths, strict=True):
             row[:length] = self._played(its_beliefs, state, longest - 1, np.random.default_rng(key))[:length]
-        return Episodes(seen, np.repeat(beliefs[:, None], longest, axis=1), np.zeros(beliefs.shape[:2]), np.ones(len(keys), bool))
+        return Episodes(
+            seen, np.repeat(beliefs[:, None], longest, axis=1), np.zeros(beliefs.shape[:2]), np.ones(len(keys), bool)
+        )
 
     def _played(self, beliefs: np.ndarray, state: np.ndarray, steps: int, random: np.random.Generator) -> np.ndarray:
         given = self.model.parameter_layout.unflatten(beliefs.copy())

@@ -154,7 +154,7 @@ class Cars(Subject):
         return replace(forecast_of(futures), **chances(self.scenario, futures.states, targets, first_lat))
 
     def _findings(self, found: Estimate, names: Sequence[str], start: float) -> Iterator[str]:
-        yield from offsets_in_words(DrivingEstimate.of(found), names, self.scenario)
+        yield from offsets_in_words(DrivingEstimate.of(found), names, self.scenario, start)
         yield from styles_in_words(found, names)
 
     def verdict(self, found: Estimate, names: Sequence[str]) -> str:

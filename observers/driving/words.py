@@ -7,7 +7,7 @@ import numpy as np
 from ...planners.driving.outcome import lane_of
 from ...planners.driving.scenario import Scenario
 from ..estimate import Estimate
-from ..summary import amount_in_words
+from ..summary import amount_in_words, story_in_words
 from .estimate import DrivingEstimate
 
 _CORE = 1 / 3  # of the way to each end of an interval: if that much is in one lane, it is the likeliest
@@ -39,7 +39,7 @@ def _sum(found: Estimate, car: int, other: int) -> str | None:
     return f"{found.estimate.ravel()[pair].sum():.2f} ± {_NINETY * np.sqrt(max(block.sum(), 0)):.2f} m"
 
 
-def offsets_in_words(found: DrivingEstimate, names: Sequence[str], scenario: Scenario) -> Iterator[str]:
+def offsets_in_words(found: DrivingEstimate, names: Sequence[str], scenario: Scenario, start: float) -> Iterator[str]:
     for car, name in enumerate(names):
         wish = _target(found, (car, car), scenario)
         speed = (
@@ -51,13 +51,15 @@ def offsets_in_words(found: DrivingEstimate, names: Sequence[str], scenario: Sce
                 yield f"  It thinks vehicle {names[other]} wants {belief}."
             else:
                 yield f"  The data do not show what it thinks vehicle {names[other]} wants."
+            if story := story_in_words(found, (car, other), " m", start, scenario.dt):
+                yield f"  {story}"
             if total := _sum(found, car, other):
                 yield f"  Only the sum of its target and that belief is well known: {total}."
 
 
 def styles_in_words(found: Estimate, names: Sequence[str]) -> Iterator[str]:
     """Which kind of drivers the answer rests on, and the traits that the data have shown something of."""
-    if not found.style:
+    if not found.style_posterior.traits:
         return
     if found.drivers == "exact":
         yield "The data favour drivers who are exactly as the scenario says."

@@ -10,12 +10,22 @@ import numpy as np
 from ...planners.model import Model
 from ...planners.unknowns import tying
 from ..controls import Analysis, Controls
+from ..estimate import LEARNING_RATE
 from ..filtering.kalman import Gaussian
 from ..inference import Inference
 from ..method import Lasting
 from .pooling import MOST_ROUNDS, Fit, Pool, Pooled, total
 from .sites import GaussianSite, informed, product
 from .words import PERSONAL, lasting_in_words, rivals_in_words, verdicts_in_words
+
+_OF_LEARNING = (
+    "initial_estimate",
+    "initial_low",
+    "initial_high",
+    LEARNING_RATE,
+    "learning_rate_low",
+    "learning_rate_high",
+)
 
 
 def log_bayes_factor_of(fits: Sequence[Fit], prior: Gaussian) -> float | None:
@@ -95,8 +105,9 @@ class Study:
         return total(list(self._pooled.fits.values()), level)
 
     def _is_marked(self, marks: np.ndarray) -> np.ndarray:
-        """For each entry that lasts, from marks on the unknowns of level 2."""
-        return marks[tying(self._players, 2).places[tuple(self._lasting.entries.T)]]
+        """For each entry that lasts, from marks on the unknowns of level 2. Every rate is marked."""
+        ties = tying(self._players, 2).with_rates()
+        return np.append(marks, ties.rates >= 0)[ties.places_of(self._lasting.entries)]
 
     def _at_level_one(self, constants: Lasting) -> Pooled:
         """The trials again, with only these entries lasting, and pooled as if nobody were ever wrong."""
@@ -122,9 +133,8 @@ class Study:
     def _rivals(self) -> dict[str, float]:
         """The log evidence of each explanation of all the trials, less a shared constant."""
         prior, model, rivals = self._lasting.prior, self._players, {}
-        is_personal = (
-            self._is_marked(tying(model, 2).is_style) & ~model.mask("shared_parameters")[0][self._lasting.entries[:, 2]]
-        )
+        is_own = np.append(~model.mask("shared_parameters")[0], False)[self._lasting.entries[:, 2]]
+        is_personal = self._is_marked(tying(model, 2).is_style) & is_own
         if two := self._total(2):
             rivals["level 2"] = informed(prior, two)[1]
         if one := self._total(1):
@@ -166,19 +176,36 @@ class Study:
             estimate, identified = (
                 np.reshape(each, (len(names), len(names), -1)) for each in (found.estimate, found.identified)
             )
-            interval = found.interval.reshape(*estimate.shape, 2)
+            interval, unknown = found.interval.reshape(*estimate.shape, 2), np.full((*estimate.shape, 3), np.nan)
+            has_first = found.initial_estimate is not None
+            first = (
+                np.column_stack([found.initial_estimate.ravel(), found.initial_interval.reshape(-1, 2)])
+                if has_first
+                else unknown
+            )
+            rates = np.column_stack(found.style[LEARNING_RATE]) if LEARNING_RATE in found.style else unknown[:, 0, 0]
             for entry in np.ndindex(estimate.shape):
                 holder, about, column = entry
-                yield {
-                    "trial": index,
-                    "holder": names[holder],
-                    "about": names[about],
-                    "parameter": subject.model.labels[column],
-                    "estimate": float(estimate[entry]),
-                    "low": float(interval[entry][0]),
-                    "high": float(interval[entry][1]),
-                    "identified": bool(identified[entry]),
-                } | verdict
+                yield (
+                    {
+                        "trial": index,
+                        "holder": names[holder],
+                        "about": names[about],
+                        "parameter": subject.model.labels[column],
+                        "estimate": float(estimate[entry]),
+                        "low": float(interval[entry][0]),
+                        "high": float(interval[entry][1]),
+                        "identified": bool(identified[entry]),
+                    }
+                    | verdict
+                    | dict(
+                        zip(
+                            _OF_LEARNING,
+                            [*first.reshape(unknown.shape)[entry].tolist(), *rates[holder].tolist()],
+                            strict=True,
+                        )
+                    )
+                )
 
     def to_frame(self) -> Any:
         """A pandas table with a row for each trial, holder, subject and parameter. A failed trial has one row."""

@@ -114,9 +114,12 @@ def _lasting_entries(model: Model, level: int, mask: np.ndarray, known: np.ndarr
 
 
 def lasting_of(request: Request, entries: np.ndarray) -> Lasting:
-    """These entries, with the prior that the request gives them."""
-    model = request.players
-    prior = whole_prior(model, 2, replace(request, known=None), None).part(tying(model, 2).places[tuple(entries.T)])
+    """These entries, and with any of them each player's rate of learning, under the prior that the request gives."""
+    model, ties = request.players, tying(request.players, 2).with_rates()
+    if len(entries) and request.infers_learning and request.level == 2:
+        players = np.setdiff1d(range(model.game.players), model.outsiders)
+        entries = np.vstack([entries, [(player, player, ties.places.shape[2]) for player in players]])
+    prior = whole_prior(model, 2, replace(request, known=None), None).part(ties.places_of(entries))
     return Lasting(entries, prior, request.lasting.controlled if request.lasting else entries[:0])
 
 
@@ -140,8 +143,9 @@ def infer_trials(
     Args:
         trials: Recordings, each as for `infer`. They may differ in length, and have gaps.
         lasting: True for the parameters that are the same in every trial. It broadcasts to the beliefs, so a mask over
-            parameters makes the beliefs about them last too. By default the styles last. For cars it marks targets,
-            and their styles last unless it is False. Under a trained network nothing lasts.
+            parameters makes the first beliefs about them last too. By default the styles last. For cars it marks
+            targets, and their styles last unless it is False. If anything lasts, so do the rates of learning. Under a
+            trained network nothing lasts.
         known, noise: As for `infer`, or with a first axis of trials.
         reference: A study of trials that are known to hold no misunderstanding, as for `infer`.
         drivers: As for `infer`; "auto" takes a scenario's drivers to be individual.

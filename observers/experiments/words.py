@@ -7,10 +7,12 @@ import numpy as np
 from ...planners.unknowns import tying
 from ..filtering.kalman import Gaussian
 from ..inference import Inference
+from ..state_space import state_space
 from ..summary import confound_in_words, odds_in_words
 
 _MOST_TOLD = 12  # trials whose verdict is spelt out
 _NINETY = 1.645
+_SHOWN_RATE = 0.7  # of the prior's spread
 PERSONAL = "level 1 with personal styles"
 
 
@@ -20,11 +22,19 @@ def lasting_in_words(entries: np.ndarray, pooled: Gaussian, trial: Inference) ->
     ties = tying(model, 2)
     yield "The same in every trial:" if len(entries) else "Nothing lasts from trial to trial, so each stands alone."
     for (holder, about, column), mean, spread in zip(entries, pooled.mean, pooled.spread, strict=True):
+        if column == ties.places.shape[2]:
+            low, value, high = state_space(model, 2).rate_from(mean + _NINETY * spread * np.arange(-1, 2))
+            if spread < _SHOWN_RATE:
+                rate = f"{value:.2g} a second (90%: {low:.2g} to {high:.2g})"
+                yield f"  Where {noun} {names[holder]} learns, it does so at {rate}."
+            continue
         ends = (bound.reshape(len(names), -1)[about, column] for bound in model.bounds)
         low, value, high = model.value_of(about, column, np.clip(mean + _NINETY * spread * np.arange(-1, 2), *ends))
         owner = "the shared" if model.mask("shared_parameters")[0, column] else f"{noun} {names[about]}'s"
         believer = (
-            f"{noun} {names[holder]}'s belief about " if ties.is_belief[ties.places[holder, about, column]] else ""
+            f"{noun} {names[holder]}'s first belief about "
+            if ties.is_belief[ties.places[holder, about, column]]
+            else ""
         )
         what = f"{believer}{owner} {model.labels[column]}"
         yield f"  {what[0].upper()}{what[1:]} is {value:.3g} (90%: {low:.3g} to {high:.3g})."

@@ -106,7 +106,16 @@ def filter_step(
     if not np.isfinite(covariance.sum() + cost):
         raise FloatingPointError("the linearisation is not finite")
     observed = int(np.count_nonzero(weights))
-    return Update(before, found.after, found.weighted_innovation, found.precision, found.gain, float(found.chi_square), cost, observed)
+    return Update(
+        before,
+        found.after,
+        found.weighted_innovation,
+        found.precision,
+        found.gain,
+        float(found.chi_square),
+        cost,
+        observed,
+    )
 
 
 def smooth(updates: Sequence[Update], jacobians: Sequence[np.ndarray], variances: np.ndarray) -> np.ndarray:

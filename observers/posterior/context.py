@@ -22,9 +22,9 @@ NOISE_LEVELS = range(-2, 5)  # of the process noise; 0 is the model's own
 _NOISE_STEPS = {"exact": 5.0, "individual": 2.0}  # the factor from one level to the next
 _LEVEL_COST = 3.0  # for each factor of e away from the model's own noise
 _EFFORT = 6.0  # times an individual's usual straying, for each unit of the controls along the nominal path
-_LASTING = 1.0  # the variance of the lasting part of a stray, over that of the rest
+_LASTING = 0.3  # the variance of the lasting part of a stray, over that of the rest
 _WORK = 14.0  # for two exact players at each sample, in solves of a whole window
-_HARD_INTERVAL = 4.0  # ordinary intervals that one counts as, if its solves did not converge
+_HARD_INTERVAL = 4.0  # ordinary intervals that a relaxed one counts as; a failed one counts as so many of those
 _STATE_TOLERANCE = 0.4  # of the first state's standard deviation
 TOLERANCE = 0.035  # of an unknown's prior range
 
@@ -75,7 +75,7 @@ class Context:
         space = self.space(family)
         interval = space.interval(point[: space.size], point[space.size :], steps, time, learners)
         if family.kind == "exact":
-            self.work.intervals += _HARD_INTERVAL if interval.status else 1.0
+            self.work.intervals += _HARD_INTERVAL**interval.status
         return interval
 
     @property

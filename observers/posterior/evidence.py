@@ -8,7 +8,7 @@ import numpy as np
 from ..filtering import kalman
 from ..filtering.kalman import Gaussian
 from .bank import Bank, best_of, leaders_of
-from .context import Context, Family
+from .context import HOPELESS, Context, Family
 from .hypothesis import Hypothesis
 from .prior import Prior
 
@@ -34,27 +34,23 @@ def unexplored(context: Context, bank: Bank, best: Hypothesis) -> np.ndarray:
     """For each player: the probability that its mind is not as any hypothesis of this one's kind has it.
 
     That catch-all hypothesis fits as well as the best, and says nothing of the player. It has even odds until the
-    search has covered the prior. A rough model cannot follow a stall, which rests on switches of equilibrium, and so
-    it has even odds too for players who may be stalled.
+    search has covered the prior, and for players who may be stalled while a stall could still be missed. A stall rests
+    on switches of equilibrium, which take the exact search its youth to find, and which a rough model never follows.
     """
-    model, space = context.request.model, context.space(best.family)
-    if not best.family.is_rough:
-        return np.full(model.game.players, 0.0 if bank.search.has_covered else 0.5)
-    state = best.latest.mean[space.state].reshape(model.first_state_prior[0].shape)
-    return np.isin(np.arange(model.game.players), model.stalled_pairs(state)) / 2
+    model, is_rough = context.request.model, best.family.is_rough
+    state = best.latest.mean[context.space(best.family).state].reshape(model.first_state_prior[0].shape)
+    pairs = model.stalled_pairs(state, lasting=not is_rough) if is_rough or context.young else []
+    return (np.isin(np.arange(model.game.players), pairs) | (not is_rough and not bank.search.has_covered)) / 2
 
 
 def _over_cells(prior: Prior, members: Sequence[Hypothesis], temperature: float) -> float:
     """The bank cannot hold every combination of cells, but given the path the players' cells are independent."""
-    least_cost = best_of(members).cost
-    # The best one's cost holds the prior weight of its own cells, which the means below replace.
-    evidence = (prior.cell_cost - least_cost) / (2 * temperature)
+    likelihoods = np.array([prior.cell_cost(each.label.cells) - each.cost for each in members]) / (2 * temperature)
+    evidence, cells = likelihoods.max(), np.array([each.label.cells for each in members])
     for player in prior.believers:
         shares = np.zeros(prior.cells)
-        for member in members:
-            cell = member.label.cells[player]
-            shares[cell] = max(shares[cell], np.exp((least_cost - member.cost) / (2 * temperature)))
-        evidence += np.log(shares.mean())
+        np.maximum.at(shares, cells[:, player], np.exp(likelihoods - likelihoods.max()))
+        evidence += np.log(shares @ prior.weights)
     return float(evidence)
 
 
@@ -76,8 +72,8 @@ def _nested(context: Context, members: Sequence[Hypothesis], temperature: float)
     before = prior.unknowns([member.label.cells for member in near]).part(free)
     after = Gaussian.stack(member.latest for member in near).part(space.unknowns.start + free)
     gains = kalman.log_evidence_ratio(before, after, context.priors[below].whole.part(sources[free]))
-    costs = np.array([member.cost for member in near])
-    return float(np.nanmax(2 * gains + prior.cell_cost - costs, initial=-np.inf)) / (2 * temperature)
+    costs = np.array([member.cost - prior.cell_cost(member.label.cells) for member in near])
+    return float(np.nanmax(2 * gains - costs, initial=-np.inf)) / (2 * temperature)
 
 
 def log_evidence(context: Context, bank: Bank) -> dict[Family, float]:
@@ -94,6 +90,9 @@ def log_evidence(context: Context, bank: Bank) -> dict[Family, float]:
         below = family._replace(level=1)
         if family.level == 2 and below in evidence:
             evidence[below] = max(evidence[below], _nested(context, members, temperature))
+            # A failed solve is no evidence, though it could have made either level hopeless.
+            doubt = HOPELESS * (members[0].failures + families[below][0].failures)
+            evidence[family] -= np.clip(evidence[family] - evidence[below], -doubt, doubt)
     for best in {each.family.kind: each for each in bank.hypotheses[::-1]}.values():
         if share := unexplored(context, bank, best).max():
             kin = [family for family in evidence if family.kind == best.family.kind]

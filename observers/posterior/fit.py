@@ -7,6 +7,7 @@ never return. A switch of equilibrium is accepted unless the data speak against 
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def catch_up(context: Context, hypothesis: Hypothesis, changed: int) -> Hypothes
 def across_a_switch(context: Context, hypothesis: Hypothesis, step: int) -> Hypothesis:
     """If the data refute the play from this step, another equilibrium within chance of the beliefs may not be."""
     family, latest = hypothesis.family, hypothesis.segments[-1].update
-    if family.kind != "exact" or latest.chi_square < latest.observed + HOPELESS * RESCUE:
+    if family.kind != "exact" or latest.chi_square < latest.observed + HOPELESS:
         return hypothesis
     space, tangents = context.space(family), [segment.tangent for segment in hypothesis.segments]
     index = max(sum(segment.start <= step for segment in hypothesis.segments) - 1, 0)
@@ -63,9 +64,6 @@ def across_a_switch(context: Context, hypothesis: Hypothesis, step: int) -> Hypo
                 tangents[index] = Tangent(other, other.point)
                 fits.append(refiltered(context, replace(hypothesis, next_refit=0), segment.start, tangents))
     return min(fits, key=lambda fit: fit.linear_cost)
-
-
-RESCUE = 1
 
 
 def beyond_bounds(context: Context, hypothesis: Hypothesis) -> float:
@@ -114,39 +112,38 @@ def converged(context: Context, hypothesis: Hypothesis, slack: float) -> Hypothe
     return hypothesis
 
 
-def relabelled(context: Context, hypothesis: Hypothesis, noise_level: int, steady: bool) -> Hypothesis:
-    """The same tangents, for players who stray by another amount over all that is remembered, or start otherwise."""
+def relabelled(context: Context, hypothesis: Hypothesis, **changes: Any) -> Hypothesis:
+    """The same tangents, for players who stray otherwise over all that is remembered, or start otherwise."""
     old, past, (first, *rest) = hypothesis.label, hypothesis.past, hypothesis.segments
-    label = old._replace(noise_level=noise_level, steady=steady if hypothesis.reaches_the_start else old.steady)
-    if label == old:
+    if (label := old._replace(**changes)) == old:
         return hypothesis
     if hypothesis.reaches_the_start:
         before, past = opening(context, label)
         first = first._replace(update=first.update._replace(before=before))
     else:
-        dearer = old.family.noise_cost(noise_level) - old.family.noise_cost(old.noise_level)
+        dearer = old.family.noise_cost(label.noise_level) - old.family.noise_cost(old.noise_level)
         past = past._replace(cost=past.cost + max(dearer, 0.0))
     changed = replace(hypothesis, label=label, segments=(first, *rest), past=past, moving_refits=1)
     return refiltered(context, changed, first.start)
 
 
-def _best_noise(context: Context, leader: Hypothesis) -> tuple[int, bool]:
-    """(noise level, whether play starts steadily), a step away at most."""
-    family, level, steady = leader.family, leader.label.noise_level, leader.label.steady
+def _best_noise(context: Context, leader: Hypothesis) -> dict[str, Any]:
+    """The parts of its label that are chosen by their evidence, with one of them changed at most."""
+    family, label, level = leader.family, leader.label, leader.label.noise_level
     # What it needed loose players for may have left its memory, and is not to be forgiven for that.
-    may_tighten = leader.reaches_the_start or leader.label.jumps or not (level > 0 or family.is_rough)
+    may_tighten = leader.reaches_the_start or label.jumps or not (level > 0 or family.is_rough)
     levels = [level, level + 1, level - 1][: 2 + bool(may_tighten)]
-    choices = [(each, steady) for each in levels if each in context.noise_levels(family)]
+    present = {name: getattr(label, name) for name in ("noise_level", "steady" if family.is_rough else "wanders")}
+    choices = [present | {"noise_level": each} for each in levels if each in context.noise_levels(family)]
     if family.is_rough and context.young and context.priors[family].steady_rows is not None:
-        choices.append((level, not steady))
-    return min(choices, key=lambda choice: relabelled(context, leader, *choice).linear_cost)
+        choices.append(present | {"steady": not label.steady})
+    if level > 0 and not family.is_rough:
+        choices.append(present | {"wanders": not label.wanders})
+    return min(choices, key=lambda choice: relabelled(context, leader, **choice).linear_cost)
 
 
 def with_best_noise(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
-    """Each takes the process noise that suits its family's best, unless its own suits it better."""
-    chosen, kept = {family: _best_noise(context, leader) for family, leader in leaders_of(hypotheses).items()}, []
-    for old in hypotheses:
-        level, steady = chosen[old.family]
-        new = relabelled(context, old, level, steady if old.family.is_rough else old.label.steady)
-        kept.append(new if old.family.is_rough or new.linear_cost < old.linear_cost else old)
-    return kept
+    """Each takes the process noise that suits its family's best. An exact one may keep its own, if that is better."""
+    chosen = {family: _best_noise(context, leader) for family, leader in leaders_of(hypotheses).items()}
+    pairs = ((old, relabelled(context, old, **chosen[old.family])) for old in hypotheses)
+    return [new if old.family.is_rough or new.linear_cost < old.linear_cost else old for old, new in pairs]

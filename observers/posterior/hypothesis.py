@@ -17,6 +17,7 @@ from ..state_space import Interval
 from .context import CHANCE, Context, Family
 
 JUMP_COST = 16.0
+_WANDERING = 0.1  # of a wish's range, in the length of a plan
 SWITCH_COST = 3.0  # of an interval that keeps an old tangent, and of a recording that begins between two replannings
 
 
@@ -24,6 +25,7 @@ class Jump(NamedTuple):
     """A sudden change of mind, by about half of each unknown's range."""
 
     step: int
+    players: tuple[int, ...]
     unknowns: tuple[int, ...]
 
 
@@ -36,6 +38,7 @@ class Label(NamedTuple):
     steady: bool  # whether play starts steadily
     jumps: tuple[Jump, ...] = ()
     noise_level: int = 0
+    wanders: bool = True  # whether exact players who need a higher level stray as if their wishes drifted
 
 
 class Start(NamedTuple):
@@ -80,6 +83,7 @@ class Past(NamedTuple):
     chi_square: float = 0.0
     observed: int = 0
     status: int = 0
+    failures: int = 0
     last_steps: Any = -1  # as from `last_steps`
     states: tuple[np.ndarray, ...] = ()  # smoothed; kept offline only
 
@@ -120,6 +124,10 @@ class Hypothesis:
         return max(self.past.status, *(segment.interval.status for segment in self.segments))
 
     @property
+    def failures(self) -> int:
+        return self.past.failures + sum(segment.interval.status == Status.FAILED for segment in self.segments)
+
+    @property
     def observed(self) -> int:
         return self.past.observed + sum(segment.update.observed for segment in self.segments)
 
@@ -143,7 +151,7 @@ def opening(context: Context, label: Label) -> tuple[Gaussian, Past]:
     """A hypothesis before its first sample: its hidden state, and the cost of its label."""
     family, level = label.family, label.noise_level
     prior, space = context.priors[family], context.space(family)
-    cost = prior.cell_cost + family.noise_cost(level) + SWITCH_COST * (label.phase != space.steps)
+    cost = prior.cell_cost(label.cells) + family.noise_cost(level) + SWITCH_COST * (label.phase != space.steps)
     hidden = prior.component(space, label.cells, label.steady, family.noise_scale(level))
     hidden.covariance[space.lasting, space.lasting] = np.diag(context.variances(family, level, 0)[space.pushes])
     return hidden, Past(cost=cost + context.request.kind_costs.get(family.kind, 0.0))
@@ -170,12 +178,16 @@ def tangent_at(context: Context, label: Label, state: np.ndarray, steps: int, ti
 
 def filtered(context: Context, label: Label, start: int, tangent: Tangent, before: Gaussian) -> Segment:
     space, samples, interval = context.space(label.family), context.samples, tangent.interval
+    prior = context.priors[label.family]
     end, added, cost = start + interval.steps, None, SWITCH_COST * tangent.is_old
     variances = context.variances(label.family, label.noise_level, start)
+    if label.wanders and label.noise_level > 0 and label.family.kind == "exact":
+        sizes = (_WANDERING * prior.span * ~(prior.is_known | space.tying.is_belief))[space.wishes]
+        variances[space.changes] = sizes**2 * interval.steps / space.model.game.horizon
     if len(learners := learners_of(context, label)):
-        variances[space.changes] = space.learning_variances(before, learners, interval.steps)
+        variances[space.changes] += space.learning_variances(before, learners, interval.steps)
     for jump in (jump for jump in label.jumps if start < jump.step <= end):
-        sizes = np.isin(space.wishes, jump.unknowns) * context.priors[label.family].span[space.wishes] / 2
+        sizes = np.isin(space.wishes, jump.unknowns) * prior.span[space.wishes] / 2
         variances[space.changes] += sizes**2
         cost += JUMP_COST
     if interval.status == Status.FAILED:  # There is no plan to stray from.
@@ -229,7 +241,9 @@ def last_steps(context: Context, hypothesis: Hypothesis, count: int | None = Non
     space, segments = context.space(hypothesis.family), hypothesis.segments[:count]
     slopes = np.array([each.interval.jacobian[-space.size :][space.state, space.unknowns] for each in segments])
     acts = np.any(np.abs(slopes) * context.priors[hypothesis.family].span / 10 > context.state_spread[:, None], axis=1)
-    values = np.array([hypothesis.latest.mean[space.first], *(each.interval.point[space.unknowns] for each in segments)])
+    values = np.array(
+        [hypothesis.latest.mean[space.first], *(each.interval.point[space.unknowns] for each in segments)]
+    )
     errors = np.abs(values - values[:, space.tying.truth])
     ends = np.minimum([[segment.end] for segment in segments], context.samples.end) - 1
     return np.maximum(np.where([acts, errors[1:] > errors[0] / 2], ends, -1).max(axis=1), hypothesis.past.last_steps)
@@ -245,6 +259,7 @@ def forget(context: Context, hypothesis: Hypothesis, count: int) -> Hypothesis:
         chi_square=past.chi_square + sum(segment.update.chi_square for segment in gone),
         observed=past.observed + sum(segment.update.observed for segment in gone),
         status=max(past.status, *(segment.interval.status for segment in gone)),
+        failures=replace(hypothesis, segments=gone).failures,
         last_steps=last_steps(context, hypothesis, count),
         states=(*past.states, *smoothed_states(context, hypothesis)[:count]) if context.request.offline else (),
     )

@@ -10,17 +10,20 @@ from .bank import leaders_of
 from .context import MEMORY, Context
 from .hypothesis import JUMP_COST, Hypothesis, Jump, refiltered
 
+_LEAPING = 2.0  # the odds that a player would leap to the truth at some time
 
-def _ways_to_change(context: Context, hypothesis: Hypothesis) -> Iterator[np.ndarray]:
-    """The unknowns of one player's whole mind, of one player's beliefs, or of everyone's beliefs."""
+
+def _ways_to_change(context: Context, hypothesis: Hypothesis) -> Iterator[tuple[list[int], np.ndarray]]:
+    """(players, unknowns): one player's whole mind and what others make of it, one's beliefs, or everyone's."""
     prior, space = context.priors[hypothesis.family], context.space(hypothesis.family)
+    everyones = np.concatenate(prior.beliefs_of)
     for player, (own, beliefs) in enumerate(zip(prior.own_of, prior.beliefs_of, strict=True)):
         if len(wishes := np.intersect1d(own, space.wishes)) and player not in space.model.outsiders:
-            yield np.append(wishes, beliefs)
+            yield [player], np.concatenate([wishes, beliefs, everyones[np.isin(space.tying.truth[everyones], wishes)]])
         if len(beliefs):
-            yield beliefs
+            yield [player], beliefs
     if len(prior.believers) > 1:
-        yield np.concatenate(prior.beliefs_of)
+        yield prior.believers, everyones
 
 
 def _shock_statistics(hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
@@ -31,8 +34,8 @@ def _shock_statistics(hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
 def chances_of_a_leap(context: Context, hypothesis: Hypothesis) -> np.ndarray:
     """For each unknown: the probability that it is a belief that has leapt to the truth, though no jump says so.
 
-    Half of all players leap at some time, at a rate that is exponentially distributed about the usual one. The data
-    rule out the times at which a leap would have shown.
+    The rate of such leaps is exponentially distributed about the usual one, so a belief that has long stood is the
+    less likely to leap. The data rule out the times at which a leap would have shown.
     """
     space, prior, segments = context.space(hypothesis.family), context.priors[hypothesis.family], hypothesis.segments
     scores, informations = _shock_statistics(hypothesis)
@@ -45,7 +48,7 @@ def chances_of_a_leap(context: Context, hypothesis: Hypothesis) -> np.ndarray:
         steps = np.array([max(shown[beliefs].max(), 0), *(segment.start for segment in segments), context.samples.end])
         waiting = 1 / (1 + space.model.usual_rate * space.model.dt * steps)
         weight = -np.diff(waiting) @ ratios
-        chances[beliefs] = weight / (weight + 1 + waiting[-1])
+        chances[beliefs] = weight / (weight + waiting[-1] + 1 / _LEAPING)
     return chances
 
 
@@ -53,13 +56,13 @@ def _likeliest(context: Context, hypothesis: Hypothesis) -> tuple[float, tuple[J
     """The cost and the jumps, with one more if that pays."""
     space, jumps = context.space(hypothesis.family), hypothesis.label.jumps
     choices, (scores, informations) = [(hypothesis.linear_cost, jumps)], _shock_statistics(hypothesis)
-    for unknowns in _ways_to_change(context, hypothesis):
+    for players, unknowns in _ways_to_change(context, hypothesis):
         places, sizes = space.unknowns.start + unknowns, context.priors[hypothesis.family].span[unknowns] / 2
         score = (scores[:, places] * sizes)[..., None]
         precision = informations[:, places][..., places] * np.outer(sizes, sizes) + np.eye(len(sizes))
         gains = (score.mT @ np.linalg.solve(precision, score))[:, 0, 0] - np.linalg.slogdet(precision).logabsdet
         gains[0] = -np.inf  # It would fall in an interval that is forgotten.
-        jump = Jump(hypothesis.segments[gains.argmax()].start, tuple(unknowns.tolist()))
+        jump = Jump(hypothesis.segments[gains.argmax()].start, tuple(players), tuple(unknowns.tolist()))
         choices.append((hypothesis.linear_cost + JUMP_COST - gains.max(), (*jumps, jump)))
     return min(choices)
 

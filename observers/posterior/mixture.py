@@ -64,7 +64,12 @@ def _present(context: Context, hypothesis: Hypothesis) -> Gaussian:
 
 
 def _with_rival(
-    weights: np.ndarray, entry_weights: np.ndarray, means: np.ndarray, covariances: np.ndarray, shares: np.ndarray, rival: Gaussian
+    weights: np.ndarray,
+    entry_weights: np.ndarray,
+    means: np.ndarray,
+    covariances: np.ndarray,
+    shares: np.ndarray,
+    rival: Gaussian,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """With one more Gaussian, which has these shares of some entries and is like the best in the rest."""
     if not (is_its := shares > 0).any():
@@ -89,7 +94,9 @@ def components(
     weights, holders = weights_of(context, members), space.tying.holder[entries]
     by_player = np.array([_weights_for_player(members, weights, player) for player in range(len(prior.own_of))])
     entry_weights, places = by_player[holders].T, (space.first if first else np.r_[space.unknowns])[entries]
-    means, covariances = Gaussian.stack((each.latest if first else _present(context, each)).part(places) for each in members)
+    means, covariances = Gaussian.stack(
+        (each.latest if first else _present(context, each)).part(places) for each in members
+    )
     covariances *= temperature_for(members[0])
     parts = weights, entry_weights, means, covariances
     if context.request.infers_learning and not first:
@@ -110,7 +117,9 @@ def components(
 
 def joined(parts: Iterable[tuple[float, Components]]) -> Components:
     """Each with its share."""
-    shared = (each._replace(weights=share * each.weights, entry_weights=share * each.entry_weights) for share, each in parts)
+    shared = (
+        each._replace(weights=share * each.weights, entry_weights=share * each.entry_weights) for share, each in parts
+    )
     return Components(*map(np.concatenate, zip(*shared, strict=True)))
 
 

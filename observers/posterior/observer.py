@@ -126,7 +126,10 @@ class Posterior(Method[Bank]):
         with suppress(FloatingPointError):
             free = catch_up(context, first_hypothesis(context, family, 0, False), 0)
             free = converged(context, free, 1.0)
-            costs = [relabelled(context, free, each, False).linear_cost - family.noise_cost(each) for each in _FREE_LEVELS]
+            costs = [
+                relabelled(context, free, noise_level=each).linear_cost - family.noise_cost(each)
+                for each in _FREE_LEVELS
+            ]
             evidence = np.divide(costs, -2 * temperature_for(bank.hypotheses[0]))
         return evidence
 

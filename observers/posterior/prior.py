@@ -23,6 +23,7 @@ REACH = 3.5  # standard deviations of a normal prior, within which its values ar
 _NEARLY_FLAT = 0.5  # of its range: a normal prior with a wider spread is cut into cells too
 _FIRST_STATE_WIDENING = 10.0  # so that the samples that gave the first state do not count twice
 _KNOWN_SPREAD = 3e-4  # too small to move a known value, and far above the filter's jitter
+_ROUGH_LEARNERS = 0.1  # in place of half: a brief mistake is also what the error of a rough model looks like
 _STYLE_DRIFT = 0.15  # between episodes, in the prior's standard deviations; so many never make a style certain
 
 
@@ -72,7 +73,7 @@ class Prior(NamedTuple):
     is_known: np.ndarray
     is_cut: np.ndarray
     places: int  # into which each player's first beliefs are cut
-    cells: int  # as many, or twice as many
+    weights: np.ndarray  # of the cells, which are as many or twice as many
     own_of: list[np.ndarray]  # the unknowns that are its own wishes
     beliefs_of: list[np.ndarray]  # those that are its beliefs, if it plays
 
@@ -88,6 +89,7 @@ class Prior(NamedTuple):
         is_sought = (spread > 0) & ~(ties.is_style & marginals.is_normal)
         acts = ties.is_belief & ~np.isin(ties.holder, model.outsiders)
         held_by = [is_sought & (ties.holder == player) for player in range(model.game.players)]
+        learning = request.infers_learning * (0.5 if model is request.model else _ROUGH_LEARNERS)
         return cls(
             state=_first_state(model, start),
             fitted_state=start.state.ravel(),
@@ -98,10 +100,14 @@ class Prior(NamedTuple):
             is_known=is_known,
             is_cut=~is_informed & (marginals.scale > _NEARLY_FLAT * (marginals.upper - marginals.lower)),
             places=model.cells,
-            cells=model.cells * (1 + request.infers_learning),
+            weights=np.repeat([1 - learning, learning][: 1 + bool(learning)], model.cells) / model.cells,
             own_of=[np.flatnonzero(held & ~ties.is_belief) for held in held_by],
             beliefs_of=[np.flatnonzero(held & acts) for held in held_by],
         )
+
+    @property
+    def cells(self) -> int:
+        return len(self.weights)
 
     @property
     def span(self) -> np.ndarray:
@@ -130,7 +136,10 @@ class Prior(NamedTuple):
         for player in self.believers:
             beliefs = self.beliefs_of[player]
             _, centres, spread = cells_in(self.places, len(beliefs))
-            shifts[..., beliefs], shrinking[beliefs] = centres[cells[..., player] % self.places] - 0.5, spread / FLAT_SPREAD
+            shifts[..., beliefs], shrinking[beliefs] = (
+                centres[cells[..., player] % self.places] - 0.5,
+                spread / FLAT_SPREAD,
+            )
         shrinking[~self.is_cut] = 1.0
         mean = self.whole.mean + self.is_cut * shifts * self.whole.spread / FLAT_SPREAD
         covariance = self.whole.covariance * np.outer(shrinking, shrinking)
@@ -160,10 +169,8 @@ class Prior(NamedTuple):
 
         return tuple(nearest(*each) if len(each[0]) else 0 for each in zip(self.beliefs_of, like, strict=True))
 
-    @property
-    def cell_cost(self) -> float:
-        """Of any one combination of cells."""
-        return 2 * np.log(self.cells) * len(self.believers)
+    def cell_cost(self, cells: tuple[int, ...]) -> float:
+        return -2 * sum(np.log(self.weights[cells[player]]) for player in self.believers)
 
     def steadied(self, mean: np.ndarray) -> Gaussian:
         """The first state's prior, centred on `mean`, once a steady start is assumed."""

@@ -143,9 +143,8 @@ class Report:
 
     def _changes(self) -> tuple[tuple[int, int], ...]:
         """The best hypothesis's jumps, unless it needs loose players too."""
-        label, holders = self.best.label, self.context.space(self.best.family).tying.holder
-        changes = {(self.bank.origin + jump.step, int(holders[each])) for jump in label.jumps for each in jump.unknowns}
-        return tuple(sorted(changes)) if label.noise_level <= 0 else ()
+        jumps = self.best.label.jumps if self.best.label.noise_level <= 0 else ()
+        return tuple((self.bank.origin + jump.step, player) for jump in sorted(jumps) for player in jump.players)
 
     def _rates(self) -> tuple[np.ndarray, np.ndarray]:
         """One who follows the model has its rule's rate. A user's own rule states none, and leaves the prior."""

@@ -66,9 +66,11 @@ class DrivingModel(Model):
         kept = np.log(max(1 - inside / self.buffer[0], _TINY)) / trait.spread
         return np.where(np.arange(usual.shape[1]) == index, np.minimum(usual, max(kept, -_SMALLEST_BUFFER)), usual)
 
-    def stalled_pairs(self, state: np.ndarray) -> list[tuple[int, int]]:
-        """Those that are side by side at the edge of their buffer, with neither getting past."""
-        room = np.array([_WITHIN_REACH * self.buffer[0], _ABREAST * self.buffer[1], _SETTLED, _SETTLED])
+    def stalled_pairs(self, state: np.ndarray, *, lasting: bool = True) -> list[tuple[int, int]]:
+        """Those that are side by side at the edge of their buffer, and if `lasting` with neither getting past."""
+        room = np.array(
+            [_WITHIN_REACH * self.buffer[0], _ABREAST * self.buffer[1], *[_SETTLED if lasting else np.inf] * 2]
+        )
         pairs = combinations(range(len(state)), 2)
         return [(one, other) for one, other in pairs if np.all(np.abs(state[one] - state[other]) < room)]
 

@@ -11,6 +11,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from ...observers.estimate import Estimate
 from ...planners.driving.scenario import Scenario
 from ...tracks.writing import check_writable, replacing
 
@@ -114,9 +115,9 @@ def trace(axes: Any, times: np.ndarray, values: np.ndarray, interval: np.ndarray
 
 
 def draw_inference(
-    path: Path, recording: Observed, history: np.ndarray, intervals: np.ndarray | None, title: str
+    path: Path, recording: Observed, history: np.ndarray, intervals: np.ndarray | None, found: Estimate
 ) -> None:
-    cars = len(recording.vehicles)
+    title, cars = f"Level {found.level}, {found.method} method", len(recording.vehicles)
     with figure(path, size=(max(9, 3 * cars), 2.8 + 2 * cars)) as drawing:
         above, below = drawing.subfigures(2, height_ratios=[2.8, 2 * cars])
         axes = above.subplots()
@@ -126,9 +127,14 @@ def draw_inference(
         for (holder, about), axes in np.ndenumerate(grid):
             interval = None if intervals is None else intervals[:, holder, about]
             trace(axes, recording.times, history[:, holder, about], interval, color=COLOURS[holder])
+            if found.initial_interval is not None:
+                first, ends = found.initial_estimate[holder, about], found.initial_interval[holder, about]
+                reach, label = np.abs(ends - first)[:, None], "at first, in hindsight"
+                axes.errorbar(recording.times[0], first, reach, fmt="D", color="0.2", ms=4, label=label)
             lanes(axes, recording.scenario, history if intervals is None else intervals)
             axes.set(title=entry_title(recording.vehicles, holder, about), xlabel="time (s)", ylabel="lat (m)")
             axes.label_outer()
+        below.legend(*grid[0, 0].get_legend_handles_labels(), loc="upper right")
         below.suptitle(title if intervals is None else f"{title}, with 90% intervals")
     print(f"Wrote {path}", file=sys.stderr)
 
