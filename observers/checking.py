@@ -245,8 +245,9 @@ def check(
     """Simulate from the prior, infer, and count coverage, false alarms and detection.
 
     Half the episodes hold no misunderstanding. Unless `drivers` is "exact", half the mistaken players learn, and a
-    scenario's drivers each get a style from its prior. Play starts at `initial_state`: by default a scenario's own, or a draw from a `Model`'s
-    `state_prior`. This shows whether the observer can be trusted if the model is right, not whether it is right.
+    scenario's drivers each get a style from its prior. Play starts at `initial_state`: by default a scenario's own, or
+    a draw from a `Model`'s `state_prior`. This shows whether the observer can be trusted if the model is right, not
+    whether it is right.
 
     With `trials`, each episode is also an experiment of so many trials with the same parameters and beliefs. The
     result then says how many trials a given detection rate needs.

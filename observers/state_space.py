@@ -184,6 +184,12 @@ class StateSpace:
                 error[:] = low_pass.transition @ error + np.outer(low_pass.push, pushes[count * self.steps + step])
         return np.vstack([*seen, after])
 
+    def sources_in(self, below: "StateSpace") -> np.ndarray:
+        """For each unknown, the one that stands for it at level 1."""
+        sources = np.empty(len(self.lower), int)
+        sources[self.tying.places], sources[self.tying.rates] = below.tying.places, below.tying.rates
+        return sources
+
     def first_errors(self, noise_scale: float) -> np.ndarray:
         """The covariance of the first `s`, were its state and unknowns certain."""
         covariance = np.zeros((self.size, self.size))

@@ -72,7 +72,7 @@ class Plans(NamedTuple):
 
 @jax.jit
 def imagine(problem: Problem, state: Array, beliefs: Array, rules: Rules) -> Array:
-    """Each player's plan, packed, and any slopes. One whose mode is `SKIP` follows none, and imagines everyone coasting."""
+    """Each player's plan, packed with any slopes. One whose mode is `SKIP` follows none, and imagines all coasting."""
     layout = problem.layout
 
     def solve(player: tuple[Array, Array]) -> Array:

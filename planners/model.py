@@ -273,7 +273,7 @@ class Model:
         return usual
 
     def stalled_pairs(self, state: np.ndarray, *, lasting: bool = True) -> list[tuple[int, int]]:
-        """Players who may be holding each other up in this state, for good or else for now; none if that is unknown."""
+        """Players who may be holding each other up in this state, for good or else for now, if that is known."""
         return []
 
     @cached_property

@@ -35,6 +35,7 @@ def model(**changes):
         "noise": NOISE,
         "control_noise": STRAY,
         "state_prior": (0.0, START_SPREAD),
+        "learning": 0,
     }
     return level2.Model(game=game(), **settings | changes)
 

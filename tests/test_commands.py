@@ -89,7 +89,7 @@ def test_help_loads_no_heavy_library(python):
 
 
 def test_reproduce_at_a_small_size(command, tmp_path, monkeypatch):
-    """With one scale, short episodes and fits, and the quickest observer in the place of both of the paper's figures'."""
+    """With one scale, short episodes and fits, and the quickest observer for both of the paper's figures."""
     from level2.scripts.paper import lanes, lq
 
     def quickly(preset, method, level):

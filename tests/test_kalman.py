@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
-from level2.observers.filtering.kalman import Gaussian, filter_step, last_step, smooth
+from level2.observers.filtering.kalman import Gaussian, filter_step, last_step, shock_statistics, smooth
 
 STATES, PUSHES, SEEN, STEPS = 4, 3, 5, 6
 
@@ -43,6 +43,7 @@ def test_the_chain_agrees_with_the_dense_answer(seed):
     spread = seen_map @ covariance @ seen_map.T + np.diag(weights[used] ** -2.0)
     gain = np.linalg.solve(spread, seen_map @ covariance).T
     evidence = multivariate_normal(seen_map @ mean, spread).logpdf(values[used])
+    prior_mean = mean
     mean, covariance = mean + gain @ (values[used] - seen_map @ mean), covariance - gain @ seen_map @ covariance
 
     constants = np.log(2 * np.pi / weights[used] ** 2).sum()
@@ -50,6 +51,12 @@ def test_the_chain_agrees_with_the_dense_answer(seed):
     np.testing.assert_allclose(state.mean, state_map @ mean, atol=1e-7)
     np.testing.assert_allclose(state.covariance, state_map @ covariance @ state_map.T, atol=1e-7)
     np.testing.assert_allclose(smooth(updates, list(jacobians), variances), np.array(point_maps) @ mean, atol=1e-7)
+    # A shock to a step's first state has the effect of the noise that the step before adds.
+    scores, informations = shock_statistics(updates, list(jacobians))
+    for step in range(1, STEPS):
+        effect, errors = seen_map @ rest[2 * step - 1].T, values[used] - seen_map @ prior_mean
+        np.testing.assert_allclose(scores[step], effect.T @ np.linalg.solve(spread, errors), atol=1e-6)
+        np.testing.assert_allclose(informations[step], effect.T @ np.linalg.solve(spread, effect), atol=1e-6)
     last = last_step(updates[-1], jacobians[-1], variances, weights[-1])
     np.testing.assert_allclose(last.covariance, point_maps[-1] @ covariance @ point_maps[-1].T, atol=1e-7)
 

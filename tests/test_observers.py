@@ -1,12 +1,11 @@
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from reference import IDENTIFIABLE, fresh_case, mismatched_episode
 
 import level2
-from level2.observers.posterior.tuning import Tuning
+from level2.observers.posterior import context
 from level2.observers.state_space import StateSpace
 
 OWN = np.eye(2, dtype=bool)
@@ -104,13 +103,13 @@ def test_the_stream_is_pure_and_its_memory_flat():
 def streamed_with(work, seen, scenario=None):
     """The intervals that each sample solved, and the last estimate."""
     observer, counts, solve = level2.Observer(scenario, drivers="exact"), [], StateSpace.interval
-    observer.method = replace(observer.method, tuning=Tuning(exact_work=work))
 
     def counted(*arguments):
         counts[-1] += 1
         return solve(*arguments)
 
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(context, "_WORK", work)
         patch.setattr(StateSpace, "interval", counted)
         state = observer.init()
         for sample in seen:
@@ -121,7 +120,7 @@ def streamed_with(work, seen, scenario=None):
 
 def test_work_is_spread_over_samples():
     episode = level2.simulate("misread", steps=40, seed=0)
-    (counts, found), (unlimited, _) = (streamed_with(work, episode.observations) for work in (2.5, np.inf))
+    (counts, found), (unlimited, _) = (streamed_with(work, episode.observations) for work in (8, np.inf))
     assert max(counts) <= 50 + 14 < max(unlimited)  # The last fit that is begun is finished.
     assert found.misunderstanding
     assert covered(found, episode.beliefs[0])[1, 0]

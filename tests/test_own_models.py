@@ -50,7 +50,7 @@ def test_an_earlier_result_narrows_the_styles(styled):
     earlier = level2.infer(walked(styled, style, 1), scenario=styled)
     seen = walked(styled, style, 2)[:8]
     alone, familiar = (level2.infer(seen, scenario=styled, drivers=drivers) for drivers in ("auto", earlier))
-    assert list(alone.style) == ["parameter [2]", "parameter [3]"]
+    assert list(alone.style) == ["parameter [2]", "parameter [3]", "learning_rate"]
     np.testing.assert_allclose(familiar.style["parameter [2]"][0], familiar.estimate[[0, 1], [0, 1], 2])
     widths = [np.diff(each.style["parameter [2]"][1]).mean() for each in (alone, familiar)]
     assert widths[1] < 0.8 * widths[0]

@@ -23,7 +23,7 @@ def assert_matches(result, mean, covariance):
     np.testing.assert_allclose(result.estimate.ravel(), mean, atol=0.01)
     np.testing.assert_allclose(result.covariance, covariance, atol=0.005)
     ends = mean[:, None] + spread[:, None] * norm.ppf([0.05, 0.95])
-    np.testing.assert_allclose(result.interval.reshape(4, 2), ends, atol=0.02)
+    np.testing.assert_allclose(np.reshape([result.interval, result.initial_interval], (2, 4, 2)), [ends] * 2, atol=0.02)
 
 
 @pytest.mark.parametrize(("level", "seed"), [(1, 0), (2, 1), (2, 2)])
@@ -85,7 +85,8 @@ def test_the_90_percent_intervals_cover_under_a_flat_prior():
     assert result.false_alarms <= 0.02
 
 
-def test_an_intervals_jacobian_is_its_finite_differences():
+@pytest.mark.parametrize("closes_in", [False, True])
+def test_an_intervals_jacobian_is_its_finite_differences(closes_in):
     road = level2.Scenario(learning=0.5, inference={"correlated_noise": 0.05, "target_drift": 0.1})
     space = state_space(driving_model(road, 2), 2)
     point = np.random.default_rng(0).normal(0, 0.05, space.size + space.disturbances)
@@ -93,7 +94,8 @@ def test_an_intervals_jacobian_is_its_finite_differences():
     point[space.unknowns][space.tying.places[..., 0]] = [[1.0, 1.3], [1.6, 1.1]]
 
     def interval(at):
-        return space.interval(at[: space.size], at[space.size :], space.steps, 0)
+        learners = space.tying.places[0, 1, : int(closes_in)]
+        return space.interval(at[: space.size], at[space.size :], space.steps, 0, learners)
 
     step = 1e-5
     slopes = [

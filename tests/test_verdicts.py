@@ -79,3 +79,25 @@ def test_a_long_misfit_withholds_the_verdict_until_it_is_a_small_part():
     assert brief[90].misunderstanding
     assert (long[90].explained, long[90].misunderstanding, long[90].poor_fit) == (False, False, (10, 44))
     assert long[-1].misunderstanding
+
+
+def test_a_belief_that_no_longer_shows_may_have_come_round():
+    changes = [{"step": 28, "car": car, "about": 1 - car, "target": 1} for car in (0, 1)]
+    episode = level2.simulate(level2.Scenario(beliefs=[[1, 1.21], [2.19, 1]], steps=60, changes=changes), seed=5004)
+    found = level2.infer(episode.observations)
+    assert found.interval[1, 0, 0] < 1 < found.interval[1, 0, 1]
+    assert found.initial_interval[1, 0, 0] < 2.19 < found.initial_interval[1, 0, 1]
+
+
+def test_a_stall_that_ends_leaves_no_car_in_the_wrong_lane():
+    found = level2.infer(level2.simulate("late-merge", steps=110).observations)
+    np.testing.assert_allclose(found.interval[[0, 1], [0, 1]], 1, atol=0.2)
+    assert found.initial_interval[1, 1, 0] < 1.5
+    assert "No sign" not in found.verdict()
+
+
+@pytest.mark.parametrize(("seed", "first", "second"), [(8, 2.9, 3.8), (1, 3.31, 3.75)])
+def test_a_stalls_first_seconds_are_not_sure_and_wrong(seed, first, second):
+    seen = level2.simulate(beliefs=[[1, first], [second, 1]], steps=35, seed=seed).observations
+    low, high = level2.infer(seen, drivers="exact").interval_history[:, 1, 1].T
+    assert not np.any((high - low < 1.2) & (low > 1.5))

@@ -30,16 +30,18 @@ def explains(context: Context, hypothesis: Hypothesis) -> bool:
     return hypothesis.misfit < _GREATEST_MISFIT + 2 * hypothesis.chance_misfit and straying < _UNRULY * tightest
 
 
-def unexplored(context: Context, bank: Bank, best: Hypothesis) -> np.ndarray:
-    """For each player: the probability that its mind is not as any hypothesis of this one's kind has it.
+def unexplored(context: Context, bank: Bank, best: Hypothesis, *, first: bool) -> np.ndarray:
+    """For each player: the probability that no hypothesis of this one's kind has its mind, now or at `first`.
 
     That catch-all hypothesis fits as well as the best, and says nothing of the player. It has even odds until the
     search has covered the prior, and for players who may be stalled while a stall could still be missed. A stall rests
     on switches of equilibrium, which take the exact search its youth to find, and which a rough model never follows.
     """
     model, is_rough = context.request.model, best.family.is_rough
-    state = best.latest.mean[context.space(best.family).state].reshape(model.first_state_prior[0].shape)
+    state = best.latest.mean[context.space(best.family).state]
     pairs = model.stalled_pairs(state, lasting=not is_rough) if is_rough or context.young else []
+    if first:  # A stall that ends looks like a change of mind.
+        pairs += [pair for jump in best.label.jumps for pair in jump.stalled]
     return (np.isin(np.arange(model.game.players), pairs) | (not is_rough and not bank.search.has_covered)) / 2
 
 
@@ -66,8 +68,7 @@ def _nested(context: Context, members: Sequence[Hypothesis], temperature: float)
     gaps = (means[:, beliefs] - means[:, space.tying.truth[beliefs]]) / prior.span[beliefs]
     if not (near := list(compress(members, np.all(np.abs(gaps) <= _NEARLY_RIGHT, axis=1)))):
         return -np.inf
-    sources, theirs = np.empty(means.shape[1], int), context.space(below).tying
-    sources[space.tying.places], sources[space.tying.rates] = theirs.places, theirs.rates
+    sources = space.sources_in(context.space(below))
     free = np.flatnonzero(~prior.is_known)
     before = prior.unknowns([member.label.cells for member in near]).part(free)
     after = Gaussian.stack(member.latest for member in near).part(space.unknowns.start + free)
@@ -94,7 +95,7 @@ def log_evidence(context: Context, bank: Bank) -> dict[Family, float]:
             doubt = HOPELESS * (members[0].failures + families[below][0].failures)
             evidence[family] -= np.clip(evidence[family] - evidence[below], -doubt, doubt)
     for best in {each.family.kind: each for each in bank.hypotheses[::-1]}.values():
-        if share := unexplored(context, bank, best).max():
+        if share := unexplored(context, bank, best, first=True).max():
             kin = [family for family in evidence if family.kind == best.family.kind]
             catch_all = np.log(share) + max(evidence[family] for family in kin)
             evidence |= {family: np.logaddexp(np.log1p(-share) + evidence[family], catch_all) for family in kin}

@@ -27,6 +27,7 @@ class Jump(NamedTuple):
     step: int
     players: tuple[int, ...]
     unknowns: tuple[int, ...]
+    stalled: tuple[tuple[int, int], ...]  # the pairs that may have been holding each other up until then
 
 
 class Label(NamedTuple):
@@ -236,11 +237,11 @@ def smoothed_states(context: Context, hypothesis: Hypothesis, first: int = 0) ->
 def last_steps(context: Context, hypothesis: Hypothesis, count: int | None = None) -> np.ndarray:
     """For each unknown, within the first `count` intervals: when it last acted, and last had half its first error.
 
-    To act, a tenth of its range must move the next state by more than a few samples can resolve.
+    To act, a quarter of its range must move the next state by more than a few samples can resolve.
     """
     space, segments = context.space(hypothesis.family), hypothesis.segments[:count]
     slopes = np.array([each.interval.jacobian[-space.size :][space.state, space.unknowns] for each in segments])
-    acts = np.any(np.abs(slopes) * context.priors[hypothesis.family].span / 10 > context.state_spread[:, None], axis=1)
+    acts = np.any(np.abs(slopes) * context.priors[hypothesis.family].span / 4 > context.state_spread[:, None], axis=1)
     values = np.array(
         [hypothesis.latest.mean[space.first], *(each.interval.point[space.unknowns] for each in segments)]
     )

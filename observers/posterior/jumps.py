@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..filtering import kalman
-from .bank import leaders_of
-from .context import MEMORY, Context
-from .hypothesis import JUMP_COST, Hypothesis, Jump, refiltered
+from .bank import best_of, if_finite, leaders_of
+from .context import HOPELESS, MEMORY, Context
+from .hypothesis import JUMP_COST, Hypothesis, Jump, filtered, refiltered, tangent_at
 
 _LEAPING = 2.0  # the odds that a player would leap to the truth at some time
 
@@ -62,7 +62,9 @@ def _likeliest(context: Context, hypothesis: Hypothesis) -> tuple[float, tuple[J
         precision = informations[:, places][..., places] * np.outer(sizes, sizes) + np.eye(len(sizes))
         gains = (score.mT @ np.linalg.solve(precision, score))[:, 0, 0] - np.linalg.slogdet(precision).logabsdet
         gains[0] = -np.inf  # It would fall in an interval that is forgotten.
-        jump = Jump(hypothesis.segments[gains.argmax()].start, tuple(players), tuple(unknowns.tolist()))
+        segment = hypothesis.segments[gains.argmax()]
+        stalled = space.model.stalled_pairs(segment.interval.point[space.state], lasting=False)
+        jump = Jump(segment.start, tuple(players), tuple(unknowns.tolist()), tuple(stalled))
         choices.append((hypothesis.linear_cost + JUMP_COST - gains.max(), (*jumps, jump)))
     return min(choices)
 
@@ -74,6 +76,34 @@ def _with_jumps(context: Context, hypothesis: Hypothesis, jumps: tuple[Jump, ...
     return refiltered(context, replace(hypothesis, label=label, moving_refits=1, next_refit=0), min(changed).step - 1)
 
 
+def _at_level_two(context: Context, parent: Hypothesis) -> Hypothesis:
+    """A hypothesis of level 1, with beliefs that are free from its oldest interval on."""
+    family, first = parent.family._replace(level=2), parent.segments[0]
+    space, below, prior = context.space(family), context.space(parent.family), context.priors[family]
+    sources, beliefs = space.sources_in(below), np.concatenate(prior.beliefs_of)
+    copied = np.r_[
+        below.state,
+        below.unknowns.start + sources,
+        below.first[sources[space.wishes]],
+        below.lasting.start : below.size,
+    ]
+    before, loosening = first.update.before.part(copied), np.zeros((space.size, len(beliefs)))
+    loosening[space.unknowns.start + beliefs] = loosening[space.first[beliefs]] = np.diag(prior.span[beliefs] / 2)
+    before = before._replace(covariance=before.covariance + loosening @ loosening.T)
+    jumps = (
+        each._replace(unknowns=tuple(np.flatnonzero(np.isin(sources, each.unknowns)).tolist()))
+        for each in parent.label.jumps
+    )
+    cells = prior.cells_of(before.mean[space.first], parent.label.cells)
+    label, segments = parent.label._replace(family=family, cells=cells, jumps=tuple(jumps)), []
+    for segment in parent.segments:
+        tangent = tangent_at(context, label, segment.interval.point[copied], segment.interval.steps, segment.start)
+        segments.append(filtered(context, label, segment.start, tangent, before))
+        before = segments[-1].update.after
+    past = parent.past._replace(cost=parent.past.cost + prior.cell_cost(cells), last_steps=-1)
+    return Hypothesis(label, tuple(segments), past)
+
+
 def with_best_jumps(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
     """Where a family's best gains by one more jump, or by moving or dropping its latest, all its members follow."""
     chosen = {}
@@ -83,4 +113,8 @@ def with_best_jumps(context: Context, hypotheses: Sequence[Hypothesis]) -> list[
             parents.append(_with_jumps(context, leader, jumps[:-1]))
         if (best := min(_likeliest(context, parent) for parent in parents)[1]) != jumps:
             chosen[family] = best
-    return [_with_jumps(context, each, chosen.get(each.family, each.label.jumps)) for each in hypotheses]
+    kept = [_with_jumps(context, each, chosen.get(each.family, each.label.jumps)) for each in hypotheses]
+    # Level 2 holds level 1 as a special case, so it can lag far behind only where its fit has missed a jump.
+    best, leaders = best_of(kept), leaders_of(kept)
+    lags = best.label.jumps and leaders.get(best.family._replace(level=2), best).cost > best.cost + 2 * HOPELESS
+    return kept + (if_finite(_at_level_two, context, best) if lags else [])

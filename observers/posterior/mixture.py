@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, softmax
 
+from ...planners.learning import WANDER
 from ..estimate import QUANTILES
 from ..filtering.kalman import Gaussian
 from .context import Context
@@ -13,8 +14,7 @@ from .evidence import temperature_for
 from .hypothesis import Hypothesis
 from .jumps import chances_of_a_leap
 
-LEAST_SPREAD = 0.001
-TEMPERING = 1.5
+_TEMPERING = 1.5  # divides exact hypotheses' costs: one whose beliefs have an effect is the harder to fit
 _POINTS = 50  # that stand for each Gaussian
 _NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
 
@@ -40,7 +40,7 @@ class Mixture(NamedTuple):
 def weights_of(context: Context, members: Sequence[Hypothesis]) -> np.ndarray:
     """`members` are of one family, best first."""
     costs = np.array([member.cost for member in members])
-    tempering = 1.0 if members[0].family.is_rough else TEMPERING
+    tempering = 1.0 if members[0].family.is_rough else _TEMPERING
     return softmax(costs / (-2 * tempering * temperature_for(members[0])))
 
 
@@ -101,12 +101,12 @@ def components(
     parts = weights, entry_weights, means, covariances
     if context.request.infers_learning and not first:
         shares = chances_of_a_leap(context, members[0])[entries]
-        parts = _with_rival(*parts, shares, members[0].latest.part(space.unknowns).part(space.tying.truth[entries]))
+        truths, spread = members[0].latest.part(space.unknowns).part(space.tying.truth[entries])
+        parts = _with_rival(*parts, shares, Gaussian(truths, spread + np.diag(WANDER * prior.span[entries]) ** 2))
     doubt = unexplored[holders] * ~space.tying.is_style[entries]
     weights, entry_weights, means, covariances = _with_rival(*parts, doubt, prior.whole.part(entries))
     lower, upper = space.lower[entries], space.upper[entries]
     spreads = np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 0.0))
-    spreads = np.hypot(spreads, LEAST_SPREAD * prior.span[entries])
     is_given = (prior.is_known & (space.is_constant | first))[entries]
     means[:, is_given], spreads[:, is_given] = prior.whole.mean[entries][is_given], 0.0
     # Drift can carry a vague mean out of bounds, where clipping alone would make it look sharp.

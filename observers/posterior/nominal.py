@@ -18,15 +18,15 @@ from .hypothesis import Hypothesis, on_the_nominal_path, refiltered, smoothed, t
 from .jumps import with_best_jumps
 from .proposals import Variations
 
-_SETTLING = 20  # samples, after which later ones no longer move the nominal path
+_SLACK = 1.5  # tolerances
 
 
 def with_nominal_path(context: Context, bank: Bank, changed: int) -> Bank:
-    """With level 0 caught up, from the step at which the samples have changed."""
+    """With level 0 caught up, from the step at which the samples have changed. Those a window later move nothing."""
     if bank.free is None:
         return bank
     free = catch_up(context, bank.free, changed)
-    space, first = context.space(free.family), sum(segment.end <= changed - _SETTLING for segment in free.segments)
+    space, first = context.space(free.family), sum(segment.end <= changed - context.window for segment in free.segments)
     points = smoothed(free, first)
     controls = points[:, space.size :][:, space.strays].reshape(len(points), space.steps, -1).mean(axis=1)
     padded = np.pad(controls * space.stray_size, ((1, 1), (0, 0)), mode="edge")
@@ -43,8 +43,8 @@ def with_nominal_path(context: Context, bank: Bank, changed: int) -> Bank:
 def refitted(context: Context, hypothesis: Hypothesis) -> Hypothesis:
     """Half a Gauss-Newton step in the wishes and beliefs, as a full one can swing across a switch of equilibrium."""
     family, space = hypothesis.family, context.space(hypothesis.family)
-    tolerance, tangents = ROUGH * context.tolerance(family), []
-    changed = context.samples.end - _SETTLING
+    tolerance, tangents = _SLACK * context.tolerance(family), []
+    changed = context.samples.end - context.window
     for segment, point in zip(hypothesis.segments, space.bounded(smoothed(hypothesis)), strict=True):
         start = (segment.interval.point + point) / 2
         start = on_the_nominal_path(context, family, start[: space.size], segment.start)
@@ -80,6 +80,3 @@ def tracked(context: Context, hypotheses: Sequence[Hypothesis]) -> list[Hypothes
     kept = with_best_noise(context, kept)
     is_complete = reviews > 1 and reviews.bit_count() == 1 and context.oldest <= 0  # whenever the data have doubled
     return kept + _all_refitted(context, _missing(context, kept) if is_complete else ())
-
-
-ROUGH = 1.5

@@ -186,7 +186,8 @@ class Posterior(Method[Bank]):
         context, search = replace(self._context(bank), **changes), bank.search
         rough = [hypothesis for hypothesis in bank.hypotheses if hypothesis.family.is_rough]
         exact = [hypothesis for hypothesis in bank.hypotheses if not hypothesis.family.is_rough]
-        rough = nominal.tracked(context, rough)
+        if rough:
+            rough = nominal.tracked(context, rough)
         if exact:
             exact, search = tracking.tracked(context, exact, rough, search)
         return self._with(bank._replace(search=search), exact + rough)

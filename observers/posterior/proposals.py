@@ -76,7 +76,7 @@ class Variations:
         return self.space.bounded(smoothed(self.parent)[0])[self.space.unknowns]
 
     def tried(self, start: Start) -> Hypothesis | None:
-        """Linearised at its guess, along the parent's path or its own. None if it soon fits far worse than the parent."""
+        """Linearised at its guess, along the parent's path or its own. None if it soon fits far worse than that."""
         context, label, space = self.context, start.label, self.context.space(start.label.family)
         (before, past), patience = opening(context, label), max(start.patience, 2 * HOPELESS)
         state, step, grown = before.mean.copy(), 0, Hypothesis(label, (), past)

@@ -48,7 +48,7 @@ class Report:
 
     def _components(self, family: Family, entries: np.ndarray, *, first: bool = False) -> Components:
         best = next(each for each in self.bank.hypotheses if each.family.kind == family.kind)
-        doubt = unexplored(self.context, self.bank, best)
+        doubt = unexplored(self.context, self.bank, best, first=first)
         return components(self.context, self._members(family), entries, doubt, first=first)
 
     @cached_property

@@ -11,7 +11,7 @@ from functools import cached_property
 
 from ..estimate import CONVINCING
 from .bank import SearchState, best_of, if_finite
-from .context import TOLERANCE, WARM_UP, Context, Family
+from .context import REVIEW, TOLERANCE, WARM_UP, Context, Family
 from .hypothesis import Hypothesis, Start
 from .proposals import Draw, Variations, parents_among
 
@@ -84,7 +84,7 @@ class Search:
         context, around = self.context, self._parents.get(self._family)
         if around is None or context.oldest > 0:
             return state._replace(has_covered=True)
-        if context.samples.end < WARM_UP + SEARCH_DELAY and not context.request.offline:
+        if context.samples.end < WARM_UP + REVIEW and not context.request.offline:
             return state
         if state.turn < _COVERING_LAPS and not state.has_covered:
             return state._replace(turn=state.turn + 1, starts=tuple(self._restarts(around, state.turn)))
@@ -99,6 +99,3 @@ class Search:
         """Nothing, if it fits badly or has waited until its parent forgot the first sample."""
         around = self._parents.get(start.parent)
         return if_finite(around.tried, start) if around else []
-
-
-SEARCH_DELAY = 3

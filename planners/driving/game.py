@@ -28,7 +28,7 @@ _STEADY_SPEED = 0.1  # m/s
 _TINY = 1e-30
 _UNSEEN = {"initial_state", "beliefs", "changes", "steps", "merging_car"}  # settings that no observer reads
 _SMALLEST_BUFFER = 3.0  # standard deviations below the usual
-_ABREAST, _WITHIN_REACH = 0.5, 1.3  # of the buffer's length, and of its width
+_ABREAST, _WITHIN_REACH = 0.5, 1.3  # of the buffer
 _SETTLED = 0.4  # m/s between two cars, on either axis
 _ANYWHERE = 1e5  # m: the prior's standard deviation along the road
 # An interval narrower than this counts as identified.
@@ -67,12 +67,14 @@ class DrivingModel(Model):
         return np.where(np.arange(usual.shape[1]) == index, np.minimum(usual, max(kept, -_SMALLEST_BUFFER)), usual)
 
     def stalled_pairs(self, state: np.ndarray, *, lasting: bool = True) -> list[tuple[int, int]]:
-        """Those that are side by side at the edge of their buffer, and if `lasting` with neither getting past."""
-        room = np.array(
-            [_WITHIN_REACH * self.buffer[0], _ABREAST * self.buffer[1], *[_SETTLED if lasting else np.inf] * 2]
-        )
-        pairs = combinations(range(len(state)), 2)
-        return [(one, other) for one, other in pairs if np.all(np.abs(state[one] - state[other]) < room)]
+        """Near their buffer's edge, with one barring the other's way across; if `lasting`, abreast and settled."""
+        (width, length), cars = self.buffer, state.reshape(self.game.state_shape)
+        room = [
+            _WITHIN_REACH * width,
+            *([_ABREAST * length, _SETTLED, _SETTLED] if lasting else [length, np.inf, np.inf]),
+        ]
+        gaps = {(one, other): np.abs(cars[one] - cars[other]) for one, other in combinations(range(len(cars)), 2)}
+        return [pair for pair, gap in gaps.items() if np.all(gap < room) and gap[0] > _ABREAST * width]
 
     @cached_property
     def labels(self) -> list[str]:
