@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..planners.errors import InferenceError
+from ..planners.learning import BestExplanation
 from ..planners.model import Model
 from .estimate import Estimate
 from .filtering.kalman import Gaussian
@@ -59,6 +60,11 @@ class Request:
     kind_costs: Mapping[Kind, float] = field(default_factory=dict)  # -2 log of their prior weights; by default 0
     style: Gaussian | None = None  # of each player's traits in turn, from earlier episodes; NaN where not seen
     lasting: Lasting | None = None  # in a study, or against controls; only one kind of players is then weighed
+
+    @property
+    def follows_rule(self) -> bool:
+        """The built-in rule is much like the learning that is inferred, so beside that it only sets the usual rate."""
+        return not (self.infers_learning and isinstance(self.model.learning_rule, BestExplanation))
 
     @property
     def players(self) -> Model:

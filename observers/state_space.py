@@ -106,14 +106,14 @@ class StateSpace:
     `first` is the entry of `s` that holds each unknown's first value.
     """
 
-    def __init__(self, model: Model, level: int) -> None:
+    def __init__(self, model: Model, level: int, follows_rule: bool = True) -> None:
         self.model, layout = model, problem_of(model.game).layout
         self.tying = ties = tying(model, max(level, 1)).with_rates()
         self.free_size = np.maximum(model.straying.ravel(), _FREE_CONTROLS * model.usual_controls)
         self.stray_size = model.straying.ravel() if level else self.free_size
         self._rules = Rules(
             model.modes if level else np.full_like(model.modes, SKIP),
-            learning=model.learning_rule if level == 2 else None,
+            learning=model.learning_rule if level == 2 and follows_rule else None,
         )
         self.steps = model.replan_every
         self.observation_size = int(np.prod(model.observation_shape))

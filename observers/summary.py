@@ -61,8 +61,10 @@ def story_in_words(found: Estimate, entry: tuple[int, ...], unit: str, start: fl
     if is_wrong:
         sentences = [opening] * has_moved + [f"It is {'still' if was_wrong else 'now'} mistaken."]
     elif (was_wrong or is_plainest) and has_moved:
+        wanted = found.estimate[truth]
+        has_arrived = max(abs(low - wanted), abs(high - wanted)) < abs(first - wanted) / 2
         when = f" near {turned}" if 0 <= steps[1] < found.samples - 1 else ""
-        sentences = [opening, f"It came round{when}." if steps[1] <= steps[0] else "It was coming round."]
+        sentences = [opening, f"It came round{when}." if has_arrived else "It was coming round."]
     elif was_wrong or is_plainest:
         sentences = [opening, "It may have come round since."]
     if sentences and 0 <= steps[0] < found.samples - _LATELY:

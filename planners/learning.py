@@ -71,7 +71,7 @@ def _damped_step(slopes: Array, surprise: Array) -> Array:
     return eliminate(system, size)[0][:, -1]
 
 
-def closed_in(key: Array, beliefs: Array, shares: Array, is_sudden: Array, ranges: Array) -> Array:
+def closed_in(key: Array, beliefs: Array, shares: Array, is_sudden: Array, ranges: np.ndarray) -> Array:
     """A step later, for the learners that an observer allows for. Each holder loses its share of its errors."""
     for_leaps, for_wander = jax.random.split(key)
     players = np.arange(len(beliefs))

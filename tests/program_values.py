@@ -29,7 +29,10 @@ def _parts(value):
     """`{name: (numbers, the room that a later release has)}`."""
     match value:
         case level2.Estimate() if value.interval is not None and not isinstance(value.estimate, dict):
-            return _of_estimate(value.estimate, value.interval, value.misunderstanding)
+            # 373f4e5 took beliefs to stand still, so what it found is what is now the first belief.
+            first = getattr(value, "initial_estimate", None)
+            estimate = value.estimate if first is None or np.isnan(first).any() else first
+            return _of_estimate(estimate, value.interval, value.misunderstanding)
         case {"estimate": _, "interval": _}:
             return _of_estimate(value["estimate"], value["interval"], value["misunderstanding"])
         case level2.Forecast():

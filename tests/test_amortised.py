@@ -185,8 +185,8 @@ def test_a_saved_network_answers_alike_and_a_damaged_file_is_named(toy, model, t
         path.write_bytes(content)
         with pytest.raises(level2.InferenceError, match=cause):
             level2.Network.load(path)
-    storage.write_arrays(path, header | {"version": 2}, arrays)
-    with pytest.raises(level2.InferenceError, match="version 2"):
+    storage.write_arrays(path, header | {"version": 3}, arrays)
+    with pytest.raises(level2.InferenceError, match="version 3"):
         level2.Network.load(path)
 
 
@@ -232,7 +232,7 @@ def test_a_batch_plays_as_simulate_does_and_a_policy_drives_the_outsider(model):
         return simulator.play(keys, np.arange(4) % 2 == 1, np.full(4, STEPS + 1), STEPS + 1)
 
     steady = replace(model, control_noise=1e-12)
-    for path, beliefs, _ in zip(*batch(steady), strict=True):
+    for path, beliefs, *_ in zip(*batch(steady), strict=True):
         episode = level2.simulate(steady, beliefs=beliefs[0, ..., 0], initial_state=path[0, :, None], steps=STEPS)
         assert path == pytest.approx(episode.states[..., 0], abs=1e-6)
     driven = batch(replace(steady, outsiders=(1,)), lambda key, step, state, own: 0.25 + 0 * state[1])

@@ -97,7 +97,8 @@ def test_the_observer_reads_a_planner_beside_a_policy():
         observation, *_, info = env.step([0, 0])
     assert observation in env.observation_space
     assert info["estimate"][0, 0] == pytest.approx(0.7, abs=0.15)
-    assert not info["identified"][1].any()
+    assert info["interval"][1, 1].tolist() == [1, 1]  # The observation holds it.
+    assert not info["identified"][1, 0]
 
 
 def test_the_drive_observation_hides_the_others_minds():

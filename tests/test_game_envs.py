@@ -143,7 +143,7 @@ def test_the_wrapper_serves_a_models_environment_and_any_other():
     observation, *_, info = [own.step([0.1]) for _ in range(8)][-1]
     assert observation in own.observation_space
     assert info["explained"]
-    assert np.diff(info["interval"])[1, 1] < np.diff(own.latest.interval)[0, 0]  # The driven player shows nothing.
+    assert np.diff(info["interval"])[1, 1] < np.diff(own.latest.interval)[0, 1]  # The driven player shows no belief.
     assert own.render().std() > 10
 
 

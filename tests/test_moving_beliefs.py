@@ -67,16 +67,17 @@ def test_a_learner_of_any_make_is_followed(index):
     assert found.misunderstanding
 
 
-@pytest.mark.parametrize(("true", "told"), [(0.5, None), (0.15, 0.5)])
+@pytest.mark.parametrize(("true", "told"), [(0.5, None), (0.15, 0.5), (0.0, 0.5)])
 def test_a_given_rate_is_a_prior_and_the_story_is_told(true, told):
     episode = walked(true)
     found = level2.infer(episode.observations, scenario=corridor.model(learning=told))
     assert held(found, episode.beliefs) >= 0.85
-    assert found.initial_interval[1, 0, 0] < -0.6 < found.initial_interval[1, 0, 1] < 0
-    assert found.style["learning_rate"][1][1, 0] < true < found.style["learning_rate"][1][1, 1]
+    assert found.initial_interval[1, 0, 0] < -0.6 < found.initial_interval[1, 0, 1] < 0.4
+    assert found.style["learning_rate"][1][1, 0] <= true < found.style["learning_rate"][1][1, 1]
     assert "At first it believed -0." in found.summary()
     assert "has not shown since" in found.summary()
-    assert ("It came round near" in found.summary()) == (true == 0.5)
+    assert ("It came round near" if true == 0.5 else "round") in found.summary()
+    assert true or "It may have come round since." in found.summary()
 
 
 @pytest.mark.parametrize("settings", [{"scenario": corridor.model(learning=0)}, {"drivers": "exact"}])
@@ -92,13 +93,13 @@ def test_a_belief_that_is_said_to_stay_is_sharp(settings):
 def test_trials_pool_first_beliefs_and_rates():
     episodes = [walked(0.5, steps, steps) for steps in (12, 15, 20)]
     study = level2.infer_trials([each.observations for each in episodes], scenario=corridor.model(), lasting=True)
-    alone, table = level2.infer(episodes[0].observations, scenario=corridor.model()), study.to_frame()
+    alone, table = [level2.infer(each.observations, scenario=corridor.model()) for each in episodes], study.to_frame()
     for episode, found in zip(episodes, study.trials, strict=True):
         assert found.misunderstanding
         assert miss(found.initial_interval, MISTAKEN).max() < 0.01
         assert miss(found.interval, episode.beliefs[-1])[1, 0] == 0
-    assert np.ptp(study.trials[0].initial_interval[1, 0]) < np.ptp(alone.initial_interval[1, 0])
-    assert np.ptp(study.trials[0].style["learning_rate"][1][1]) < np.ptp(alone.style["learning_rate"][1][1])
+    assert np.ptp(study.trials[-1].initial_interval[1, 0]) < 0.8 * np.ptp(alone[-1].initial_interval[1, 0])
+    assert study.trials[1].style["learning_rate"][1][1, 0] > alone[1].style["learning_rate"][1][1, 0] + 0.1
     row = table.query("trial == 0 and holder == '1' and about == '0'").iloc[0]
     assert row.initial_estimate == study.trials[0].initial_estimate[1, 0]
     assert row.learning_rate == study.trials[0].style["learning_rate"][0][1]

@@ -20,9 +20,9 @@ HOPELESS = 22.0  # cost above the best; at twice this, a search is given up
 CHANCE = 2.0  # standard deviations that chance may give
 NOISE_LEVELS = range(-2, 5)  # of the process noise; 0 is the model's own
 _NOISE_STEPS = {"exact": 5.0, "individual": 2.0}  # the factor from one level to the next
-_LEVEL_COST = 3.0  # for each factor of e away from the model's own noise
+_LEVEL_COST = 1.5  # of a level, for each time that it adds the noise of the one below
 _EFFORT = 6.0  # times an individual's usual straying, for each unit of the controls along the nominal path
-_LASTING = 0.3  # the variance of the lasting part of a stray, over that of the rest
+_LASTING = 0.3  # the variance of the lasting part of an individual's stray, over that of the rest
 _WORK = 14.0  # for two exact players at each sample, in solves of a whole window
 _HARD_INTERVAL = 4.0  # ordinary intervals that a relaxed one counts as; a failed one counts as so many of those
 _STATE_TOLERANCE = 0.4  # of the first state's standard deviation
@@ -44,7 +44,7 @@ class Family(NamedTuple):
         return _NOISE_STEPS[self.kind] ** noise_level
 
     def noise_cost(self, noise_level: int) -> float:
-        return _LEVEL_COST * abs(np.log(self.noise_scale(noise_level)))
+        return _LEVEL_COST * (_NOISE_STEPS[self.kind] - 1) * abs(noise_level)
 
 
 class Waypoint(NamedTuple):
@@ -86,7 +86,7 @@ class Context:
         return self.request.offline or self.work.intervals < allowance
 
     def space(self, family: Family) -> StateSpace:
-        return state_space(self.request.kinds[family.kind], family.level)
+        return state_space(self.request.kinds[family.kind], family.level, self.request.follows_rule)
 
     def noise_levels(self, family: Family) -> range:
         if family.is_rough:
@@ -96,12 +96,11 @@ class Context:
         return range(lowest, 1 if len(self.request.kinds) > 1 else NOISE_LEVELS.stop)
 
     def variances(self, family: Family, noise_level: int, start: int) -> np.ndarray:
-        """Of the disturbances of the interval from this step. Players who leave their model do so for a while."""
+        """Of the disturbances of the interval from this step. The error of a rough model lasts for a while."""
         space = self.space(family)
         variances = space.variances(family.noise_scale(noise_level))
         if family.is_rough:
             variances[space.is_stray] *= 1 + (_EFFORT * self.nominal[start].activity) ** 2
-        if family.is_rough or noise_level > 0:
             variances[space.pushes] = _LASTING * space.plays * variances[: len(space.plays)]
         return variances
 

@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from ..estimate import CONVINCING
 from ..filtering import kalman
 from ..filtering.kalman import Gaussian
 from .bank import Bank, best_of, leaders_of
@@ -39,7 +40,9 @@ def unexplored(context: Context, bank: Bank, best: Hypothesis, *, first: bool) -
     """
     model, is_rough = context.request.model, best.family.is_rough
     state = best.latest.mean[context.space(best.family).state]
-    pairs = model.stalled_pairs(state, lasting=not is_rough) if is_rough or context.young else []
+    contented = leaders_of(bank.hypotheses).get(best.family._replace(level=1), best)
+    may_miss = is_rough or (context.young and contented.cost < best.cost + 2 * CONVINCING)
+    pairs = model.stalled_pairs(state, lasting=not is_rough) if may_miss else []
     if first:  # A stall that ends looks like a change of mind.
         pairs += [pair for jump in best.label.jumps for pair in jump.stalled]
     return (np.isin(np.arange(model.game.players), pairs) | (not is_rough and not bank.search.has_covered)) / 2
@@ -95,10 +98,9 @@ def log_evidence(context: Context, bank: Bank) -> dict[Family, float]:
             doubt = HOPELESS * (members[0].failures + families[below][0].failures)
             evidence[family] -= np.clip(evidence[family] - evidence[below], -doubt, doubt)
     for best in {each.family.kind: each for each in bank.hypotheses[::-1]}.values():
-        if share := unexplored(context, bank, best, first=True).max():
+        if unexplored(context, bank, best, first=True).any():  # Then either level may hold.
             kin = [family for family in evidence if family.kind == best.family.kind]
-            catch_all = np.log(share) + max(evidence[family] for family in kin)
-            evidence |= {family: np.logaddexp(np.log1p(-share) + evidence[family], catch_all) for family in kin}
+            evidence |= dict.fromkeys(kin, logsumexp([evidence[family] for family in kin]) - np.log(len(kin)))
     return evidence
 
 

@@ -39,7 +39,11 @@ class Label(NamedTuple):
     steady: bool  # whether play starts steadily
     jumps: tuple[Jump, ...] = ()
     noise_level: int = 0
-    wanders: bool = True  # whether exact players who need a higher level stray as if their wishes drifted
+    wanders: bool = False  # whether the players stray for so long that their wishes seem to drift
+
+    @property
+    def noise_cost(self) -> float:
+        return self.family.noise_cost(self.noise_level) + JUMP_COST * self.wanders
 
 
 class Start(NamedTuple):
@@ -152,7 +156,7 @@ def opening(context: Context, label: Label) -> tuple[Gaussian, Past]:
     """A hypothesis before its first sample: its hidden state, and the cost of its label."""
     family, level = label.family, label.noise_level
     prior, space = context.priors[family], context.space(family)
-    cost = prior.cell_cost(label.cells) + family.noise_cost(level) + SWITCH_COST * (label.phase != space.steps)
+    cost = prior.cell_cost(label.cells) + label.noise_cost + SWITCH_COST * (label.phase != space.steps)
     hidden = prior.component(space, label.cells, label.steady, family.noise_scale(level))
     hidden.covariance[space.lasting, space.lasting] = np.diag(context.variances(family, level, 0)[space.pushes])
     return hidden, Past(cost=cost + context.request.kind_costs.get(family.kind, 0.0))
@@ -182,7 +186,7 @@ def filtered(context: Context, label: Label, start: int, tangent: Tangent, befor
     prior = context.priors[label.family]
     end, added, cost = start + interval.steps, None, SWITCH_COST * tangent.is_old
     variances = context.variances(label.family, label.noise_level, start)
-    if label.wanders and label.noise_level > 0 and label.family.kind == "exact":
+    if label.wanders:
         sizes = (_WANDERING * prior.span * ~(prior.is_known | space.tying.is_belief))[space.wishes]
         variances[space.changes] = sizes**2 * interval.steps / space.model.game.horizon
     if len(learners := learners_of(context, label)):

@@ -111,8 +111,8 @@ def with_best_jumps(context: Context, hypotheses: Sequence[Hypothesis]) -> list[
         jumps, parents = leader.label.jumps, [leader]
         if jumps and jumps[-1].step > leader.segments[0].start:
             parents.append(_with_jumps(context, leader, jumps[:-1]))
-        if (best := min(_likeliest(context, parent) for parent in parents)[1]) != jumps:
-            chosen[family] = best
+        if (likeliest := min(_likeliest(context, parent) for parent in parents)[1]) != jumps:
+            chosen[family] = likeliest
     kept = [_with_jumps(context, each, chosen.get(each.family, each.label.jumps)) for each in hypotheses]
     # Level 2 holds level 1 as a special case, so it can lag far behind only where its fit has missed a jump.
     best, leaders = best_of(kept), leaders_of(kept)

@@ -79,7 +79,7 @@ class Posterior(Method[Bank]):
     def conclude(self, bank: Bank) -> tuple[Bank, np.ndarray | None]:
         """No later sample waits, so the search covers the prior. Offline, the whole recording is refitted closely."""
         if bank.hypotheses and not bank.search.has_covered:
-            bank = self._tracked(bank, request=replace(self.request, offline=True))
+            bank = Posterior(replace(self.request, offline=True))._tracked(bank)
         if not (self.request.offline and bank.hypotheses):
             return bank, None
         context, refitted = self._context(bank), []
@@ -154,7 +154,7 @@ class Posterior(Method[Bank]):
         for model in models:
             yield from calls_for_responses(model)
         for model in models:
-            yield state_space(model, self.request.level).example_call()
+            yield state_space(model, self.request.level, self.request.follows_rule).example_call()
         yield prediction_call(self.request.model, samples)
 
     def _started(self, bank: Bank) -> Bank:
@@ -163,12 +163,12 @@ class Posterior(Method[Bank]):
         noise = samples.noise + model.per_observation(model.correlated_noise)
         start, outlier = fit_past_outliers(model, samples.values, noise)
         priors = {
-            Family(kind, level): Prior.of(state_space(its_model, level), level, start, request)
+            Family(kind, level): Prior.of(state_space(its_model, level, request.follows_rule), level, start, request)
             for level in self._levels
             for kind, its_model in request.kinds.items()
         }
         if _FREE.kind in request.kinds:
-            space = state_space(request.kinds[_FREE.kind], _FREE.level)
+            space = state_space(request.kinds[_FREE.kind], _FREE.level, request.follows_rule)
             priors[_FREE] = Prior.of(space, 1, start, replace(request, known=None, lasting=None))
         bank = bank._replace(samples=replace(samples, outlier=outlier), priors=priors, state_spread=start.spread)
         if _FREE in priors:
@@ -182,8 +182,8 @@ class Posterior(Method[Bank]):
                     hypotheses += if_finite(first_hypothesis, context, family, cell, steady)
         return self._with(bank, hypotheses)
 
-    def _tracked(self, bank: Bank, **changes: Request) -> Bank:
-        context, search = replace(self._context(bank), **changes), bank.search
+    def _tracked(self, bank: Bank) -> Bank:
+        context, search = self._context(bank), bank.search
         rough = [hypothesis for hypothesis in bank.hypotheses if hypothesis.family.is_rough]
         exact = [hypothesis for hypothesis in bank.hypotheses if not hypothesis.family.is_rough]
         if rough:

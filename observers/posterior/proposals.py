@@ -120,8 +120,8 @@ class Variations:
         table, players = self.unknowns[mine.places[..., :shared]], np.arange(len(mine.rates))
         guess[theirs.places[..., :shared]], guess[theirs.rates] = table, self.unknowns[mine.rates]
         guess[theirs.places[players, players, :shared]] = table[players, players]  # At level 1, what each really wants.
-        noise_level = label.noise_level if family.kind == label.family.kind else 0
-        return self._start(label._replace(family=family, noise_level=noise_level), guess, patience=patience)
+        label = label if family.kind == label.family.kind else label._replace(noise_level=0)
+        return self._start(label._replace(family=family), guess, patience=patience)
 
     def _label_with(self, player: int, cell: int) -> Label:
         label = self.parent.label

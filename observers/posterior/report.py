@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import softmax
 
+from ...games.newton import SKIP
 from ...games.status import Status
 from ...planners.learning import rate_of
 from ...planners.model import widest_identified
@@ -149,7 +150,8 @@ class Report:
     def _rates(self) -> tuple[np.ndarray, np.ndarray]:
         """One who follows the model has its rule's rate. A user's own rule states none, and leaves the prior."""
         model, parts = self.context.request.model, []
-        stated = np.where(np.isin(np.arange(model.game.players), model.outsiders), 0.0, rate_of(model.learning_rule))
+        has_rule = (model.modes != SKIP) & self.context.request.follows_rule
+        stated = np.where(has_rule, rate_of(model.learning_rule), 0.0)
         for family, share in self._shares.items():
             space, found = self.context.space(family), self._components(family, self.context.space(family).tying.rates)
             learns = np.array([each.label.cells for each in self._members(family)]) >= model.cells
