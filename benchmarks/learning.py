@@ -1,6 +1,7 @@
-"""Drivers who learn: python benchmarks/learning.py [figure] [observer] [aware].
+"""Drivers who learn: python benchmarks/learning.py [figure] [following] [aware].
 
-The figure, written to out/learning.png, shows when learning ends a deadlock and when it confirms the mistake.
+out/learning.png shows when learning ends a deadlock and when it confirms the mistake; out/following.png shows the
+posterior following a belief.
 """
 
 import sys
@@ -8,9 +9,10 @@ import time
 from functools import cache
 from pathlib import Path
 
+import corridor
 import gymnasium as gym
 import numpy as np
-from common import in_parallel, rms, table
+from common import in_parallel, table
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -23,7 +25,6 @@ KINDS = {
     "learning ends the deadlock": "#5aae61",
     "learning confirms the mistake": "#d6604d",
 }
-OBSERVED, SAMPLES, FIRST_SHOWN = 20, 80, 15  # episodes; steps
 SEEDS, DEADLINE = range(5000, 5100), 45  # steps
 SIDE_BY_SIDE = ([[0.9, 0.9, 0, 0.9], [3.1, 0.9, 0, 0.9]], [[1.1, 1.1, 0, 1.1], [3.3, 1.1, 0, 1.1]])
 
@@ -71,44 +72,27 @@ def figure():
     table(list(KINDS), [np.bincount(list(kinds.values()), minlength=3)])
 
 
-def followed(job):
-    """Whether each belief was inside its interval, and its error, at each step from FIRST_SHOWN on.
-
-    Also whether the change of beliefs moved any car.
-    """
-    seed, changes, told = job
-    random = np.random.default_rng(seed)
-    first, second = random.uniform(1, 3.5, 2)
-    road = level2.Scenario(beliefs=[[1, first], [second, 1]], steps=SAMPLES, learning=0.0 if changes else 1.0)
-    if changes:
-        step = int(random.integers(20, 40))
-        road = road.replace(changes=[{"step": step, "car": car, "about": 1 - car, "target": 1} for car in (0, 1)])
-    episode = level2.simulate(road, seed=seed)
-    result = level2.infer(episode.observations, scenario=road if told else None, drivers="exact")
-    truth, estimate, ends = (
-        each[FIRST_SHOWN:, [0, 1], [1, 0]] for each in (episode.beliefs, result.history, result.interval_history)
-    )
-    unchanged = level2.simulate(road.replace(changes=[], learning=0.0))
-    shows = np.abs(episode.states - unchanged.states)[..., :2].max() > road.noise
-    return (ends[..., 0] <= truth) & (truth <= ends[..., 1]), estimate - truth, shows
-
-
-def observer():
-    def results(changes, told, count=OBSERVED):
-        return in_parallel(followed, [(seed, changes, told) for seed in SEEDS[:count]])
-
-    sudden = results(changes=True, told=False, count=2 * OBSERVED)
-    cases = {
-        "learning, at a rate that the observer knows": results(changes=False, told=True),
-        "learning, of which it is not told": results(changes=False, told=False),
-        "both hear the truth, and that changes how they drive": [each for each in sudden if each[-1]],
-        "both hear the truth, and it changes nothing": [each for each in sudden if not each[-1]],
-    }
-    rows = []
-    for name, found in cases.items():
-        held, errors, _ = zip(*found, strict=True)
-        rows.append([name, len(found), f"{np.mean(held):.0%}", f"{rms(errors):.2f}"])
-    table(["beliefs change by", "episodes", "inside the 90% interval", "RMSE (m)"], rows)
+def following():
+    """One picture of a belief being followed: a person in the corridor learns which side the other keeps to."""
+    model, beliefs = corridor.model(learning=0.5), [[0.5, -0.2], [-0.6, -0.2]]
+    episode = level2.simulate(model, beliefs=beliefs, initial_state=[[-3, 0.1], [3, -0.1]], steps=corridor.STEPS)
+    drawing = Figure((9, 3.4), layout="constrained")
+    observers = {"By default": corridor.model(), "With learning=0": corridor.model(learning=0)}
+    for axes, (title, assumed) in zip(drawing.subplots(1, 2, sharey=True), observers.items(), strict=True):
+        found = level2.infer(episode.observations, scenario=assumed)
+        first, (low, high) = found.initial_estimate[1, 0], found.initial_interval[1, 0]
+        axes.fill_between(found.times, *found.interval_history[:, 1, 0].T, alpha=0.25, label="90% interval")
+        axes.plot(found.times, found.history[:, 1, 0], label="estimate")
+        axes.plot(found.times, episode.beliefs[:, 1, 0], "k--", label="the belief")
+        axes.axhline(0.5, color="0.5", linestyle=":", label="what the other wants")
+        axes.errorbar(
+            0, first, [[first - low], [high - first]], fmt="D", color="#d55e00", label="at first, in hindsight"
+        )
+        axes.set(xlabel="time (s)", ylabel="side (m)", title=title, ylim=(-1, 1))
+        axes.label_outer()
+    drawing.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    Path("out").mkdir(exist_ok=True)
+    drawing.savefig("out/following.png", dpi=100)
 
 
 @cache
@@ -143,6 +127,6 @@ def aware():
 
 
 if __name__ == "__main__":
-    for part in (figure, observer, aware):
+    for part in (figure, following, aware):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

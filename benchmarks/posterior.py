@@ -18,7 +18,7 @@ from common import in_parallel, table
 from individual_drivers import fresh_trial, reference_trials
 from learners import MAKES, Recording, fresh_learner, reference_hallway, reference_learners
 from no_game_drivers import no_game_trial, reference_samplers
-from reference import FIRST_SEED, fresh_episode, reference_cases
+from reference import fresh_episode, reference_cases
 
 import level2
 
@@ -161,7 +161,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", help=", ".join(SETS))
     parser.add_argument("--fresh", type=int, help="so many new episodes of each set, in place of the stored ones")
-    parser.add_argument("--seed", type=int, default=FIRST_SEED, help="of the first fresh episode")
+    parser.add_argument("--seed", type=int, default=10_000, help="of the first fresh episode; tune on lower ones")
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE")
     parser.add_argument("--save", type=Path, help="a folder for each episode's scores")
     parser.add_argument("--against", type=Path, help="such a folder, from the same episodes")

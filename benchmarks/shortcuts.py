@@ -18,7 +18,7 @@ import level2
 from level2.games import jax_internals
 
 ROUNDS = 3
-TASKS = ["first solve", "80 reference games", "20 starts at the road's edge", "8 cars"]
+TASKS = ["first solve", "80 reference games", "2 starts at the road's edge", "8 cars"]
 
 
 def in_a_thread(work, *arguments):
@@ -58,7 +58,7 @@ def times():
     game, games = level2.lane_change_game(), reference_games()
     queue = level2.lane_change_game({"initial_state": queue_of(8), "beliefs": np.ones((8, 8))})
     # As after an earlier plan along the edge: the next position is beyond it by rounding, and no control can mend that.
-    at_the_edge = [[[0.02, 5, -0.200001, 1.5], [3, lon, 0, 1.5]] for lon in np.linspace(3, 7, 20)]
+    at_the_edge = [[[0.02, 5, -0.200001, 1.5], [3, lon, 0, 1.5]] for lon in (3, 7)]
     first = seconds(level2.solve, game, games[0]["initial_state"], games[0]["targets"])
     works = [
         lambda: [level2.solve(game, each["initial_state"], each["targets"]) for each in games],

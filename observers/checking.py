@@ -15,6 +15,7 @@ from ..games.preparation import problem_of
 from ..games.status import Status
 from ..planners.driving.presets import ScenarioLike
 from ..planners.errors import InferenceError
+from ..planners.learning import LEARNERS
 from ..planners.model import Model
 from ..planners.unknowns import Marginals, tying
 from .estimate import CONVINCING, QUANTILES
@@ -178,7 +179,7 @@ def run_trial(observer: Observer, first_state: ArrayLike | None, steps: int, see
         first = random.normal(mean, spread, model.game.state_shape) if first_state is None else first_state
         return checked_state(problem_of(model.game).layout, first)
 
-    learns = (random.random(model.game.players) < 0.5) & (model.modes != SKIP) & observer.request.infers_learning
+    learns = (random.random(model.game.players) < LEARNERS) & (model.modes != SKIP) & observer.request.infers_learning
     may_move = space.tying.is_belief & (model.learnable_ranges.ravel()[space.tying.parameter] > 0)
     learners = np.flatnonzero(may_move & learns[space.tying.holder] & mistaken)
     for _ in range(_ATTEMPTS):
@@ -244,7 +245,7 @@ def check(
 ) -> Check:
     """Simulate from the prior, infer, and count coverage, false alarms and detection.
 
-    Half the episodes hold no misunderstanding. Unless `drivers` is "exact", half the mistaken players learn, and a
+    Half the episodes hold no misunderstanding. Unless `drivers` is "exact", some mistaken players learn, and a
     scenario's drivers each get a style from its prior. Play starts at `initial_state`: by default a scenario's own, or
     a draw from a `Model`'s `state_prior`. This shows whether the observer can be trusted if the model is right, not
     whether it is right.

@@ -15,6 +15,7 @@ from jax import Array
 
 from ..games.small_matrices import eliminate
 
+LEARNERS = 0.3  # of players, before any data
 RATE_SPREAD = 1.0  # the standard deviation of the logarithm of an unknown rate
 SUDDEN_SHARE = 0.5  # of learners: those who come round in one leap
 WANDER = 0.05  # of a parameter's range: the standard deviation of a learner's belief about the truth, in the long run

@@ -67,17 +67,24 @@ def test_a_learner_of_any_make_is_followed(index):
     assert found.misunderstanding
 
 
-@pytest.mark.parametrize(("true", "told"), [(0.5, None), (0.15, 0.5), (0.0, 0.5)])
+@pytest.mark.parametrize(("true", "told"), [(0.5, None), (0.15, 0.5)])
 def test_a_given_rate_is_a_prior_and_the_story_is_told(true, told):
     episode = walked(true)
     found = level2.infer(episode.observations, scenario=corridor.model(learning=told))
     assert held(found, episode.beliefs) >= 0.85
     assert found.initial_interval[1, 0, 0] < -0.6 < found.initial_interval[1, 0, 1] < 0.4
-    assert found.style["learning_rate"][1][1, 0] <= true < found.style["learning_rate"][1][1, 1]
+    assert found.style["learning_rate"][1][1, 0] < true < found.style["learning_rate"][1][1, 1]
     assert "At first it believed -0." in found.summary()
     assert "has not shown since" in found.summary()
     assert ("It came round near" if true == 0.5 else "round") in found.summary()
-    assert true or "It may have come round since." in found.summary()
+
+
+def test_a_player_may_keep_its_belief_whatever_rate_is_given():
+    seen, beliefs, _, holder = reference_learners("corridor")[1]
+    found = level2.infer(seen, scenario=corridor.model(learning=0.5))
+    assert found.style["learning_rate"][0][holder] == 0
+    assert found.estimate[holder, 1 - holder] == pytest.approx(beliefs[-1, holder, 1 - holder], abs=0.15)
+    assert "It may have come round since." in found.summary()
 
 
 @pytest.mark.parametrize("settings", [{"scenario": corridor.model(learning=0)}, {"drivers": "exact"}])

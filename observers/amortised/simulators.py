@@ -12,6 +12,7 @@ from jax import Array
 from ...planners.batch import ClosedLoopSimulator, Episodes, EpisodeSetup, Policy
 from ...planners.draws import Opening, Priors
 from ...planners.errors import InferenceError
+from ...planners.learning import LEARNERS
 from ...planners.model import Model
 from .spec import NetworkSpec
 
@@ -44,7 +45,7 @@ def training_setup_of(spec: NetworkSpec, model: Model, policy: Policy | None) ->
 
     def draw_setup(key: Array, is_level_two: Array) -> EpisodeSetup:
         setup = EpisodeSetup.of(model, draw(key, is_level_two))
-        return setup.with_learners(model, jax.random.fold_in(key, 2), 0.5 * is_level_two * model.may_learn)
+        return setup.with_learners(model, jax.random.fold_in(key, 2), LEARNERS * is_level_two * model.may_learn)
 
     simulator = ClosedLoopSimulator(model, model.game, draw_setup, policy)
     return TrainingSetup(spec, model, [Population("exact", 1.0, simulator)], draw)

@@ -79,10 +79,15 @@ class Context:
         return interval
 
     @property
+    def breadth(self) -> int:
+        """Learners double the cells. Where constraints make each hard to fit, they double the work too."""
+        return 1 + (self.request.infers_learning and bool(self.request.model.game.constraints))
+
+    @property
     def has_time(self) -> bool:
         """Whether to begin more work on exact players at this sample. Offline nobody waits for one."""
         model = self.request.model
-        allowance = _WORK * self.window / model.replan_every * np.sqrt(2 / model.game.players)
+        allowance = _WORK * self.breadth * self.window / model.replan_every * np.sqrt(2 / model.game.players)
         return self.request.offline or self.work.intervals < allowance
 
     def space(self, family: Family) -> StateSpace:

@@ -16,6 +16,7 @@ from .bank import leaders_of
 from .context import CHANCE, HOPELESS, Context
 from .hypothesis import Hypothesis, Tangent, filtered, learners_of, opening, refiltered, smoothed, tangent_at
 
+_FARTHEST_EXTRAPOLATION = 4.0  # tolerances: a tangent's error is scaled down to one, from at most this many
 FULL_STEPS = 3  # in a row, after which steps are halved: full ones can swing across a constraint's edge
 _VAGUE_TOLERANCE = 0.5  # of an unknown's standard deviation, by which it may move without a new solve
 
@@ -81,8 +82,8 @@ def refit(context: Context, hypothesis: Hypothesis, slack: float = 1.0) -> Hypot
     moves = points - [segment.tangent.checked for segment in segments]
     vague = _VAGUE_TOLERANCE * hypothesis.latest.spread[: len(tolerance)]
     vague[space.state] = 0.0
-    moved = np.flatnonzero(np.any(np.abs(moves[:, : len(tolerance)]) > np.maximum(tolerance, vague), axis=1))
-    if not len(moved):
+    distances = np.abs(moves[:, : len(tolerance)] / np.maximum(tolerance, vague)).max(axis=1)
+    if not len(moved := np.flatnonzero(distances > 1)):
         return replace(hypothesis, penalty=beyond_bounds(context, hypothesis), moving_refits=0)
     if hypothesis.moving_refits > FULL_STEPS:
         points -= moves / 2
@@ -92,9 +93,11 @@ def refit(context: Context, hypothesis: Hypothesis, slack: float = 1.0) -> Hypot
     for index in moved:
         old, point = segments[index].interval, points[index]
         new = context.interval(family, learners, point, old.steps, segments[index].start)
-        switched[index] = unswitched[index] = Tangent(new, point)
         if _switches(space, old, new, tolerance):
-            unswitched[index] = Tangent(old, point, is_old=True)
+            switched[index], unswitched[index] = Tangent(new, point), Tangent(old, point, is_old=True)
+        else:
+            error = _error(space, old, new) / min(distances[index], _FARTHEST_EXTRAPOLATION)
+            switched[index] = unswitched[index] = Tangent(new, point, error=error)
     choices = [switched, unswitched][: 1 + any(unswitched[index].is_old for index in moved)]
     fits = (refiltered(context, hypothesis, segments[moved[0]].start, tangents) for tangents in choices)
     better = min(fits, key=lambda fit: fit.linear_cost)

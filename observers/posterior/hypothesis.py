@@ -62,6 +62,7 @@ class Tangent(NamedTuple):
     interval: Interval
     checked: np.ndarray  # the point at which the game was last solved
     is_old: bool = False  # at `checked` the equilibrium switched to one that fits worse, so this is the one before
+    error: np.ndarray | None = None  # of the next game state, a tolerance away; it counts as process noise
 
 
 class Segment(NamedTuple):
@@ -184,7 +185,7 @@ def tangent_at(context: Context, label: Label, state: np.ndarray, steps: int, ti
 def filtered(context: Context, label: Label, start: int, tangent: Tangent, before: Gaussian) -> Segment:
     space, samples, interval = context.space(label.family), context.samples, tangent.interval
     prior = context.priors[label.family]
-    end, added, cost = start + interval.steps, None, SWITCH_COST * tangent.is_old
+    end, cost = start + interval.steps, SWITCH_COST * tangent.is_old
     variances = context.variances(label.family, label.noise_level, start)
     if label.wanders:
         sizes = (_WANDERING * prior.span * ~(prior.is_known | space.tying.is_belief))[space.wishes]
@@ -198,8 +199,10 @@ def filtered(context: Context, label: Label, start: int, tangent: Tangent, befor
     if interval.status == Status.FAILED:  # There is no plan to stray from.
         free = np.tile(space.free_size / space.stray_size, space.steps) ** 2
         variances[space.strays] = np.maximum(variances[space.strays], free)
+    added = np.zeros((space.size, space.size))
+    if tangent.error is not None:
+        added[space.state, space.state] = tangent.error[:, None] * tangent.error
     if samples.has_offsets:
-        added = np.zeros((space.size, space.size))
         added[space.offsets, space.offsets] = np.diag(samples.offset_variance(start, end))
     values, weights = samples.between(start, end)
     if space.model.is_angle.any():

@@ -14,7 +14,7 @@ from .evidence import temperature_for
 from .hypothesis import Hypothesis
 from .jumps import chances_of_a_leap
 
-_TEMPERING = 1.5  # divides exact hypotheses' costs: one whose beliefs have an effect is the harder to fit
+_TEMPERING = 2.5  # of the likelihood between hypotheses: one whose beliefs have an effect is the harder to fit
 _POINTS = 50  # that stand for each Gaussian
 _NORMAL_QUANTILES = ndtri((np.arange(_POINTS) + 0.5) / _POINTS)
 
@@ -39,9 +39,9 @@ class Mixture(NamedTuple):
 
 def weights_of(context: Context, members: Sequence[Hypothesis]) -> np.ndarray:
     """`members` are of one family, best first."""
-    costs = np.array([member.cost for member in members])
-    tempering = 1.0 if members[0].family.is_rough else _TEMPERING
-    return softmax(costs / (-2 * tempering * temperature_for(members[0])))
+    priors = np.array([context.priors[member.family].cell_cost(member.label.cells) for member in members])
+    costs = np.array([member.cost for member in members]) - priors
+    return softmax((costs / (_TEMPERING * temperature_for(members[0])) + priors) / -2)
 
 
 def _weights_for_player(members: Sequence[Hypothesis], weights: np.ndarray, player: int) -> np.ndarray:

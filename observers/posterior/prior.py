@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...planners.learning import LEARNERS
 from ...planners.model import Model
 from ...planners.unknowns import FLAT_SPREAD, Marginals, tying
 from ..filtering.kalman import Gaussian
@@ -23,7 +24,9 @@ REACH = 3.5  # standard deviations of a normal prior, within which its values ar
 _NEARLY_FLAT = 0.5  # of its range: a normal prior with a wider spread is cut into cells too
 _FIRST_STATE_WIDENING = 10.0  # so that the samples that gave the first state do not count twice
 _KNOWN_SPREAD = 3e-4  # too small to move a known value, and far above the filter's jitter
-_ROUGH_LEARNERS = 0.1  # in place of half: a brief mistake is also what the error of a rough model looks like
+_ROUGH_LEARNERS = (
+    0.1  # their share among individuals: a brief mistake is also what the error of a rough model looks like
+)
 _STYLE_DRIFT = 0.15  # between episodes, in the prior's standard deviations; so many never make a style certain
 
 
@@ -89,7 +92,7 @@ class Prior(NamedTuple):
         is_sought = (spread > 0) & ~(ties.is_style & marginals.is_normal)
         acts = ties.is_belief & ~np.isin(ties.holder, model.outsiders)
         held_by = [is_sought & (ties.holder == player) for player in range(model.game.players)]
-        learning = request.infers_learning * (0.5 if model is request.model else _ROUGH_LEARNERS)
+        learning = request.infers_learning * (LEARNERS if model is request.model else _ROUGH_LEARNERS)
         return cls(
             state=_first_state(model, start),
             fitted_state=start.state.ravel(),

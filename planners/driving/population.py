@@ -11,6 +11,7 @@ from jax import Array
 from ...games.game import Game
 from ..batch import ClosedLoopSimulator, EpisodeSetup, Policy
 from ..draws import Opening
+from ..learning import LEARNERS
 from ..loop import Rules
 from ..model import Model
 from .game import buffer_violation, driving_game, learning_of, rules_of, state_bounds
@@ -43,7 +44,6 @@ _START_SPREADS = (0.075, 0.22, 0.01, 0.03)  # in lane widths, buffer lengths, an
 _START_SPEEDS = (0.35, 1.2)  # of the desired speed
 _FIRST_LON = 2.5  # buffer lengths
 _PERIOD_SHARES = (0.1, 0.25, 0.4, 0.25)  # of individuals who replan every 1/3, 2/3, 3/3 and 4/3 of the usual period
-_LEARNERS = 0.3  # at level 2, the share of the other kinds who close in on the truth
 _LEARNING_RATES = (0.2, 2.0)  # a second
 _CHANGES_OF_MIND = 0.06  # the share of episodes in which a car takes a new target
 _STRAYING = {"individual": (0.0, 0.08), "no game": (0.0, 0.25)}  # m/s²
@@ -134,7 +134,7 @@ def _episode_setup(
     rules = rules_for(kind, scenario, model.outsiders)._replace(schedule=_change_of_mind(scenario, next(keys), steps))
     setup = EpisodeSetup.of(model, Opening(state, wishes))._replace(rules=rules)
     if kind not in ("standoff", "learning"):
-        setup = setup.with_learners(model, next(keys), _LEARNERS * is_level_two)
+        setup = setup.with_learners(model, next(keys), LEARNERS * is_level_two)
     if kind in _EXACT:
         return setup
 
