@@ -44,6 +44,7 @@ model = level2.Model(
     game=game,
     parameter_bounds=(4, 12),
     observe=positions,
+    learning=0,  # These riders keep their beliefs, and the observer may count on it.
     noise=0.02,
     state_prior=([[0, 0, road, 8] for road in ROADS], [100, 100, 0.2, 3]),
     dt=DT,

@@ -72,6 +72,7 @@ def model(personal=0.0):
     """`personal` is the spread of people's own weights on the gap."""
     return level2.Model(
         game=GAME,
+        learning=0,  # within one reach; each block of trials has beliefs of its own
         parameter_bounds={
             "via": (VIA_POINTS - 300, VIA_POINTS + 300),
             "gap": (-8, 8),
