@@ -43,7 +43,7 @@ def unexplored(context: Context, bank: Bank, best: Hypothesis, *, first: bool) -
     contented = leaders_of(bank.hypotheses).get(best.family._replace(level=1), best)
     may_miss = is_rough or (context.young and contented.cost < best.cost + 2 * CONVINCING)
     pairs = model.stalled_pairs(state, lasting=not is_rough) if may_miss else []
-    if first:  # A stall that ends looks like a change of mind.
+    if first:  # A stall that ends looks like a new wish.
         pairs += [pair for jump in best.label.jumps for pair in jump.stalled]
     return (np.isin(np.arange(model.game.players), pairs) | (not is_rough and not bank.search.has_covered)) / 2
 

@@ -124,7 +124,8 @@ def relabelled(context: Context, hypothesis: Hypothesis, **changes: Any) -> Hypo
         before, past = opening(context, label)
         first = first._replace(update=first.update._replace(before=before))
     else:
-        past = past._replace(cost=past.cost + max(label.noise_cost - old.noise_cost, 0.0))
+        dearer = old.family.noise_cost(label.noise_level) - old.family.noise_cost(old.noise_level)
+        past = past._replace(cost=past.cost + max(dearer, 0.0))
     changed = replace(hypothesis, label=label, segments=(first, *rest), past=past, moving_refits=1)
     return refiltered(context, changed, first.start)
 
@@ -137,9 +138,10 @@ def _best_noise(context: Context, leader: Hypothesis) -> dict[str, Any]:
     levels = [level, level + 1, level - 1][: 2 + bool(may_tighten)]
     present = {name: getattr(label, name) for name in ("noise_level", "steady" if family.is_rough else "wanders")}
     choices = [present | {"noise_level": each} for each in levels if each in context.noise_levels(family)]
+    choices = [each for each in choices if each["noise_level"] > 0 or not each.get("wanders")]
     if family.is_rough and context.young and context.priors[family].steady_rows is not None:
         choices.append(present | {"steady": not label.steady})
-    if (level > 0 or label.wanders) and not family.is_rough:
+    if level > 0 and not family.is_rough:
         choices.append(present | {"wanders": not label.wanders})
     return min(choices, key=lambda choice: relabelled(context, leader, **choice).linear_cost)
 

@@ -27,7 +27,7 @@ class Jump(NamedTuple):
     step: int
     players: tuple[int, ...]
     unknowns: tuple[int, ...]
-    stalled: tuple[tuple[int, int], ...]  # the pairs that may have been holding each other up until then
+    stalled: tuple[tuple[int, int], ...]  # if a wish jumps: the pairs that may have held each other up until then
 
 
 class Label(NamedTuple):
@@ -40,10 +40,6 @@ class Label(NamedTuple):
     jumps: tuple[Jump, ...] = ()
     noise_level: int = 0
     wanders: bool = False  # whether the players stray for so long that their wishes seem to drift
-
-    @property
-    def noise_cost(self) -> float:
-        return self.family.noise_cost(self.noise_level) + JUMP_COST * self.wanders
 
 
 class Start(NamedTuple):
@@ -157,7 +153,7 @@ def opening(context: Context, label: Label) -> tuple[Gaussian, Past]:
     """A hypothesis before its first sample: its hidden state, and the cost of its label."""
     family, level = label.family, label.noise_level
     prior, space = context.priors[family], context.space(family)
-    cost = prior.cell_cost(label.cells) + label.noise_cost + SWITCH_COST * (label.phase != space.steps)
+    cost = prior.cell_cost(label.cells) + family.noise_cost(level) + SWITCH_COST * (label.phase != space.steps)
     hidden = prior.component(space, label.cells, label.steady, family.noise_scale(level))
     hidden.covariance[space.lasting, space.lasting] = np.diag(context.variances(family, level, 0)[space.pushes])
     return hidden, Past(cost=cost + context.request.kind_costs.get(family.kind, 0.0))

@@ -63,7 +63,8 @@ def _likeliest(context: Context, hypothesis: Hypothesis) -> tuple[float, tuple[J
         gains = (score.mT @ np.linalg.solve(precision, score))[:, 0, 0] - np.linalg.slogdet(precision).logabsdet
         gains[0] = -np.inf  # It would fall in an interval that is forgotten.
         segment = hypothesis.segments[gains.argmax()]
-        stalled = space.model.stalled_pairs(segment.interval.point[space.state], lasting=False)
+        state, is_of_beliefs = segment.interval.point[space.state], space.tying.is_belief[unknowns].all()
+        stalled = [] if is_of_beliefs else space.model.stalled_pairs(state, lasting=False)
         jump = Jump(segment.start, tuple(players), tuple(unknowns.tolist()), tuple(stalled))
         choices.append((hypothesis.linear_cost + JUMP_COST - gains.max(), (*jumps, jump)))
     return min(choices)

@@ -120,7 +120,7 @@ class Variations:
         table, players = self.unknowns[mine.places[..., :shared]], np.arange(len(mine.rates))
         guess[theirs.places[..., :shared]], guess[theirs.rates] = table, self.unknowns[mine.rates]
         guess[theirs.places[players, players, :shared]] = table[players, players]  # At level 1, what each really wants.
-        label = label if family.kind == label.family.kind else label._replace(noise_level=0)
+        label = label if family.kind == label.family.kind else label._replace(noise_level=0, wanders=False)
         return self._start(label._replace(family=family), guess, patience=patience)
 
     def _label_with(self, player: int, cell: int) -> Label:
