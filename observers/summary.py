@@ -25,7 +25,7 @@ class Wording(NamedTuple):
 
 
 def amount_in_words(found: Estimate, entry: tuple[int, ...], unit: str, drifts: bool = False) -> str | None:
-    """None where the data say next to nothing. What `drifts` is vague for that reason, not bounded on one side."""
+    """None where the data say next to nothing. What `drifts`, or may have moved, is vague for that reason."""
     value = f"{found.estimate[entry]:.2f}{unit}"
     if found.interval is None:
         return value
@@ -35,7 +35,7 @@ def amount_in_words(found: Estimate, entry: tuple[int, ...], unit: str, drifts: 
         return f"{value} (given)"
     if found.identified[entry]:
         return f"{value} (90%: {low:.2f} to {high:.2f})"
-    if drifts:
+    if drifts or (found.initial_interval is not None and np.ptp(found.initial_interval[entry]) < (high - low) / 2):
         return f"about {value} (90%: {low:.2f} to {high:.2f}; not pinned down)"
     if open_below and open_above:
         return None
@@ -52,7 +52,7 @@ def story_in_words(found: Estimate, entry: tuple[int, ...], unit: str, start: fl
     truth, first, (low, high) = (entry[1], *entry[1:]), found.initial_estimate[entry], found.interval[entry]
     steps = (-1, -1) if found.last_shown is None else (found.last_shown[entry], found.last_mistaken[entry])
     shown, turned = (f"{start + step * dt:.1f} s" for step in steps)
-    is_plainest = found.misunderstanding and widest_gap(found) == entry[:2] and np.ptp(found.estimate[entry[:2]]) == 0
+    is_plainest = found.misunderstanding and widest_gap(found) == entry[:2] and np.size(found.estimate[entry[:2]]) == 1
     was_wrong, is_wrong = (_gap(each[entry], each[truth]) > 0 for each in (found.initial_interval, found.interval))
     opening = "At first it believed {:.2f}{} (90%: {:.2f} to {:.2f}).".format(
         first, unit, *found.initial_interval[entry]

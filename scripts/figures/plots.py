@@ -134,7 +134,7 @@ def draw_inference(
             lanes(axes, recording.scenario, history if intervals is None else intervals)
             axes.set(title=entry_title(recording.vehicles, holder, about), xlabel="time (s)", ylabel="lat (m)")
             axes.label_outer()
-        below.legend(*grid[0, 0].get_legend_handles_labels(), loc="upper right")
+        below.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center")
         below.suptitle(title if intervals is None else f"{title}, with 90% intervals")
     print(f"Wrote {path}", file=sys.stderr)
 
