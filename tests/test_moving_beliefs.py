@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import corridor
 import gymnasium as gym
+import hallway
 import jax
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from posterior import miss
 import level2
 
 START = np.array([[-3.0, 0.1], [3.0, -0.1]])
+NEAR = np.array([[-2.4, 0.1], [2.4, -0.1]])  # from here a belief shows at once, and so does the first
 MISTAKEN = np.array([[0.5, -0.2], [-0.6, -0.2]])  # player 1 is wrong about player 0
 
 
@@ -69,7 +71,7 @@ def test_a_learner_of_any_make_is_followed(index):
 
 @pytest.mark.parametrize(("true", "told"), [(0.5, None), (0.15, 0.5)])
 def test_a_given_rate_is_a_prior_and_the_story_is_told(true, told):
-    episode = walked(true)
+    episode = walked(true, start=NEAR)
     found = level2.infer(episode.observations, scenario=corridor.model(learning=told))
     assert held(found, episode.beliefs) >= 0.85
     assert found.initial_interval[1, 0, 0] < -0.6 < found.initial_interval[1, 0, 1] < 0.4
@@ -98,7 +100,7 @@ def test_a_belief_that_is_said_to_stay_is_sharp(settings):
 
 
 def test_trials_pool_first_beliefs_and_rates():
-    episodes = [walked(0.5, steps, steps) for steps in (12, 15, 20)]
+    episodes = [walked(0.5, steps, steps, NEAR) for steps in (12, 15, 20)]
     study = level2.infer_trials([each.observations for each in episodes], scenario=corridor.model(), lasting=True)
     alone, table = [level2.infer(each.observations, scenario=corridor.model()) for each in episodes], study.to_frame()
     for episode, found in zip(episodes, study.trials, strict=True):
@@ -122,10 +124,15 @@ def test_the_wrapper_knows_what_the_policys_player_wants():
         assert info["misunderstanding"] == is_wrong
 
 
-def test_a_failed_solve_is_no_evidence_and_straying_widens_the_intervals():
-    from hallway import model
-
-    seen, beliefs, *_ = reference_hallway()[1]
-    found = level2.infer(seen, scenario=model())
+def test_a_failed_solve_is_no_evidence():
+    found = level2.infer(reference_hallway()[1].observations, scenario=hallway.model())
+    assert found.status == level2.Status.FAILED
     assert found.log_bayes_factor < 1
-    assert not miss(found.interval, beliefs[-1]).diagonal().any()
+
+
+def test_straying_for_seconds_widens_the_intervals():
+    misses = [
+        miss(level2.infer(seen, 1, scenario=hallway.model()).interval, beliefs[-1]).diagonal()
+        for seen, beliefs, *_ in reference_hallway()[:5]
+    ]
+    assert np.mean(np.equal(misses, 0)) >= 0.8

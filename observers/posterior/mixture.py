@@ -141,6 +141,7 @@ def mix(parts: Components) -> Mixture:
     quantiles = np.empty((len(points), 3))
     for found, values, mass in zip(quantiles, points, masses, strict=True):
         order = np.argsort(values)
+        order = order[mass[order] > 0]
         found[:] = np.interp((0.5, *QUANTILES), np.cumsum(mass[order]) - mass[order] / 2, values[order])
     median, interval = quantiles[:, 0], quantiles[:, 1:]
     typical_width = 2 * ndtri(QUANTILES[1]) * parts.weights @ parts.spreads
