@@ -12,7 +12,7 @@ from ..planners.unknowns import tying
 from .estimate import CONVINCING, SIGNIFICANT, SUGGESTIVE, Estimate
 
 _OPEN_END = 0.15  # an interval that ends this near the prior's end, as a share of its range, is open there
-_LATELY = 6  # samples
+_LATELY = 6  # samples within which a belief counts as still showing
 _FAULTS = {"step": "jumps", "frozen": "freezes", "outliers": "has outliers"}
 
 
@@ -50,8 +50,7 @@ def story_in_words(found: Estimate, entry: tuple[int, ...], unit: str, start: fl
     if found.initial_interval is None or not np.ptp(found.initial_interval[entry]) > 0:
         return ""
     truth, first, (low, high) = (entry[1], *entry[1:]), found.initial_estimate[entry], found.interval[entry]
-    steps = (-1, -1) if found.last_shown is None else (found.last_shown[entry], found.last_mistaken[entry])
-    shown, turned = (f"{start + step * dt:.1f} s" for step in steps)
+    shown, mistaken = (-1 if steps is None else steps[entry] for steps in (found.last_shown, found.last_mistaken))
     is_plainest = found.misunderstanding and widest_gap(found) == entry[:2] and np.size(found.estimate[entry[:2]]) == 1
     was_wrong, is_wrong = (_gap(each[entry], each[truth]) > 0 for each in (found.initial_interval, found.interval))
     opening = "At first it believed {:.2f}{} (90%: {:.2f} to {:.2f}).".format(
@@ -63,12 +62,12 @@ def story_in_words(found: Estimate, entry: tuple[int, ...], unit: str, start: fl
     elif (was_wrong or is_plainest) and has_moved:
         wanted = found.estimate[truth]
         has_arrived = max(abs(low - wanted), abs(high - wanted)) < abs(first - wanted) / 2
-        when = f" near {turned}" if 0 <= steps[1] < found.samples - 1 else ""
+        when = f" near {start + mistaken * dt:.1f} s" if 0 <= mistaken < found.samples - 1 else ""
         sentences = [opening, f"It came round{when}." if has_arrived else "It was coming round."]
     elif was_wrong or is_plainest:
         sentences = [opening, "It may have come round since."]
-    if sentences and 0 <= steps[0] < found.samples - _LATELY:
-        sentences.append(f"That belief has not shown since {shown}.")
+    if sentences and 0 <= shown < found.samples - _LATELY:
+        sentences.append(f"That belief has not shown since {start + shown * dt:.1f} s.")
     return " ".join(sentences)
 
 

@@ -173,6 +173,7 @@ class ClosedLoopSimulator:
             )
             controls = controls.at[outsider].set(chosen)
         age = play.step % self.model.replan_every
+        # To `moved`, SKIP says only that the rule leaves this player's beliefs alone.
         rules = setup.rules._replace(modes=jnp.where(setup.rates > 0, SKIP, setup.rules.modes))
         play = moved(self._on_the_clock(problem, play.step), rules, play, expectations, age, controls)
         beliefs = self._drifted(setup, self._learnt(setup, play.beliefs, for_learning), for_drift)

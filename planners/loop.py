@@ -60,9 +60,7 @@ class Plans(NamedTuple):
     states: Any
     controls: Any
     status: Any
-    expectations: (
-        Any  # the controls, with a last axis: each value, and then any slopes by the imaginer's row of beliefs
-    )
+    expectations: Any  # in a last axis: each control, and then any slopes by the imaginer's row of beliefs
 
     @property
     def own_controls(self) -> Any:

@@ -43,9 +43,8 @@ def with_constants_known(spec: NetworkSpec, dataset: Dataset) -> NetworkSpec:
     lowest, highest = np.fmin.reduce(truths), np.fmax.reduce(truths)
     is_constant = (highest - lowest <= _CONSTANT * spec.spread) & (spec.spread > 0)
     mean, spread = np.where(is_constant, [(lowest + highest) / 2, 0 * lowest], [spec.mean, spec.spread])
-    return replace(
-        spec, mean=mean, spread=spread, rates=spec.rates[: 0 if np.isnan(lowest[spec.rates]).any() else None]
-    )
+    shows_rates = not np.isnan(lowest[spec.rates]).any()  # A user's own rule states none.
+    return replace(spec, mean=mean, spread=spread, rates=spec.rates if shows_rates else np.zeros(0, int))
 
 
 def concatenated(shards: Sequence[Dataset]) -> Dataset:

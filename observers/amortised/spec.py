@@ -107,7 +107,7 @@ class NetworkSpec:
         )
 
     def rate_code(self, rates: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Bounded, and blurred so that a rate that many players share has a density. None lies below 0."""
+        """Bounded, and blurred so that a rate that many players share has a density. No learning is negative."""
         codes = np.where(rates == 0, _NO_LEARNING, rates / (rates + self.usual_rate))
         return random.normal(codes, _RATE_BLUR).clip(2 * _NO_LEARNING, _FASTEST)
 

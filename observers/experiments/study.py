@@ -10,7 +10,7 @@ import numpy as np
 from ...planners.model import Model
 from ...planners.unknowns import tying
 from ..controls import Analysis, Controls
-from ..estimate import LEARNING_RATE
+from ..estimate import LEARNING_RATE, Estimate
 from ..filtering.kalman import Gaussian
 from ..inference import Inference
 from ..method import Lasting
@@ -18,14 +18,23 @@ from .pooling import MOST_ROUNDS, Fit, Pool, Pooled, total
 from .sites import GaussianSite, informed, product
 from .words import PERSONAL, lasting_in_words, rivals_in_words, verdicts_in_words
 
-_OF_LEARNING = (
-    "initial_estimate",
-    "initial_low",
-    "initial_high",
-    LEARNING_RATE,
-    "learning_rate_low",
-    "learning_rate_high",
-)
+
+def _learning_columns(found: Estimate, entry: tuple[int, ...], shape: tuple[int, ...]) -> dict[str, float]:
+    """Of one (holder, about, column) in this shape. NaN for what the method does not give."""
+    first = low = high = rate = slowest = fastest = np.nan
+    if found.initial_estimate is not None:
+        first = found.initial_estimate.reshape(shape)[entry]
+        low, high = found.initial_interval.reshape(*shape, 2)[entry]
+    if LEARNING_RATE in found.style:
+        rate, (slowest, fastest) = (part[entry[0]] for part in found.style[LEARNING_RATE])
+    return {
+        "initial_estimate": float(first),
+        "initial_low": float(low),
+        "initial_high": float(high),
+        LEARNING_RATE: float(rate),
+        "learning_rate_low": float(slowest),
+        "learning_rate_high": float(fastest),
+    }
 
 
 def log_bayes_factor_of(fits: Sequence[Fit], prior: Gaussian) -> float | None:
@@ -176,36 +185,20 @@ class Study:
             estimate, identified = (
                 np.reshape(each, (len(names), len(names), -1)) for each in (found.estimate, found.identified)
             )
-            interval, unknown = found.interval.reshape(*estimate.shape, 2), np.full((*estimate.shape, 3), np.nan)
-            has_first = found.initial_estimate is not None
-            first = (
-                np.column_stack([found.initial_estimate.ravel(), found.initial_interval.reshape(-1, 2)])
-                if has_first
-                else unknown
-            )
-            rates = np.column_stack(found.style[LEARNING_RATE]) if LEARNING_RATE in found.style else unknown[:, 0, 0]
+            interval = found.interval.reshape(*estimate.shape, 2)
             for entry in np.ndindex(estimate.shape):
                 holder, about, column = entry
-                yield (
-                    {
-                        "trial": index,
-                        "holder": names[holder],
-                        "about": names[about],
-                        "parameter": subject.model.labels[column],
-                        "estimate": float(estimate[entry]),
-                        "low": float(interval[entry][0]),
-                        "high": float(interval[entry][1]),
-                        "identified": bool(identified[entry]),
-                    }
-                    | verdict
-                    | dict(
-                        zip(
-                            _OF_LEARNING,
-                            [*first.reshape(unknown.shape)[entry].tolist(), *rates[holder].tolist()],
-                            strict=True,
-                        )
-                    )
-                )
+                row = {
+                    "trial": index,
+                    "holder": names[holder],
+                    "about": names[about],
+                    "parameter": subject.model.labels[column],
+                    "estimate": float(estimate[entry]),
+                    "low": float(interval[entry][0]),
+                    "high": float(interval[entry][1]),
+                    "identified": bool(identified[entry]),
+                }
+                yield row | verdict | _learning_columns(found, entry, estimate.shape)
 
     def to_frame(self) -> Any:
         """A pandas table with a row for each trial, holder, subject and parameter. A failed trial has one row."""

@@ -48,7 +48,7 @@ def catch_up(context: Context, hypothesis: Hypothesis, changed: int) -> Hypothes
 
 
 def across_a_switch(context: Context, hypothesis: Hypothesis, step: int) -> Hypothesis:
-    """If the data refute the play from this step, another equilibrium within chance of the beliefs may not be."""
+    """If the latest samples refute it, try the other equilibria that nearby beliefs would select at this step."""
     family, latest = hypothesis.family, hypothesis.segments[-1].update
     if family.kind != "exact" or latest.chi_square < latest.observed + HOPELESS:
         return hypothesis
@@ -98,7 +98,7 @@ def refit(context: Context, hypothesis: Hypothesis, slack: float = 1.0) -> Hypot
         else:
             error = _error(space, old, new) / min(distances[index], _FARTHEST_EXTRAPOLATION)
             switched[index] = unswitched[index] = Tangent(new, point, error=error)
-    choices = [switched, unswitched][: 1 + any(unswitched[index].is_old for index in moved)]
+    choices = [switched, unswitched] if any(unswitched[index].is_old for index in moved) else [switched]
     fits = (refiltered(context, hypothesis, segments[moved[0]].start, tangents) for tangents in choices)
     better = min(fits, key=lambda fit: fit.linear_cost)
     # The gain that new tangents predict counts once the next refit confirms it.
@@ -135,7 +135,7 @@ def _best_noise(context: Context, leader: Hypothesis) -> dict[str, Any]:
     family, label, level = leader.family, leader.label, leader.label.noise_level
     # What it needed loose players for may have left its memory, and is not to be forgiven for that.
     may_tighten = leader.reaches_the_start or label.jumps or not (level > 0 or family.is_rough)
-    levels = [level, level + 1, level - 1][: 2 + bool(may_tighten)]
+    levels = [level, level + 1, level - 1] if may_tighten else [level, level + 1]
     present = {name: getattr(label, name) for name in ("noise_level", "steady" if family.is_rough else "wanders")}
     choices = [present | {"noise_level": each} for each in levels if each in context.noise_levels(family)]
     choices = [each for each in choices if each["noise_level"] > 0 or not each.get("wanders")]

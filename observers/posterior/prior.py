@@ -24,9 +24,8 @@ REACH = 3.5  # standard deviations of a normal prior, within which its values ar
 _NEARLY_FLAT = 0.5  # of its range: a normal prior with a wider spread is cut into cells too
 _FIRST_STATE_WIDENING = 10.0  # so that the samples that gave the first state do not count twice
 _KNOWN_SPREAD = 3e-4  # too small to move a known value, and far above the filter's jitter
-_ROUGH_LEARNERS = (
-    0.1  # their share among individuals: a brief mistake is also what the error of a rough model looks like
-)
+# The share of individuals who learn. It is low, as a brief mistake is also what the error of a rough model looks like.
+_ROUGH_LEARNERS = 0.1
 _STYLE_DRIFT = 0.15  # between episodes, in the prior's standard deviations; so many never make a style certain
 
 

@@ -36,7 +36,7 @@ def tracked(
     best = best_of(kept)
     due = sorted(kept, key=lambda each: (each.next_refit, each.linear_cost))
     kept = [_refitted(context, each, best) if each.next_refit <= count and context.has_time else each for each in due]
-    return searched(context, kept, others, state._replace(credit=min(state.credit, 0) + _SEARCH * context.breadth))
+    return _searched(context, kept, others, state._replace(credit=min(state.credit, 0) + _SEARCH * context.breadth))
 
 
 def _refitted(context: Context, hypothesis: Hypothesis, best: Hypothesis) -> Hypothesis:
@@ -49,7 +49,7 @@ def _refitted(context: Context, hypothesis: Hypothesis, best: Hypothesis) -> Hyp
     return replace(hypothesis, next_refit=context.samples.end + pause)
 
 
-def searched(
+def _searched(
     context: Context, hypotheses: list[Hypothesis], others: Sequence[Hypothesis], state: SearchState
 ) -> tuple[list[Hypothesis], SearchState]:
     search, kept = Search(context, hypotheses, others), list(hypotheses)
